@@ -1,0 +1,1 @@
+"""Gridmend restores power on a distribution grid."""

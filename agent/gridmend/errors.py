@@ -1,0 +1,15 @@
+"""The error that users see, and the words that help them mend its cause."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class InputError(ValueError):
+    """Something that the user gave is wrong. The message names the file, the key or device, and the cause."""
+
+
+def suggest(name: str, known: Iterable[str]) -> str:
+    """A sentence, with its leading space, that offers the nearest known name. Empty if none is near."""
+    spelling = {option.lower(): option for option in known}
+    nearest = difflib.get_close_matches(name.lower()[:200], spelling, n=1)
+    return f' Did you mean "{spelling[nearest[0]]}"?' if nearest else ""

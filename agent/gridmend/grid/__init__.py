@@ -1,0 +1,1 @@
+"""The grid: its case file, network, state and AC power flow."""

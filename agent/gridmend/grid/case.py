@@ -1,0 +1,112 @@
+"""The case file: an OpenDSS model plus what OpenDSS does not know."""
+
+from fnmatch import fnmatchcase
+from pathlib import Path
+from typing import Literal, Self
+
+from pydantic import Field, PrivateAttr, model_validator
+
+from gridmend.files import Table, read_toml
+
+
+class Feeder(Table):
+    model: str = Field(min_length=1)
+
+
+class Limits(Table):
+    v_min: float = Field(0.95, gt=0, lt=2)
+    v_max: float = Field(1.05, gt=0, le=2)
+    min_kv: float = Field(1.0, ge=0)
+    loading: float = Field(1.0, gt=0)
+
+    @model_validator(mode="after")
+    def _band_is_open(self) -> Self:
+        if self.v_min >= self.v_max:
+            raise ValueError("v_min must be below v_max")
+        return self
+
+
+class Switches(Table):
+    include: tuple[str, ...] = ()
+    locked: tuple[str, ...] = ()
+    operate_s: float = Field(5.0, ge=0)
+    transfer: Literal["open", "closed", "none"] = "open"
+    transfer_s: float = Field(30.0, ge=0)
+
+
+class Protection(Table):
+    devices: tuple[str, ...] = ("*",)
+
+
+class Loads(Table):
+    switchable: tuple[str, ...] = ()
+    priority: dict[str, float] = {}
+
+    @model_validator(mode="after")
+    def _weights_are_not_negative(self) -> Self:
+        for pattern, weight in self.priority.items():
+            if weight < 0:
+                raise ValueError(f'the priority of "{pattern}" must not be negative')
+        return self
+
+
+class ColdLoad(Table):
+    peak: float = Field(2.0, ge=1)
+    delay_s: float = Field(300.0, ge=0)
+    decay_s: float = Field(600.0, gt=0)
+    full_after_s: float = Field(1800.0, ge=0)
+
+
+class Der(Table):
+    reconnect_s: float = Field(300.0, ge=0)
+
+
+class GridFormer(Table):
+    name: str = Field(min_length=1)
+    bus: str = Field(min_length=1)
+    kw: float = Field(gt=0)
+    kvar: float = Field(ge=0)
+    v_pu: float = Field(1.0, gt=0.5, lt=1.5)
+
+
+class Planning(Table):
+    """What the planner trades against restored load, and how long it may search."""
+
+    operation_kw: float = Field(0.0, ge=0)  # the load that one more operation must restore
+    blink_price: float = Field(0.0, ge=0)  # the restored kW that one blinked kW costs
+    margin: float = Field(0.0, ge=0, le=5)  # plan as if each pickup drew this much more: 0.25 is 25%
+    gap: float = Field(0.005, ge=0, lt=1)  # stop this near the best possible load
+    deadline_s: float = Field(30.0, gt=0)
+    horizon_s: float = Field(14400.0, ge=0)  # the longest that a plan waits for cold load to decay
+
+
+class Case(Table):
+    feeder: Feeder
+    limits: Limits = Limits()
+    switches: Switches = Switches()
+    protection: Protection = Protection()
+    loads: Loads = Loads()
+    cold_load: ColdLoad = ColdLoad()
+    der: Der = Der()
+    generators: tuple[GridFormer, ...] = ()
+    planning: Planning = Planning()
+    _path: Path = PrivateAttr(Path("case.toml"))
+
+    @property
+    def path(self) -> Path:
+        return self._path
+
+    @property
+    def model_path(self) -> Path:
+        return self._path.parent / self.feeder.model
+
+
+def read_case(path: Path) -> Case:
+    case = read_toml(path, Case)
+    case._path = path
+    return case
+
+
+def matches(name: str, patterns: tuple[str, ...]) -> bool:
+    """Whether a name fits any of the shell globs, whatever the letter case."""
+    return any(fnmatchcase(name.lower(), pattern.lower()) for pattern in patterns)

@@ -1,0 +1,18 @@
+"""Cold-load pickup: the delayed exponential."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from gridmend.grid.case import ColdLoad
+from gridmend.grid.network import Floats
+
+
+def cold_factor(curve: ColdLoad, out_s: ArrayLike, since_s: ArrayLike) -> Floats:
+    """Demand as a multiple of normal, `since_s` after a pickup that ended an outage of `out_s`.
+
+    1 + (peak − 1) · min(1, out / full_after) · exp(−max(0, since − delay) / decay)
+    """
+    out = np.asarray(out_s, dtype=float)
+    depth = np.minimum(1.0, out / curve.full_after_s) if curve.full_after_s else np.ones_like(out)
+    decay = np.exp(-np.maximum(0.0, np.asarray(since_s, dtype=float) - curve.delay_s) / curve.decay_s)
+    return np.asarray(1 + (curve.peak - 1) * depth * decay, dtype=float)

@@ -1,0 +1,25 @@
+"""Checks that a case file fits its model."""
+
+from collections.abc import Iterable
+
+from gridmend.errors import InputError, suggest
+from gridmend.grid.case import matches
+from gridmend.grid.network import Network
+
+
+def check_names(network: Network) -> None:
+    """Refuse a pattern that matches nothing: a misspelt lock would leave its device free to operate."""
+    case = network.case
+    lines = [name for name in network.branches if name.startswith("Line.")]
+    loads = [name for load in network.loads for name in (load.name.partition(".")[2], load.name)]
+    _require(network, "switches.include", case.switches.include, lines, "line")
+    _require(network, "switches.locked", case.switches.locked, (*network.commandable, *lines), "device")
+    _require(network, "protection.devices", case.protection.devices, network.switches, "switch")
+    _require(network, "loads.switchable", case.loads.switchable, network.buses, "bus")
+    _require(network, "loads.priority", case.loads.priority, loads, "load")
+
+
+def _require(network: Network, key: str, patterns: Iterable[str], names: Iterable[str], kind: str) -> None:
+    for pattern in patterns:
+        if pattern != "*" and not any(matches(name, (pattern,)) for name in names):
+            raise InputError(f'{network.case.path}: {key}: no {kind} matches "{pattern}".{suggest(pattern, names)}')

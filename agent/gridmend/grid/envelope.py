@@ -1,0 +1,103 @@
+"""The limits that a power flow must keep, and those that it breaks."""
+
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+
+from gridmend.grid.flow import Flow
+from gridmend.grid.network import Floats, Mask
+from gridmend.grid.state import GridState
+
+# The rules of a safe plan allow 0.001 pu and 0.5%. The rest of that is kept for the power flow's own error.
+VOLTAGE_TOLERANCE_PU = 0.0008
+LOADING_TOLERANCE = 0.003
+
+Kind = Literal["low voltage", "high voltage", "loading", "kw", "kvar", "reverse power"]
+
+
+@dataclass(frozen=True)
+class Violation:
+    kind: Kind
+    element: str  # a node, branch or generator
+    index: int  # of the node or wire; -1 for a generator
+    value: float
+    limit: float
+
+    def __str__(self) -> str:
+        match self.kind:
+            case "low voltage" | "high voltage":
+                return f"{self.element} at {self.value:.4f} pu (limit {self.limit:.4f})"
+            case "loading":
+                return f"{self.element} at {self.value:.1%} of its rating (limit {self.limit:.1%})"
+            case "reverse power":
+                return f"{self.element} absorbing {-self.value:.0f} kW"
+        return f"{self.element} at {self.value:.0f} {'kW' if self.kind == 'kw' else 'kvar'} (limit {self.limit:.0f})"
+
+
+@dataclass(frozen=True, eq=False)
+class Envelope:
+    banded: Mask  # the nodes that the voltage band applies to
+    v_min: Floats  # by node
+    v_max: Floats
+    loading: Floats  # by wire
+
+    @classmethod
+    def of(cls, flow: Flow) -> "Envelope":
+        """The case's limits as written. `flow` only says which nodes are phases with a base voltage."""
+        network, limits = flow.network, flow.network.case.limits
+        is_phase = np.array([name[-2:] in (".1", ".2", ".3") for name in network.nodes])
+        kv = network.bus_kv[network.node_bus]
+        was_dead = ~GridState.normal(network).supply.live[network.node_zone]
+        banded = is_phase & (kv >= limits.min_kv) & (kv > 0) & ((flow.v_pu > 0.5) | was_dead)
+        v_min, v_max = (np.full(len(network.nodes), limit) for limit in (limits.v_min, limits.v_max))
+        return cls(banded, v_min, v_max, np.full(len(flow.amps), limits.loading))
+
+    def excusing(self, state: GridState, flow: Flow, slight: bool = True) -> "Envelope":
+        """A limit that is exceeded in this flow becomes "no worse than this".
+
+        With `slight` false, an excess within the tolerance is not excused, so that replanning cannot creep upward.
+        """
+        watched = self.watched(state)
+        volts, amps = (0.0, 0.0) if slight else (VOLTAGE_TOLERANCE_PU, LOADING_TOLERANCE)
+        starts = np.fromiter(flow.wires.start.values(), dtype=np.intp)
+        by_branch = np.repeat(np.maximum.reduceat(flow.loading, starts), np.diff(starts, append=len(flow.amps)))
+        return replace(
+            self,
+            v_min=np.where(watched & (flow.v_pu < self.v_min - volts), flow.v_pu, self.v_min),
+            v_max=np.where(watched & (flow.v_pu > self.v_max + volts), flow.v_pu, self.v_max),
+            loading=np.where(by_branch > self.loading + amps, by_branch, self.loading),
+        )
+
+    def watched(self, state: GridState) -> Mask:
+        return np.asarray(self.banded & state.supply.live[state.network.node_zone])
+
+    def violations(self, state: GridState, flow: Flow) -> list[Violation]:
+        """The worst excess of each kind in each zone, and each generator's."""
+        network, watched, v_pu = state.network, self.watched(state), flow.v_pu
+        found = []
+        bands: tuple[tuple[Kind, Floats, int], ...] = (("low voltage", self.v_min, -1), ("high voltage", self.v_max, 1))
+        for kind, limit, sign in bands:
+            excess = np.where(watched, sign * (v_pu - limit), 0) - VOLTAGE_TOLERANCE_PU
+            for node in worst_of_each(excess, network.node_zone):
+                found.append(Violation(kind, network.nodes[node], node, float(v_pu[node]), float(limit[node])))
+        for wire in worst_of_each(flow.loading - self.loading - LOADING_TOLERANCE, network.node_zone[flow.wires.node]):
+            value, most = float(flow.loading[wire]), float(self.loading[wire])
+            found.append(Violation("loading", flow.wires.branch[wire], wire, value, most))
+        for name in sorted(state.started):
+            unit, kva = network.generators[name], flow.supplied_kva[name]
+            if kva.real > unit.kw * (1 + LOADING_TOLERANCE):
+                found.append(Violation("kw", name, -1, kva.real, unit.kw))
+            if kva.real < -unit.kw * LOADING_TOLERANCE:
+                found.append(Violation("reverse power", name, -1, kva.real, 0.0))
+            if abs(kva.imag) > unit.kvar * (1 + LOADING_TOLERANCE):
+                found.append(Violation("kvar", name, -1, kva.imag, unit.kvar))
+        return found
+
+
+def worst_of_each(excess: Floats, group: np.ndarray) -> list[int]:
+    """The index of the largest positive excess in each group, largest first."""
+    over = np.flatnonzero(excess > 0)
+    over = over[np.argsort(-excess[over], kind="stable")]
+    _, first = np.unique(group[over], return_index=True)
+    return [int(index) for index in over[np.sort(first)]]

@@ -1,0 +1,74 @@
+"""What comes out of an AC power flow."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from gridmend.grid.network import Floats, Indices, Network, Phasors
+
+
+@dataclass(frozen=True)
+class Controls:
+    """Where the local controls stand. They have dead bands, so a power flow depends on where they start."""
+
+    taps: Mapping[str, int]
+    capacitors: Mapping[str, bool]  # true if closed
+    reversed: frozenset[str] = frozenset()  # reversible regulators that now regulate their source side
+
+
+@dataclass(frozen=True, eq=False)
+class Wires:
+    """Every wire at every terminal of every branch, in one order."""
+
+    branch: tuple[str, ...]
+    node: Indices  # -1 for ground
+    rating_a: Floats  # +∞ where no limit applies
+    start: dict[str, int]  # of each branch
+
+    @classmethod
+    def of(cls, network: Network) -> "Wires":
+        names: list[str] = []
+        nodes: list[int] = []
+        ratings: list[float] = []
+        start = {}
+        for name, branch in network.branches.items():
+            start[name] = len(nodes)
+            for side, wires in enumerate(branch.terminals):
+                names += [name] * len(wires)
+                nodes += wires
+                ratings += [branch.rating_a[side] if branch.rating_a else np.inf] * len(wires)
+        return cls(tuple(names), np.array(nodes, dtype=np.intp), np.array(ratings), start)
+
+
+@dataclass(frozen=True, eq=False)
+class Flow:
+    network: Network
+    wires: Wires
+    converged: bool
+    volts_pu: Phasors  # by node
+    amps: Phasors  # by wire, into the branch
+    supplied_kva: Mapping[str, complex]  # by substation and started generator
+    controls: Controls
+
+    @cached_property
+    def v_pu(self) -> Floats:
+        return np.abs(self.volts_pu)
+
+    @cached_property
+    def loading(self) -> Floats:
+        """By wire, as a share of its rating."""
+        return np.asarray(np.abs(self.amps) / self.wires.rating_a)
+
+    @cached_property
+    def kva(self) -> Phasors:
+        """By wire, into the branch."""
+        kv = np.append(self.volts_pu * self.network.bus_kv[self.network.node_bus], 0)
+        return np.asarray(kv[self.wires.node] * self.amps.conj())
+
+    def terminal(self, branch: str, side: int = 0) -> slice:
+        """The wires of one terminal of a branch: an index into `amps`, `kva` and `loading`."""
+        width = len(self.network.branches[branch].terminals[0])
+        start = self.wires.start[branch] + side * width
+        return slice(start, start + width)

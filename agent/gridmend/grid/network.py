@@ -1,0 +1,208 @@
+"""What is fixed about a grid: its buses, devices and sections.
+
+A *node* is one conductor of a bus. A *zone* is a set of nodes that no switch can part, so it has one phase. A
+*section* is the zones that share buses: the part of the grid between switches. Buses, nodes, zones, sections and
+loads go by index. Devices go by name, written as `Line.sw1`: the class as OpenDSS spells it, the rest in lower case.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gridmend.errors import InputError, suggest
+from gridmend.grid.case import Case, matches
+
+Floats: TypeAlias = NDArray[np.float64]
+Phasors: TypeAlias = NDArray[np.complex128]
+Indices: TypeAlias = NDArray[np.intp]
+Mask: TypeAlias = NDArray[np.bool_]
+
+TAP_STEP_PU = 0.00625
+
+
+@dataclass(frozen=True, eq=False)
+class Branch:
+    """A line, switch, transformer or series reactor."""
+
+    name: str
+    buses: tuple[int, ...]
+    conductors: tuple[tuple[int, int], ...]  # the node at each end of each phase
+    z_pu: Phasors  # series impedance between the conductors, on 1 kVA a phase
+    terminals: tuple[tuple[int, ...], ...]  # the node of every wire at each terminal, -1 for ground
+    rating_a: tuple[float, ...]  # at each terminal; empty where no limit applies
+    in_service: bool  # false where the model leaves it open and it is no switch
+
+
+@dataclass(frozen=True)
+class Switch:
+    name: str
+    poles: tuple[tuple[int, int], ...]  # the zone on each side of each pole
+    sections: tuple[int, int]
+    normally_closed: bool
+    protective: bool
+
+
+@dataclass(frozen=True)
+class Section:
+    name: str  # after its first line, so that a fault on that name is a fault in this section
+    buses: tuple[int, ...]
+    zones: tuple[int, ...]
+    branches: tuple[str, ...]  # those that are no switches
+    switches: tuple[str, ...]
+    load_kw: float
+
+
+@dataclass(frozen=True)
+class Shunt:
+    """Anything that draws or gives power at one bus."""
+
+    name: str
+    bus: int
+    nodes: tuple[int, ...]
+    shares: tuple[complex, ...]  # of its power, at each node
+    kw: float  # drawn, so negative for generation
+    kvar: float
+
+
+@dataclass(frozen=True)
+class Load(Shunt):
+    weight: float
+    customers: int
+    switch: str | None
+
+
+@dataclass(frozen=True)
+class Capacitor(Shunt):
+    controls: tuple[str, ...]
+    normally_closed: bool
+
+
+@dataclass(frozen=True)
+class Source:
+    """A substation's supply."""
+
+    name: str
+    bus: int
+    nodes: tuple[int, ...]
+    v_pu: float
+
+
+@dataclass(frozen=True)
+class Generator(Source):
+    """A grid-forming unit."""
+
+    kw: float
+    kvar: float
+
+
+@dataclass(frozen=True)
+class Regulator:
+    name: str
+    transformer: str
+    nodes: tuple[int, ...]  # on the side that it regulates
+    taps: tuple[int, int]
+    step_pu: float
+    target_pu: float
+    reverse_target_pu: float | None  # None for a one-way regulator
+    compensator_pu: complex  # line-drop compensation, as an impedance on 1 kVA a phase
+    normal_tap: int
+
+
+@dataclass(frozen=True, eq=False)
+class Network:
+    case: Case
+    buses: tuple[str, ...]
+    bus_kv: Floats  # line to neutral
+    bus_xy: Floats  # NaN where the model gives none
+    bus_section: Indices
+    nodes: tuple[str, ...]
+    node_bus: Indices
+    node_zone: Indices
+    zone_section: Indices
+    sections: tuple[Section, ...]
+    branches: dict[str, Branch]
+    switches: dict[str, Switch]
+    loads: tuple[Load, ...]
+    ders: tuple[Shunt, ...]  # grid-following PV, storage and generators
+    capacitors: dict[str, Capacitor]
+    regulators: dict[str, Regulator]
+    sources: dict[str, Source]
+    generators: dict[str, Generator]
+    load_multiplier: float  # the model's own `loadmult`
+
+    @cached_property
+    def load_kw(self) -> Floats:
+        return np.array([load.kw for load in self.loads], dtype=float)
+
+    @cached_property
+    def load_weight(self) -> Floats:
+        return np.array([load.weight for load in self.loads], dtype=float)
+
+    @cached_property
+    def load_section(self) -> Indices:
+        return self.bus_section[[load.bus for load in self.loads]]
+
+    @cached_property
+    def load_zones(self) -> Indices:
+        """Three zones for each load, the first repeated where it has fewer."""
+        return self._three_zones(self.loads)
+
+    @cached_property
+    def der_zones(self) -> Indices:
+        return self._three_zones(self.ders)
+
+    @cached_property
+    def load_switches(self) -> dict[str, tuple[int, ...]]:
+        """The loads behind each load switch."""
+        behind: dict[str, tuple[int, ...]] = {}
+        for index, load in enumerate(self.loads):
+            if load.switch:
+                behind[load.switch] = (*behind.get(load.switch, ()), index)
+        return behind
+
+    @cached_property
+    def zone_poles(self) -> tuple[tuple[tuple[str, int], ...], ...]:
+        """For each zone, the switches that touch it and the zone beyond each."""
+        poles: list[dict[tuple[str, int], None]] = [{} for _ in self.zone_section]
+        for switch in self.switches.values():
+            for near, far in switch.poles:
+                poles[near][switch.name, far] = poles[far][switch.name, near] = None
+        return tuple(tuple(touching) for touching in poles)
+
+    @cached_property
+    def commandable(self) -> tuple[str, ...]:
+        return (*self.switches, *self.load_switches, *self.capacitors, *self.regulators, *self.generators)
+
+    @cached_property
+    def locked(self) -> frozenset[str]:
+        return frozenset(name for name in self.commandable if matches(name, self.case.switches.locked))
+
+    @cached_property
+    def _spelling(self) -> dict[str, str]:
+        return {name.lower(): name for name in (*self.branches, *self.commandable, *self.sources)}
+
+    def find(self, name: str) -> str | None:
+        """The network's own spelling of a device's name, if it has that device."""
+        return self._spelling.get(name.strip().lower())
+
+    def device(self, name: str, where: str = "") -> str:
+        """As `find`, for a name that a user typed. `where` opens the error message."""
+        if found := self.find(name):
+            return found
+        hint = suggest(name, self._spelling.values())
+        raise InputError(f'{where or self.case.path}: no device is named "{name}".{hint}')
+
+    def zones_of(self, nodes: Iterable[int]) -> tuple[int, ...]:
+        return tuple(dict.fromkeys(int(self.node_zone[node]) for node in nodes))
+
+    def sections_of(self, branch: str) -> frozenset[int]:
+        """The sections that a fault on this branch takes out: two if it is a switch."""
+        return frozenset(int(self.bus_section[bus]) for bus in self.branches[branch].buses)
+
+    def _three_zones(self, shunts: tuple[Shunt, ...]) -> Indices:
+        nodes = np.array([(shunt.nodes * 3)[:3] for shunt in shunts], dtype=np.intp).reshape(-1, 3)
+        return self.node_zone[nodes]

@@ -1,0 +1,206 @@
+"""The unbalanced AC power flow of any state, solved by OpenDSS."""
+
+from pathlib import Path
+
+import numpy as np
+from opendssdirect import DSSException
+
+from gridmend.grid.case import Case, read_case
+from gridmend.grid.consistency import check_names
+from gridmend.grid.engine import Engine
+from gridmend.grid.flow import Controls, Flow, Wires
+from gridmend.grid.network import Floats, Network
+from gridmend.grid.preparation import former_source, prepare
+from gridmend.grid.reader import read_network
+from gridmend.grid.state import GridState
+
+
+class PowerFlow:
+    """One engine, for one thread. Taps and capacitors carry over from one `solve` to the next, as in the field."""
+
+    def __init__(self, network: Network, engine: Engine | None = None) -> None:
+        self.network, self.wires = network, Wires.of(network)
+        self._engine = engine or prepare(network.case)[0]
+        self._shown = GridState.normal(network)
+        self._demand = np.ones(len(network.loads))
+        self._enabled: dict[str, bool] = {}
+        self._reversed = frozenset[str]()
+        self._formers = {name: former_source(index) for index, name in enumerate(network.generators)}
+        self._node_index = {name: index for index, name in enumerate(network.nodes)}
+        self._base_v = 1e3 * np.where(network.bus_kv > 0, network.bus_kv, np.inf)[network.node_bus]
+        self._node_order = np.arange(len(network.nodes))
+        self._wire_order = self._find_wires()
+        self._nodes_moved = False
+        self.normal = self._read(self._shown, converged=True)
+
+    @classmethod
+    def load(cls, case: Case | Path) -> "PowerFlow":
+        """Compile a case. For a second engine on the same network, call `PowerFlow(network)`."""
+        case = read_case(case) if isinstance(case, Path) else case
+        engine, switches = prepare(case)
+        network = read_network(engine, case, switches)
+        check_names(network)
+        return cls(network, engine)
+
+    def solve(self, state: GridState, demand: Floats | None = None, start: Controls | None = None) -> Flow:
+        """Solve with the local controls settled.
+
+        `demand` multiplies each load's normal power, and defaults to the state's own. `start` first puts the local
+        controls where they stood at some earlier time.
+        """
+        if start is not None:
+            self._restore(start)
+        self._show_positions(state)
+        self._show_controls(state, afresh=start is not None)
+        self._show_demand(state, state.demand() if demand is None else demand)
+        self._shown = state
+        try:
+            self._engine.Solution.Solve()
+            converged = bool(self._engine.Solution.Converged())
+        except DSSException:  # the engine raises when regulators hunt
+            converged = False
+        flow = self._read(state, converged)
+        if not flow.converged:
+            self._engine.CtrlQueue.ClearQueue()
+            self._engine.YMatrix.SolutionInitialized(False)
+        return flow
+
+    def set_source_voltage(self, source: str, v_pu: float) -> None:
+        self._engine.Vsources.Name(_short(source))
+        self._engine.Vsources.PU(v_pu)
+
+    def _show_positions(self, state: GridState) -> None:
+        element = self._engine.CktElement
+        for name in state.closed ^ self._shown.closed:
+            self._engine.Circuit.SetActiveElement(name)
+            if name in state.closed:
+                element.Close(1, 0)
+                element.Close(2, 0)
+            else:
+                element.Open(1, 0)
+        for name in state.lost ^ self._shown.lost:
+            self._enable(name, name not in state.lost)
+        for name, source in self._formers.items():
+            self._enable(source, name in state.started, normally=False)
+
+    def _show_controls(self, state: GridState, afresh: bool) -> None:
+        """A local control acts while it is live and no command overrides it."""
+        engine, network, live = self._engine, self.network, state.supply.live
+        for name, regulator in network.regulators.items():
+            if name in state.held and (afresh or state.held[name] != self._shown.held.get(name)):
+                self._set_tap(name, state.held[name])
+            self._enable(name, name not in state.held and bool(live[network.node_zone[list(regulator.nodes)]].all()))
+        for name, bank in network.capacitors.items():
+            closed = state.forced.get(name, None if bank.controls else bank.normally_closed)
+            if closed is not None and (afresh or state.forced.get(name) != self._shown.forced.get(name)):
+                engine.Capacitors.Name(_short(name))
+                if closed != self._capacitor_closed():
+                    engine.Capacitors.Close() if closed else engine.Capacitors.Open()
+            for control in bank.controls:
+                self._enable(
+                    control, name not in state.forced and bool(live[network.node_zone[list(bank.nodes)]].all())
+                )
+
+    def _show_demand(self, state: GridState, demand: Floats) -> None:
+        """A load that is off gets zero power: disabling it would make the engine number its buses again."""
+        dead = ~state.supply.live[self.network.load_zones].any(axis=1)
+        demand = np.where(dead, self._demand, demand)
+        loads = self._engine.Loads
+        for index in np.flatnonzero(np.abs(demand - self._demand) > 1e-9).tolist():
+            load = self.network.loads[index]
+            loads.Name(_short(load.name))
+            loads.kW(load.kw * demand[index])
+            loads.kvar(load.kvar * demand[index])
+        self._demand = demand
+        for der, online in zip(self.network.ders, state.der_online.tolist(), strict=True):
+            self._enable(der.name, online)
+
+    def _enable(self, name: str, enabled: bool, normally: bool = True) -> None:
+        if self._enabled.get(name, normally) != enabled:
+            self._engine.Circuit.SetActiveElement(name)
+            self._engine.CktElement.Enabled(enabled)
+            self._enabled[name], self._nodes_moved = enabled, True
+
+    def _set_tap(self, regulator: str, tap: int) -> None:
+        controls = self._engine.RegControls
+        controls.Name(_short(regulator))
+        if controls.TapNumber() != tap:
+            controls.TapNumber(tap)
+
+    def _capacitor_closed(self) -> bool:
+        return any(self._engine.Capacitors.States()) and not self._engine.CktElement.IsOpen(1, 0)
+
+    def _restore(self, controls: Controls) -> None:
+        if turned := self._reversed ^ controls.reversed:
+            self._turn_round(turned)
+        for name, tap in controls.taps.items():
+            self._set_tap(name, tap)
+        for name, closed in controls.capacitors.items():
+            self._engine.Capacitors.Name(_short(name))
+            if closed != self._capacitor_closed():
+                self._engine.Capacitors.Close() if closed else self._engine.Capacitors.Open()
+            if not closed and self.network.capacitors[name].controls and not self._engine.CktElement.IsOpen(1, 0):
+                self._engine.CktElement.Open(1, 0)  # its control reads the terminal
+
+    def _turn_round(self, regulators: frozenset[str]) -> None:
+        """The engine has no setter for a regulator's direction, but a threshold that any flow passes flips it."""
+        engine, thresholds = self._engine, {}
+        for name in self.network.regulators:
+            self._enable(name, name in regulators)
+        for name in regulators:
+            engine.Circuit.SetActiveElement(name)
+            thresholds[name] = engine.Properties.Value("revThreshold")
+            engine.Properties.Value("revThreshold", "-1e9")
+        engine.Solution.SampleControlDevices()
+        engine.CtrlQueue.DoAllQueue()
+        for name, threshold in thresholds.items():
+            engine.Circuit.SetActiveElement(name)
+            engine.Properties.Value("revThreshold", threshold)
+        self._reversed ^= regulators
+
+    def _find_wires(self) -> np.ndarray:
+        elements = self._engine.PDElements
+        sizes = np.multiply(elements.AllNumTerminals(), elements.AllNumConductors())
+        start = dict(zip(elements.AllNames(), (np.cumsum(sizes) - sizes).tolist(), strict=True))
+        shift = [start[name] - self.wires.start[name] for name in self.wires.branch]
+        return np.arange(len(shift)) + np.array(shift, dtype=np.intp)
+
+    def _read(self, state: GridState, converged: bool) -> Flow:
+        engine, network = self._engine, self.network
+        if self._nodes_moved:
+            self._node_order = np.array([self._node_index[name] for name in engine.Circuit.AllNodeNames()])
+            self._nodes_moved = False
+        volts = np.zeros(len(network.nodes), dtype=complex)
+        volts[self._node_order] = np.asarray(engine.Circuit.AllBusVolts()).view(complex)
+        amps = (
+            np.asarray(engine.PDElements.AllCurrents()).view(complex)[self._wire_order]
+            if network.branches
+            else volts[:0]
+        )
+        supplied = {}
+        for name in (*(name for name in network.sources if name not in state.lost), *sorted(state.started)):
+            engine.Circuit.SetActiveElement(self._formers.get(name, name))
+            supplied[name] = -complex(*engine.CktElement.TotalPowers()[:2])
+        converged = converged and bool(np.isfinite(volts).all())
+        volts, amps = np.nan_to_num(volts, posinf=0, neginf=0), np.nan_to_num(amps, posinf=0, neginf=0)
+        return Flow(network, self.wires, converged, volts / self._base_v, amps, supplied, self._read_controls())
+
+    def _read_controls(self) -> Controls:
+        engine, taps, banks = self._engine, {}, {}
+        for name, regulator in self.network.regulators.items():
+            engine.RegControls.Name(_short(name))
+            taps[name] = engine.RegControls.TapNumber()
+            if regulator.reverse_target_pu is not None and self._enabled.get(name, True):
+                threshold_kw, winding = float(engine.Properties.Value("revThreshold")), engine.RegControls.Winding()
+                engine.Circuit.SetActiveElement(regulator.transformer)
+                forward_kw = -engine.CktElement.TotalPowers()[2 * winding - 2]
+                if abs(forward_kw) > threshold_kw:
+                    self._reversed = self._reversed - {name} if forward_kw > 0 else self._reversed | {name}
+        for name in self.network.capacitors:
+            engine.Capacitors.Name(_short(name))
+            banks[name] = self._capacitor_closed()
+        return Controls(taps, banks, self._reversed)
+
+
+def _short(name: str) -> str:
+    return name.partition(".")[2]

@@ -1,0 +1,89 @@
+"""Bringing a compiled model to the one state that every user of the engine starts from."""
+
+import math
+
+from opendssdirect import DSSException
+
+from gridmend.errors import InputError, suggest
+from gridmend.grid.case import Case, matches
+from gridmend.grid.engine import Engine, compile_model
+
+FORMER_REACTANCE_PU = 0.01
+# Gridmend decides what trips and moves, and a trial power flow must not blow a fuse for good.
+_IDLE_CLASSES = ("Fuse.", "Relay.", "Recloser.", "SwtControl.", "EnergyMeter.", "Monitor.", "Sensor.")
+
+
+def prepare(case: Case) -> tuple[Engine, list[str]]:
+    """An engine with the model solved in its normal state, and the names of the switches."""
+    engine = compile_model(case.model_path)
+    try:
+        engine("set mode=snapshot controlmode=static maxiterations=100 maxcontroliter=200")
+        switches = _enable_switches(engine, case)
+        _add_grid_formers(engine, case)
+        _solve(engine, case)
+        _hold_generator_kvar(engine)
+        _solve(engine, case)
+        for name in engine.Circuit.AllElementNames():
+            if name.startswith(_IDLE_CLASSES):
+                engine.Circuit.Disable(name)
+    except DSSException as error:
+        raise InputError(f"{case.model_path}: OpenDSS cannot solve the model: {error.args[-1]}") from None
+    return engine, switches
+
+
+def former_source(index: int) -> str:
+    """The engine's name for a grid-forming unit. No name from a case file goes into an OpenDSS command."""
+    return f"Vsource.gridmend_former_{index}"
+
+
+def _enable_switches(engine: Engine, case: Case) -> list[str]:
+    """Find the switches. One that the model disables becomes one that is open."""
+    switches = []
+    for name in engine.Circuit.AllElementNames():
+        if not name.startswith("Line."):
+            continue
+        engine.Circuit.SetActiveElement(name)
+        if engine.Properties.Value("switch").lower() in ("yes", "true") or matches(name, case.switches.include):
+            switches.append(name)
+            if not engine.CktElement.Enabled():
+                engine.CktElement.Enabled(True)
+                engine.CktElement.Open(1, 0)
+    engine("makebuslist")
+    return switches
+
+
+def _add_grid_formers(engine: Engine, case: Case) -> None:
+    buses = engine.Circuit.AllBusNames()
+    for index, unit in enumerate(case.generators):
+        where = f'{case.path}: generators: "{unit.name}"'
+        if unit.name.lower() in (other.name.lower() for other in case.generators[:index]):
+            raise InputError(f"{where} is named twice.")
+        if unit.bus.lower() not in buses:
+            raise InputError(f'{where}: no bus is named "{unit.bus}".{suggest(unit.bus, buses)}')
+        engine.Circuit.SetActiveBusi(buses.index(unit.bus.lower()))
+        if not {1, 2, 3} <= set(engine.Bus.Nodes()):
+            raise InputError(f'{where}: bus "{unit.bus}" does not have three phases.')
+        bus, kv = engine.Bus.Name(), engine.Bus.kVBase() * math.sqrt(3)
+        if not kv:
+            raise InputError(f'{where}: bus "{unit.bus}" has no base voltage. Add it to Set VoltageBases.')
+        ohms = FORMER_REACTANCE_PU * kv**2 / (unit.kw / 1e3)
+        engine(f"new {former_source(index)} basekv={kv} pu={unit.v_pu} r1=0 r0=0 x1={ohms} x0={ohms} enabled=no")
+        engine.Circuit.SetActiveElement(former_source(index))
+        engine.CktElement.BusNames([bus, f"{bus}.0.0.0"])
+
+
+def _hold_generator_kvar(engine: Engine) -> None:
+    """A voltage-regulating generator (model 3) often never converges after switching, so it keeps its kvar."""
+    for name in [unit.Name() for unit in engine.Generators if unit.Model() == 3]:
+        engine.Generators.Name(name)
+        kvar = -engine.CktElement.TotalPowers()[1]
+        engine.Generators.Model(1)
+        engine.Properties.Value("kvar", str(kvar))
+
+
+def _solve(engine: Engine, case: Case) -> None:
+    engine.Solution.Solve()
+    if not engine.Solution.Converged() or not all(map(math.isfinite, engine.Circuit.AllBusMagPu())):
+        empty = [f"Transformer.{unit.Name()}" for unit in engine.Transformers if not unit.kVA()]
+        cause = f" {empty[0]} is rated 0 kVA." if empty else ""
+        raise InputError(f"{case.model_path}: the power flow does not converge in the model's normal state.{cause}")

@@ -1,0 +1,297 @@
+"""Reading a network out of a solved OpenDSS engine."""
+
+import cmath
+import math
+from collections import defaultdict
+from collections.abc import Iterable
+from typing import Any
+
+import networkx as nx
+import numpy as np
+
+from gridmend.errors import InputError
+from gridmend.grid.case import Case, matches
+from gridmend.grid.engine import Engine
+from gridmend.grid.network import (
+    Branch,
+    Capacitor,
+    Generator,
+    Indices,
+    Load,
+    Network,
+    Phasors,
+    Regulator,
+    Section,
+    Shunt,
+    Source,
+    Switch,
+)
+
+RATED_FROM_KV = 1.0
+
+
+def read_network(engine: Engine, case: Case, switch_names: list[str]) -> Network:
+    reader = _Reader(engine, case)
+    is_switch = set(switch_names)
+    branches = {name: reader.branch(name, name in is_switch) for name in reader.each("Line", "Transformer", "Reactor")}
+    branches = {name: branch for name, branch in branches.items() if branch.conductors}
+    fixed = [branch for name, branch in branches.items() if branch.in_service and name not in is_switch]
+    node_zone = _components(len(reader.nodes), (pair for branch in fixed for pair in branch.conductors))
+    bus_section = _components(len(reader.buses), ((b.buses[0], far) for b in fixed for far in b.buses[1:]))
+    zone_section = np.zeros(node_zone.max() + 1, dtype=np.intp)
+    zone_section[node_zone] = bus_section[reader.node_bus]
+    switches = {
+        name: Switch(
+            name,
+            poles=tuple((int(node_zone[a]), int(node_zone[b])) for a, b in branches[name].conductors),
+            sections=(int(bus_section[branches[name].buses[0]]), int(bus_section[branches[name].buses[1]])),
+            normally_closed=reader.is_closed(name),
+            protective=matches(name, case.protection.devices),
+        )
+        for name in switch_names
+        if name in branches
+    }
+    loads = tuple(reader.load(name) for name in reader.each("Load"))
+    return Network(
+        case=case,
+        buses=reader.buses,
+        bus_kv=reader.bus_kv,
+        bus_xy=reader.bus_xy,
+        bus_section=bus_section,
+        nodes=reader.nodes,
+        node_bus=reader.node_bus,
+        node_zone=node_zone,
+        zone_section=zone_section,
+        sections=_sections(reader.buses, bus_section, zone_section, fixed, switches.values(), loads),
+        branches=branches,
+        switches=switches,
+        loads=loads,
+        ders=tuple(reader.der(name) for name in reader.each("Generator", "PVSystem", "Storage")),
+        capacitors=reader.capacitors(),
+        regulators={name: reader.regulator(name, branches) for name in reader.each("RegControl")},
+        sources={name: reader.source(name) for name in reader.each("Vsource")},
+        generators=reader.generators(),
+        load_multiplier=engine.Solution.LoadMult(),
+    )
+
+
+def _components(count: int, links: Iterable[tuple[int, int]]) -> Indices:
+    graph = nx.empty_graph(count)
+    graph.add_edges_from(links)
+    label = np.zeros(count, dtype=np.intp)
+    for index, members in enumerate(nx.connected_components(graph)):
+        label[list(members)] = index
+    return label
+
+
+def _sections(
+    names: tuple[str, ...],
+    bus_section: Indices,
+    zone_section: Indices,
+    fixed: list[Branch],
+    switches: Iterable[Switch],
+    loads: tuple[Load, ...],
+) -> tuple[Section, ...]:
+    buses, zones, inside, around = (defaultdict[int, list[Any]](list) for _ in range(4))
+    for members, labels in ((buses, bus_section), (zones, zone_section)):
+        for index, section in enumerate(labels.tolist()):
+            members[section].append(index)
+    for branch in fixed:
+        inside[bus_section[branch.buses[0]]].append(branch.name)
+    for switch in switches:
+        for section in set(switch.sections):
+            around[section].append(switch.name)
+    kw = np.bincount(bus_section[[load.bus for load in loads]], [load.kw for load in loads], len(buses))
+    return tuple(
+        Section(
+            name=next((n for n in inside[i] if not n.startswith("Reactor.")), f"Bus.{names[buses[i][0]]}"),
+            buses=tuple(buses[i]),
+            zones=tuple(zones[i]),
+            branches=tuple(inside[i]),
+            switches=tuple(around[i]),
+            load_kw=float(kw[i]),
+        )
+        for i in range(len(buses))
+    )
+
+
+class _Reader:
+    """Each method reads the engine's active element, which `each` selects."""
+
+    def __init__(self, engine: Engine, case: Case) -> None:
+        self.engine, self.case, self.element = engine, case, engine.CktElement
+        self.names: list[str] = engine.Circuit.AllElementNames()
+        self.buses: tuple[str, ...] = tuple(engine.Circuit.AllBusNames())
+        self.nodes: tuple[str, ...] = tuple(engine.Circuit.AllNodeNames())
+        self.bus_index = {name: index for index, name in enumerate(self.buses)}
+        self.node_index = {name: index for index, name in enumerate(self.nodes)}
+        self.node_bus = np.array([self.bus_index[name.rpartition(".")[0]] for name in self.nodes], dtype=np.intp)
+        self.is_phase = [name[-2:] in (".1", ".2", ".3") for name in self.nodes]
+        self.bus_kv, self.bus_xy = np.zeros(len(self.buses)), np.full((len(self.buses), 2), np.nan)
+        for index in range(len(self.buses)):
+            engine.Circuit.SetActiveBusi(index)
+            self.bus_kv[index] = engine.Bus.kVBase()
+            if engine.Bus.Coorddefined():
+                self.bus_xy[index] = engine.Bus.X(), engine.Bus.Y()
+        if not self.bus_kv.any():
+            raise InputError(
+                f"{case.model_path}: no bus has a base voltage. Add Set VoltageBases and CalcVoltageBases."
+            )
+
+    def each(self, *classes: str) -> Iterable[str]:
+        prefixes = tuple(f"{name}." for name in classes)
+        for name in self.names:
+            if name.startswith(prefixes):
+                self.engine.Circuit.SetActiveElement(name)
+                if self.element.Enabled():
+                    yield name
+
+    def is_closed(self, name: str) -> bool:
+        self.engine.Circuit.SetActiveElement(name)
+        return not (self.element.IsOpen(1, 0) or self.element.IsOpen(2, 0))
+
+    def terminals(self) -> tuple[tuple[int, ...], tuple[tuple[int, ...], ...]]:
+        buses = [name.partition(".")[0].lower() for name in self.element.BusNames()]
+        order, width = self.element.NodeOrder(), self.element.NumConductors()
+        wires = tuple(
+            tuple(self.node_index[f"{bus}.{n}"] if n else -1 for n in order[i * width : (i + 1) * width])
+            for i, bus in enumerate(buses)
+        )
+        return tuple(self.bus_index[bus] for bus in buses), wires
+
+    def phases(self, wires: tuple[int, ...]) -> tuple[int, ...]:
+        return tuple(node for node in wires if node >= 0 and self.is_phase[node])
+
+    def branch(self, name: str, is_switch: bool) -> Branch:
+        buses, terminals = self.terminals()
+        kv = [float(self.bus_kv[bus]) for bus in buses]
+        amps = self.element.NormalAmps()
+        rated = amps > 0 and min(kv) >= RATED_FROM_KV and not name.startswith("Reactor.")
+        in_service = is_switch or not (self.element.IsOpen(1, 0) or self.element.IsOpen(2, 0))
+        if name.startswith("Transformer."):
+            conductors, z_pu = self._windings(name, terminals)
+            rating = tuple(amps * kv[0] / side for side in kv) if rated else ()
+        else:
+            conductors, z_ohm = self._wires(name, terminals, is_switch or not in_service)
+            z_pu = z_ohm / (1e3 * kv[0] ** 2) if kv[0] else 0 * z_ohm
+            rating = (amps, amps) if rated else ()
+        return Branch(name, buses, conductors, z_pu, terminals, rating, in_service)
+
+    def _wires(
+        self, name: str, terminals: tuple[tuple[int, ...], ...], may_be_open: bool
+    ) -> tuple[tuple[tuple[int, int], ...], Phasors]:
+        near, far = terminals
+        width = len(near)
+        kept = [i for i in range(width) if len(self.phases((near[i], far[i]))) == 2]
+        if may_be_open and name.startswith("Line."):  # the admittance of an open line is zero
+            lines = self.engine.Lines
+            lines.Name(name.partition(".")[2])
+            z_ohm = (np.array(lines.RMatrix()) + 1j * np.array(lines.XMatrix())).reshape(width, width) * lines.Length()
+            series = np.linalg.pinv(z_ohm)
+        else:
+            series = -np.array(self.element.YPrim()).view(complex).reshape(2 * width, 2 * width)[:width, width:]
+        if len(kept) < width:
+            series = series[np.ix_(kept, kept)]  # takes the neutral to be grounded
+        try:
+            z_ohm = np.linalg.inv(series)
+        except np.linalg.LinAlgError:
+            z_ohm = np.zeros_like(series)
+        return tuple((near[i], far[i]) for i in kept), z_ohm
+
+    def _windings(
+        self, name: str, terminals: tuple[tuple[int, ...], ...]
+    ) -> tuple[tuple[tuple[int, int], ...], Phasors]:
+        unit = self.engine.Transformers
+        unit.Name(name.partition(".")[2])
+        primary, *others = (self.phases(wires) for wires in terminals)
+        phases = self.element.NumPhases()
+        if phases == 1 and (len(primary) == 1 or len(others) > 1):
+            conductors = [(near, node) for near in primary[:1] for other in others for node in other]
+        else:
+            conductors = [pair for other in others for pair in zip(primary, other, strict=False)]
+        unit.Wdg(2)
+        percent = complex(unit.R(), unit.Xhl())
+        unit.Wdg(1)
+        z_pu = (percent + unit.R()) / 100 / (unit.kVA() / phases)
+        coupled = [[a == b for b, _ in conductors] for a, _ in conductors]  # split-phase legs share one primary
+        return tuple(conductors), z_pu * np.array(coupled, dtype=complex)
+
+    def _connection(self) -> tuple[int, tuple[int, ...], tuple[complex, ...]]:
+        """A shunt's bus, phase nodes, and share of its power at each. Between two phases, S·Va / (Va − Vb)."""
+        buses, terminals = self.terminals()
+        nodes = self.phases(terminals[0])
+        if len(nodes) == 2 and self.element.NumPhases() == 1:
+            volts = np.array(self.element.Voltages()).view(complex)
+            turn = cmath.exp(
+                1j * math.radians(round(math.degrees(cmath.phase(volts[1] * volts[0].conjugate())) / 60) * 60)
+            )
+            if abs(1 - turn) > 0.5:
+                return buses[0], nodes, (1 / (1 - turn), -turn / (1 - turn))
+        if not nodes:
+            raise InputError(
+                f"{self.case.model_path}: {self.element.Name()} is connected to none of phases 1, 2 and 3."
+            )
+        return buses[0], nodes, (1 / len(nodes) + 0j,) * len(nodes)
+
+    def load(self, name: str) -> Load:
+        bus, nodes, shares = self._connection()
+        load, rules, short = self.engine.Loads, self.case.loads, name.partition(".")[2]
+        load.Name(short)
+        weights = [
+            w for pattern, w in rules.priority.items() if matches(short, (pattern,)) or matches(name, (pattern,))
+        ]
+        switch = f"LoadSwitch.{self.buses[bus]}" if matches(self.buses[bus], rules.switchable) else None
+        return Load(name, bus, nodes, shares, load.kW(), load.kvar(), max(weights, default=1.0), load.NumCust(), switch)
+
+    def der(self, name: str) -> Shunt:
+        kw, kvar = self.element.TotalPowers()[:2]
+        return Shunt(name, *self._connection(), kw, kvar)
+
+    def capacitors(self) -> dict[str, Capacitor]:
+        controls = defaultdict(list)
+        for name in self.each("CapControl"):
+            controls[self.engine.Properties.Value("capacitor").lower()].append(name)
+        found = {}
+        for name in self.each("Capacitor"):
+            bank, short = self.engine.Capacitors, name.partition(".")[2]
+            bank.Name(short)
+            closed = any(bank.States()) and not self.element.IsOpen(1, 0)
+            found[name] = Capacitor(name, *self._connection(), 0.0, -bank.kvar(), tuple(controls[short]), closed)
+        return found
+
+    def regulator(self, name: str, branches: dict[str, Branch]) -> Regulator:
+        control, unit = self.engine.RegControls, self.engine.Transformers
+        control.Name(name.partition(".")[2])
+        branch = branches[f"Transformer.{control.Transformer().lower()}"]
+        winding = control.Winding() - 1
+        nodes, kv = self.phases(branch.terminals[winding]), float(self.bus_kv[branch.buses[winding]])
+        unit.Name(control.Transformer())
+        unit.Wdg(control.TapWinding())
+        between_phases = len(nodes) == 2 or unit.IsDelta()
+        base_v = 1e3 * kv * (math.sqrt(3) if between_phases else 1) / control.PTRatio() or 120.0
+        step_pu = (unit.MaxTap() - unit.MinTap()) / unit.NumTaps()
+        compensator_v = complex(control.ForwardR(), control.ForwardX())
+        return Regulator(
+            name,
+            branch.name,
+            nodes,
+            taps=(round((unit.MinTap() - 1) / step_pu), round((unit.MaxTap() - 1) / step_pu)),
+            step_pu=step_pu,
+            target_pu=control.ForwardVreg() / base_v,
+            reverse_target_pu=control.ReverseVreg() / base_v if control.IsReversible() else None,
+            compensator_pu=compensator_v / base_v / (control.CTPrimary() * kv) if kv else 0j,
+            normal_tap=control.TapNumber(),
+        )
+
+    def source(self, name: str) -> Source:
+        buses, terminals = self.terminals()
+        self.engine.Vsources.Name(name.partition(".")[2])
+        return Source(name, buses[0], self.phases(terminals[0]), self.engine.Vsources.PU())
+
+    def generators(self) -> dict[str, Generator]:
+        found = {}
+        for unit in self.case.generators:
+            name, bus = f"Generator.{unit.name.lower()}", unit.bus.lower()
+            nodes = tuple(self.node_index[f"{bus}.{phase}"] for phase in (1, 2, 3))
+            found[name] = Generator(name, self.bus_index[bus], nodes, unit.v_pu, unit.kw, unit.kvar)
+        return found

@@ -1,0 +1,158 @@
+"""What changes about a grid: device positions, faults, and how long each load has been off or on."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from gridmend.grid.case import ColdLoad
+from gridmend.grid.cold_load import cold_factor
+from gridmend.grid.network import Floats, Mask, Network
+from gridmend.grid.steps import Step
+from gridmend.grid.topology import Supply, trace
+
+
+@dataclass(frozen=True, eq=False)
+class GridState:
+    """One instant. The simulator, the agent and the planner all move from one to the next with `after`."""
+
+    network: Network
+    at_s: float
+    closed: frozenset[str]  # switches
+    shed: frozenset[str]  # open load switches
+    started: frozenset[str]  # generators that form an island
+    lost: frozenset[str]  # substations without supply
+    held: Mapping[str, int]  # regulators off local control, with their taps
+    forced: Mapping[str, bool]  # capacitors off local control, true if closed
+    faults: frozenset[str]  # branches; the agent seldom knows them, and bars sections instead
+    supply: Supply
+    # By load:
+    served: Mask
+    changed_at_s: Floats  # when it was last dropped or picked up; −∞ if never
+    out_s: Floats  # the length of the outage that its last pickup ended
+    outaged: Mask  # lost to an event at some time
+    blinking: Mask  # off now because of a command
+    blinked: Mask  # dropped by a command at some time
+    restored: Mask  # picked up after an outage since the last fault or repair, so not to be dropped again
+    # By grid-following unit:
+    der_ready_s: Floats  # when it reconnects; +∞ while it is dead
+
+    @classmethod
+    def normal(cls, network: Network, at_s: float = 0.0) -> "GridState":
+        """The model's own state."""
+        closed = frozenset(name for name, switch in network.switches.items() if switch.normally_closed)
+        supply = trace(network, closed)
+        count, nothing = len(network.loads), frozenset[str]()
+        none = np.zeros(count, dtype=bool)
+        return cls(
+            network,
+            at_s,
+            closed,
+            shed=nothing,
+            started=nothing,
+            lost=nothing,
+            held={},
+            forced={},
+            faults=nothing,
+            supply=supply,
+            served=np.asarray(supply.live[network.load_zones].all(axis=1)),
+            changed_at_s=np.full(count, -np.inf),
+            out_s=np.zeros(count),
+            outaged=none,
+            blinking=none,
+            blinked=none,
+            restored=none,
+            der_ready_s=np.where(supply.live[network.der_zones].all(axis=1), -np.inf, np.inf),
+        )
+
+    def at(self, at_s: float) -> "GridState":
+        return replace(self, at_s=at_s)
+
+    def after(self, step: Step) -> "GridState":
+        """The state that a step leaves. A `trip` of a substation is a loss of supply, and its `repair` the return."""
+        network, device, now = self.network, step.device, self.at(step.at_s)
+        on = step.action in ("close", "start", "fault")
+        if device in network.sources:
+            now = now if step.action == "trip" else now.new_event()
+            return now.moved(False, lost=_toggled(self.lost, device, step.action == "trip"))
+        if step.action in ("fault", "repair"):
+            return replace(now.new_event(fault=on), faults=_toggled(self.faults, device, on))
+        if device in network.switches:
+            return now.moved(step.is_command, closed=_toggled(self.closed, device, on))
+        if device in network.load_switches:
+            return now.moved(step.is_command, shed=_toggled(self.shed, device, not on))
+        if device in network.generators:
+            return now.moved(step.is_command, started=_toggled(self.started, device, on))
+        if device in network.regulators:
+            held = {name: tap for name, tap in self.held.items() if name != device}
+            return replace(now, held=held if step.value is None else held | {device: step.value})
+        forced = {name: closed for name, closed in self.forced.items() if name != device}
+        return replace(now, forced=forced if step.action == "release" else forced | {device: on})
+
+    def new_event(self, fault: bool = False) -> "GridState":
+        """After a fault or repair, restored load may be transferred. A transfer that a fault cuts short is an outage."""
+        none = np.zeros_like(self.restored)
+        if fault:
+            return replace(self, restored=none, blinking=none, outaged=self.outaged | self.blinking)
+        return replace(self, restored=none)
+
+    def moved(self, by_command: bool, **positions: Any) -> "GridState":
+        """The state with any of `closed`, `shed`, `started` and `lost` changed at once."""
+        new, network = replace(self, **positions), self.network
+        supply = self.supply if positions.keys() <= {"shed"} else trace(network, new.closed, new.started, new.lost)
+        served = supply.live[network.load_zones].all(axis=1) & new.connected
+        dropped, picked_up = self.served & ~served, served & ~self.served
+        der_live = supply.live[network.der_zones].all(axis=1)
+        return replace(
+            new,
+            supply=supply,
+            served=served,
+            changed_at_s=np.where(dropped | picked_up, self.at_s, self.changed_at_s),
+            out_s=np.where(picked_up, self.at_s - self.changed_at_s, self.out_s),
+            outaged=self.outaged if by_command else self.outaged | dropped,
+            blinking=(self.blinking | dropped if by_command else self.blinking) & ~served,
+            blinked=self.blinked | dropped if by_command else self.blinked,
+            restored=self.restored | (picked_up & ~self.blinking),
+            der_ready_s=np.where(
+                der_live, np.minimum(self.der_ready_s, self.at_s + network.case.der.reconnect_s), np.inf
+            ),
+        )
+
+    @property
+    def connected(self) -> Mask:
+        """The loads that no load switch holds off."""
+        connected = np.ones(len(self.network.loads), dtype=bool)
+        connected[[load for name in self.shed for load in self.network.load_switches[name]]] = False
+        return connected
+
+    @property
+    def partly_fed(self) -> Mask:
+        """The loads that have some of their phases and not all."""
+        return np.asarray(self.supply.live[self.network.load_zones].any(axis=1) & self.connected & ~self.served)
+
+    @property
+    def der_online(self) -> Mask:
+        forming = np.array([der.name in self.started for der in self.network.ders], dtype=bool)
+        return (self.der_ready_s <= self.at_s) & ~forming
+
+    @property
+    def faulted_sections(self) -> frozenset[int]:
+        return frozenset(section for branch in self.faults for section in self.network.sections_of(branch))
+
+    @property
+    def outage_kw(self) -> float:
+        return float(self.network.load_kw[self.outaged].sum())
+
+    @property
+    def restored_kw(self) -> float:
+        return float(self.network.load_kw[self.outaged & self.served].sum())
+
+    def demand(self, curve: ColdLoad | None = None) -> Floats:
+        """What each load draws, as a multiple of its normal kW and kvar: 0 if it is off, over 1 if it is cold."""
+        factor = cold_factor(curve or self.network.case.cold_load, self.out_s, self.at_s - self.changed_at_s)
+        return np.where(self.served, factor, 0.0)
+
+
+def _toggled(names: frozenset[str], name: str, present: bool) -> frozenset[str]:
+    return names | {name} if present else names - {name}

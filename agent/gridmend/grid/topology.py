@@ -1,0 +1,110 @@
+"""Which source feeds what, read from switch positions and never from voltage."""
+
+from collections import deque
+from collections.abc import Collection, Iterable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from gridmend.grid.network import Mask, Network
+
+
+@dataclass(frozen=True, eq=False)
+class Supply:
+    """The live part of the grid, as a forest of zones."""
+
+    live: Mask  # by zone
+    source: dict[int, str]  # the substation or generator that feeds each live zone, nearest zones first
+    parent: dict[int, tuple[str, int]]  # the switch that feeds a zone, and the zone before it
+    loops: frozenset[str]  # the switches and generators that lie on a loop or between two sources
+
+    def upstream(self, zone: int) -> Iterator[tuple[str, int]]:
+        """Each switch on the way to the source, with the zone on its source side."""
+        while zone in self.parent:
+            switch, zone = self.parent[zone]
+            yield switch, zone
+
+
+def trace(
+    network: Network, closed: Collection[str], started: Collection[str] = (), lost: Collection[str] = ()
+) -> Supply:
+    """Follow closed switches outward from the substations that are not `lost` and from the `started` generators."""
+    roots = [source for name, source in network.sources.items() if name not in lost]
+    roots += [network.generators[name] for name in sorted(started)]
+    source: dict[int, str] = {}
+    parent: dict[int, tuple[str, int]] = {}
+    loops: set[str] = set()
+    for root in roots:
+        for zone in network.zones_of(root.nodes):
+            if source.setdefault(zone, root.name) != root.name and root.name in started:
+                loops.add(root.name)
+    chords = []
+    queue = deque(source)
+    while queue:
+        zone = queue.popleft()
+        for switch, far in network.zone_poles[zone]:
+            if switch not in closed or parent.get(zone) == (switch, far):
+                continue
+            if far in source:
+                chords.append((switch, zone, far))
+            else:
+                source[far], parent[far] = source[zone], (switch, zone)
+                queue.append(far)
+    live = np.zeros(len(network.zone_section), dtype=bool)
+    live[list(source)] = True
+    forest = Supply(live, source, parent, frozenset())
+    for switch, near, far in chords:
+        loops |= {switch} | {name for name, _ in set(forest.upstream(near)) ^ set(forest.upstream(far))}
+        if source[near] != source[far]:
+            loops |= {source[near], source[far]} & set(started)
+    return Supply(live, source, parent, frozenset(loops))
+
+
+def live_sections(network: Network, supply: Supply) -> frozenset[int]:
+    """The sections with any phase live."""
+    return frozenset(network.zone_section[supply.live].tolist())
+
+
+def clearing_devices(
+    network: Network, supply: Supply, sections: Iterable[int], failed: Collection[str] = ()
+) -> tuple[str, ...]:
+    """What trips for a fault in these sections: on each live phase, the nearest protective switch on the source side.
+
+    An island without one loses its generator. Where a substation feeds the fault directly, the substation is named.
+    On a meshed grid, trace again with these open and ask again.
+    """
+    faulted = set(sections)
+    devices: dict[str, None] = {}
+    for zone in (zone for section in sorted(faulted) for zone in network.sections[section].zones):
+        if supply.live[zone]:
+            able = (
+                name
+                for name, before in supply.upstream(zone)
+                if network.switches[name].protective
+                and name not in failed
+                and network.zone_section[before] not in faulted
+            )
+            devices[next(able, supply.source[zone])] = None
+    return tuple(devices)
+
+
+def feeder_heads(network: Network) -> tuple[str, ...]:
+    """The first closed switch at distribution voltage on each normal path from a substation to load."""
+    supply = trace(network, {name for name, switch in network.switches.items() if switch.normally_closed})
+    highest_distribution_kv = 35 / np.sqrt(3) * 1.05
+    heads: dict[str, None] = {}
+    for zone in np.unique(network.load_zones).tolist():
+        path = [name for name, _ in supply.upstream(zone)]
+        medium = [name for name in path if network.bus_kv[network.branches[name].buses[0]] <= highest_distribution_kv]
+        heads |= dict.fromkeys((medium or path)[-1:])
+    return tuple(name for name in network.switches if name in heads)
+
+
+def zone_feeders(network: Network, supply: Supply, heads: Collection[str]) -> dict[int, str]:
+    """For each live zone, the feeder head that it is now behind, or else its source."""
+    feeder: dict[int, str] = {}
+    for zone, source in supply.source.items():
+        switch, before = supply.parent.get(zone, ("", -1))
+        above = feeder.get(before, source)
+        feeder[zone] = switch if switch in heads and above in network.sources else above
+    return feeder

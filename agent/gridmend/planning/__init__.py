@@ -1,0 +1,1 @@
+"""Isolation, the two stages of restoration, and verification in AC."""

@@ -1,0 +1,115 @@
+"""What the planner is asked, and what it answers."""
+
+from dataclasses import asdict, dataclass
+from typing import Any
+
+from gridmend.grid.case import ColdLoad, Planning
+from gridmend.grid.flow import Controls
+from gridmend.grid.network import Floats
+from gridmend.grid.state import GridState
+from gridmend.grid.steps import Step
+
+PLAN_VERSION = 1
+
+
+@dataclass(frozen=True, eq=False)
+class Situation:
+    """The grid as it stands, and what a plan must respect beyond the case file."""
+
+    state: GridState
+    ready_s: float | None = None  # the earliest first command; by default, now
+    suspect: frozenset[int] = frozenset()  # sections to isolate as faulted, beside those of `state.faults`
+    tagged: frozenset[int] = frozenset()  # sections never to energize; one that is live keeps its supply
+    unavailable: frozenset[str] = frozenset()  # devices not to command, beside the locked ones
+    never_close: frozenset[str] = frozenset()  # switches and generators that may only open or stop
+    controls: Controls | None = None  # measured taps and capacitors; by default, the model's normal ones
+    load_scale: Floats | None = None  # each load's real size as a multiple of the model's
+    cold_load: ColdLoad | None = None  # by default, the case's
+    options: Planning | None = None  # by default, the case's
+    relieve: bool = False  # a limit that is exceeded now must be cleared, by shedding restored load if need be
+    to_normal: bool = False  # end as near to the normal state as is safe
+
+
+@dataclass(frozen=True)
+class Prediction:
+    """The AC power flow just after a step."""
+
+    served_kw: float  # the normal kW of all served load
+    restored_kw: float
+    cold_kw: float  # drawn on top of normal
+    v_min_pu: float
+    v_max_pu: float
+    max_loading: float
+    most_loaded: str
+    feeder_kw: dict[str, float]  # into each feeder head and out of each started generator
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """The result of replaying steps in AC."""
+
+    broken: tuple[str, ...]
+    predictions: tuple[Prediction, ...]  # one for each step
+    settled: Prediction  # once all cold load has decayed
+
+    @property
+    def ok(self) -> bool:
+        return not self.broken
+
+
+@dataclass(frozen=True)
+class Unserved:
+    """Load that a plan leaves out, and why."""
+
+    kw: float
+    sections: tuple[str, ...]
+    cause: str  # "faulted", "tagged", "no path", "limit", "cold load", "price" or "search"
+    limit: str  # the kind of limit that binds, or ""
+    element: str  # where it binds, or ""
+    text: str  # the same, for an operator
+
+
+@dataclass(frozen=True)
+class Plan:
+    steps: tuple[Step, ...]
+    purposes: tuple[str, ...]  # for each step: "event", "isolate", "prepare", "transfer", "restore", "shed" or "normal"
+    verdict: Verdict
+    outage_kw: float
+    restored_kw: float
+    reachable_kw: float  # of the outage, what some path from a source could reach
+    blinked_kw: float
+    unserved: tuple[Unserved, ...]
+    gap: float  # the share by which a better plan might still restore more weighted load
+    timed_out: bool
+    plan_s: float
+
+    @property
+    def commands(self) -> tuple[Step, ...]:
+        return tuple(step for step in self.steps if step.is_command)
+
+    @property
+    def operations(self) -> int:
+        """Commands to switches and generators after isolation."""
+        return sum(
+            purpose not in ("event", "isolate") and step.device.startswith(("Line.", "Generator."))
+            for step, purpose in zip(self.steps, self.purposes, strict=True)
+        )
+
+    def to_dict(self) -> dict[str, Any]:
+        steps = zip(self.steps, self.purposes, self.verdict.predictions, strict=True)
+        return {
+            "version": PLAN_VERSION,
+            "steps": [step.to_dict() | {"purpose": why, "predicted": asdict(flow)} for step, why, flow in steps],
+            "outage_kw": round(self.outage_kw, 3),
+            "restored_kw": round(self.restored_kw, 3),
+            "reachable_kw": round(self.reachable_kw, 3),
+            "blinked_kw": round(self.blinked_kw, 3),
+            "operations": self.operations,
+            "unserved": [asdict(part) for part in self.unserved],
+            "settled": asdict(self.verdict.settled),
+            "verified": self.verdict.ok,
+            "broken": list(self.verdict.broken),
+            "gap": round(self.gap, 5),
+            "timed_out": self.timed_out,
+            "plan_s": round(self.plan_s, 4),
+        }

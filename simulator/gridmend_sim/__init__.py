@@ -1,0 +1,1 @@
+"""The field: devices, protection, scenario and clock."""

@@ -1,0 +1,36 @@
+"""The public feeders and the independent referee, which live in ../shared, beside the checkout."""
+
+import json
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parent.parent
+SHARED = ROOT.parent / "shared"
+GRIDMEND = [sys.executable, "-m", "gridmend"]
+
+
+def feeder(name):
+    """A file under ../shared/feeders, such as "ieee123/case.toml"."""
+    path = SHARED / "feeders" / name
+    if not path.exists():
+        import os
+
+        import pytest
+
+        (pytest.fail if os.environ.get("CI") else pytest.skip)(f"the public feeder {path} is absent")
+    return path
+
+
+def referee(case, steps):
+    """The referee's verdict on steps, given as dictionaries or as Step objects."""
+    feeder("README.md")
+    steps = [step if isinstance(step, dict) else step.to_dict() for step in steps]
+    with tempfile.TemporaryDirectory() as folder:
+        plan = Path(folder) / "plan.json"
+        plan.write_text(json.dumps({"steps": steps}))
+        command = [sys.executable, SHARED / "referee.py", Path(case).resolve(), plan]
+        run = subprocess.run(command, capture_output=True, text=True, check=False)
+    assert run.stdout, run.stderr
+    return json.loads(run.stdout)
