@@ -13,3 +13,8 @@ def suggest(name: str, known: Iterable[str]) -> str:
     spelling = {option.lower(): option for option in known}
     nearest = difflib.get_close_matches(name.lower()[:200], spelling, n=1)
     return f' Did you mean "{spelling[nearest[0]]}"?' if nearest else ""
+
+
+def printable(text: str) -> str:
+    """The text with control characters spelt out, so that a name from a file cannot steer a terminal."""
+    return "".join(char if char.isprintable() or char == "\n" else repr(char)[1:-1] for char in text)

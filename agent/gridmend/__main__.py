@@ -1,0 +1,6 @@
+"""`python -m gridmend`."""
+
+from gridmend.cli import main
+
+if __name__ == "__main__":
+    main()
