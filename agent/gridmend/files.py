@@ -1,32 +1,219 @@
-"""Reading the text and TOML files that users write."""
+"""The one reader of the files that users write, however their editor or spreadsheet saved them."""
 
+import codecs
+import csv
+import io
+import json
+import os
+import re
 import tomllib
+from collections.abc import Callable, Iterator
+from itertools import accumulate
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, Literal, TypeVar, get_args, get_origin
 
-from pydantic import BaseModel, ConfigDict, ValidationError
+from pydantic import BaseModel, ConfigDict, ValidationError, ValidationInfo, field_validator, model_validator
+from pydantic_core import ErrorDetails, PydanticCustomError
 
-from gridmend.errors import InputError
+from gridmend.errors import InputError, suggest
+
+MAX_TOML_MB = 2
+MAX_TEXT_MB = 64
+MAX_NESTING = 32
+_ERRORS_SHOWN = 8
+
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",  # before UTF-16, whose mark it starts with
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_STRING_OR_COMMENT = re.compile(r""""(?:[^"\\\n]|\\.)*+"?|'[^'\n]*+'?|#.*""")
+_QUOTED_FILE_NAME = re.compile(r'".*\.[A-Za-z]{2,4}"')
+_BACKSLASH = re.compile(r'(\\[\\"]|\\u[0-9A-Fa-f]{4})|\\')
 
 
 class Table(BaseModel):
-    """A table of a user's file. It refuses unknown keys and numbers that are not finite."""
+    """A table of a user's file. Keys and choices ignore letter case. Unknown keys and infinite numbers are refused."""
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _spell_keys(cls, table: Any) -> Any:
+        if not isinstance(table, dict):
+            return table
+        known = {(field.alias or name).lower(): field.alias or name for name, field in cls.model_fields.items()}
+        spelt = {}
+        for key, value in table.items():
+            name = known.get(str(key).strip().lower())
+            if name is None and cls.model_config.get("extra") == "forbid":
+                hint = suggest(str(key), known.values()) or f" The keys here are {', '.join(known.values())}."
+                raise PydanticCustomError("key", "unknown key.{hint}", {"key": key, "hint": hint})
+            if name in spelt:
+                raise PydanticCustomError("key", "given twice.", {"key": key})
+            spelt[name or key] = value
+        return spelt
+
+    @field_validator("*", mode="before")
+    @classmethod
+    def _read_as_meant(cls, value: Any, info: ValidationInfo) -> Any:
+        annotation = cls.model_fields[info.field_name or ""].annotation
+        leaves = list(_leaves(annotation))
+        members = value.values() if isinstance(value, dict) else value if isinstance(value, list) else [value]
+        if {int, float} & {*leaves} and bool not in leaves and any(isinstance(member, bool) for member in members):
+            raise ValueError("must be a number, not true or false")
+        if isinstance(value, str) and annotation == tuple[str, ...]:
+            return (value,)
+        if isinstance(value, str):
+            return {leaf.lower(): leaf for leaf in leaves if isinstance(leaf, str)}.get(value.strip().lower(), value)
+        return value
 
 
 AnyTable = TypeVar("AnyTable", bound=BaseModel)
 
 
-def read_text(path: Path) -> str:
+def resolve(folder: Path, written: str) -> Path:
+    """The file that Windows would open for this path: either slash, any letter case. It may not exist."""
+    exact = folder / written.strip().replace("\\", "/")
+    if os.path.exists(exact):  # noqa: PTH110 - Path.exists raises on a name that is too long
+        return exact
+    path = Path(exact.anchor)
+    for part in exact.parts[bool(exact.anchor) :]:
+        try:
+            alike = sorted(entry.name for entry in path.iterdir() if entry.name.casefold() == part.casefold())
+        except OSError:
+            alike = []
+        if len(alike) > 1 and part not in alike:
+            raise InputError(f'{path}: "{part}" could be {" or ".join(alike)}. Write it in the same letter case.')
+        path /= alike[0] if len(alike) == 1 else part
+    return path
+
+
+def read_text(path: Path, max_mb: float = MAX_TEXT_MB) -> str:
+    """Unicode of any kind, or else Windows-1252, with every line end as a line feed."""
+    most = int(max_mb * 2**20)
     try:
-        return path.read_text(encoding="utf-8-sig")
-    except (OSError, UnicodeError) as error:
-        raise InputError(f"{path}: {error}") from None
+        with path.open("rb") as file:
+            data = file.read(most + 1)
+    except (OSError, ValueError) as error:
+        raise InputError(f"{path}: {why_unreadable(path, error)}") from None
+    if len(data) > most:
+        raise InputError(f"{path}: the file is larger than the limit of {max_mb:g} MB.")
+    text = _decode(data)
+    if text is None or "\0" in text:
+        hint = " Save it from the spreadsheet as CSV." if data.startswith((b"PK\3\4", b"\xd0\xcf\x11\xe0")) else ""
+        raise InputError(f"{path}: this is not a text file.{hint}")
+    return text.replace("\ufeff", "").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
 
 
 def read_toml(path: Path, schema: type[AnyTable]) -> AnyTable:
+    text = _STRING_OR_COMMENT.sub(_keep_backslashes_in_paths, read_text(path, MAX_TOML_MB))
+    return validate(path, schema, _parse(path, text, tomllib.loads, "TOML"))
+
+
+def read_json(path: Path, schema: type[AnyTable]) -> AnyTable:
+    return validate(path, schema, _parse(path, read_text(path), json.loads, "JSON"))
+
+
+def read_csv(path: Path) -> list[tuple[int, list[str]]]:
+    """Each row that is not blank, with its line number. Commas, semicolons, tabs or bars part the cells."""
+    text = read_text(path)
+    if declared := re.match(r'"?sep=(.)"?[,;\t]*$', text, re.IGNORECASE | re.MULTILINE):
+        delimiter, text = declared[1], text[declared.end() :]
+    else:
+        sample = re.sub(r'"[^"]*"', "", text[:20000])
+        delimiter = max(",;\t|", key=sample.count)
+    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
     try:
-        return schema.model_validate(tomllib.loads(read_text(path)))
-    except (tomllib.TOMLDecodeError, ValidationError) as error:
-        raise InputError(f"{path}: {error}") from None
+        rows = [(reader.line_num, [cell.strip() for cell in row]) for row in reader]
+    except csv.Error as error:
+        raise InputError(f"{path}: line {reader.line_num}: {error}.") from None
+    return [(line, cells) for line, cells in rows if any(cells)]
+
+
+def validate(where: Path | str, schema: type[AnyTable], content: Any) -> AnyTable:
+    """The content as that table, or an error with one line for each key that is wrong."""
+    try:
+        return schema.model_validate(content)
+    except ValidationError as error:
+        # A list whose only entry is wrong is also reported as too short.
+        faults = [fault for fault in error.errors() if fault["type"] != "too_short"] or error.errors()
+        raise InputError("\n".join(f"{where}: {_describe(fault)}" for fault in faults[:_ERRORS_SHOWN])) from None
+
+
+def why_unreadable(path: Path, error: Exception) -> str:
+    if isinstance(error, FileNotFoundError):
+        beside = [entry.name for entry in path.parent.glob("*")]
+        return f"no such file.{suggest(path.name, beside)}"
+    if isinstance(error, IsADirectoryError):
+        return "this is a folder, not a file."
+    return f"cannot be read: {getattr(error, 'strerror', None) or error}."
+
+
+def _decode(data: bytes) -> str | None:
+    encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
+    if not encoding and b"\0" in data[:2]:  # UTF-16 without its mark
+        encoding = "utf-16-le" if data[0] else "utf-16-be"
+    try:
+        return data.decode(encoding or "utf-8")
+    except UnicodeError:
+        return None if encoding else data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
+
+
+def _keep_backslashes_in_paths(token: re.Match[str]) -> str:
+    r"""In "models\feeder.dss", pasted from Windows, TOML would see a form feed."""
+    if not _QUOTED_FILE_NAME.fullmatch(token[0]):
+        return token[0]
+    return _BACKSLASH.sub(lambda escape: escape[1] or "\\\\", token[0])
+
+
+def _parse(path: Path, text: str, loads: Callable[[str], Any], form: str) -> Any:
+    bare = _STRING_OR_COMMENT.sub("s", text)
+    depths = accumulate(1 if bracket in "[{" else -1 for bracket in re.findall(r"[][{}]", bare))
+    if any(depth > MAX_NESTING for depth in depths) or re.search(rf"(?:\.[\w \t-]*+){{{MAX_NESTING}}}", bare):
+        raise InputError(f"{path}: the file is nested deeper than the limit of {MAX_NESTING} levels.")
+    try:
+        return loads(text)
+    except (ValueError, RecursionError) as error:
+        place = re.search(r"line (\d+)", str(error))
+        line = text.split("\n")[int(place[1]) - 1].strip() if place else ""
+        hint = ' Use straight quotes (").' if re.search("[“”‘’]", line) else ""
+        raise InputError(
+            f"{path}: not valid {form}: {error}.{hint}" + (f"\n    {line[:200]}" if line else "")
+        ) from None
+
+
+def _leaves(annotation: Any) -> Iterator[Any]:
+    """The plain types, and the values of literals, that a type is made of."""
+    if get_origin(annotation) is Literal:
+        yield from get_args(annotation)
+    elif get_origin(annotation):
+        for argument in get_args(annotation):
+            yield from _leaves(argument)
+    elif isinstance(annotation, type):
+        yield annotation
+
+
+def _describe(fault: ErrorDetails) -> str:
+    """As in `generators[2].kw: must be greater than 0, not -5.` Entries count from 1."""
+    context, given = fault.get("ctx", {}), fault["input"]
+    place = (*fault["loc"], str(context["key"])) if fault["type"] == "key" else fault["loc"]
+    key = "".join(f"[{part + 1}]" if isinstance(part, int) else f".{part[:80]}" for part in place).lstrip(".")
+    match fault["type"]:
+        case "key":
+            cause = fault["msg"]
+        case "missing":
+            cause = "this key is required."
+        case "value_error" | "assertion_error":
+            cause = str(context["error"])
+        case "model_type" | "dict_type":
+            cause = "must be a table of keys and values."
+        case "tuple_type" | "list_type":
+            cause = (
+                f"must be a list. Write [[{key}]] above each entry." if isinstance(given, dict) else "must be a list."
+            )
+        case _:
+            cause = re.sub(r"^\w+ should|, unable to parse.*", lambda m: "" if "," in m[0] else "must", fault["msg"])
+            cause += f", not {json.dumps(given)[:80]}." if isinstance(given, str | int | float) else "."
+    return f"{key}: " * bool(key) + cause + "." * (not cause.endswith((".", "?")))

@@ -6,7 +6,7 @@ from typing import Literal, Self
 
 from pydantic import Field, PrivateAttr, model_validator
 
-from gridmend.files import Table, read_toml
+from gridmend.files import Table, read_toml, resolve
 
 
 class Feeder(Table):
@@ -98,11 +98,12 @@ class Case(Table):
 
     @property
     def model_path(self) -> Path:
-        return self._path.parent / self.feeder.model
+        return resolve(self._path.parent, self.feeder.model)
 
 
 def read_case(path: Path) -> Case:
-    case = read_toml(path, Case)
+    """Read a case file. An OpenDSS master file (`.dss`) stands for a case with every default."""
+    case = Case(feeder=Feeder(model=path.name)) if path.suffix.lower() == ".dss" else read_toml(path, Case)
     case._path = path
     return case
 
