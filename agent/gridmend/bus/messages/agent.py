@@ -1,0 +1,166 @@
+"""What the agent tells whoever listens: its status, notices of what happens, and answers to operators."""
+
+from typing import ClassVar, Literal, TypeAlias
+
+from pydantic import Field
+
+from gridmend.bus.messages.base import Channel, Message, Name, Record, Text
+
+Mode: TypeAlias = Literal["shadow", "advisory", "auto"]
+Phase: TypeAlias = Literal[
+    "starting",  # waiting for a snapshot
+    "standby",  # another agent holds the area, or may
+    "watching",  # nothing to do
+    "locating",  # protection has acted; waiting for lockout or for the flags
+    "isolating",
+    "planning",
+    "approval",  # a plan or a step waits for an operator
+    "executing",
+    "waiting",  # for cold load to decay, before the next step
+    "stopped",
+    "blocked",  # it cannot act safely; the text says why
+]
+StepState: TypeAlias = Literal["pending", "approved", "sent", "done", "failed", "dropped"]
+TagKind: TypeAlias = Literal["hot_line", "do_not_operate"]
+Level: TypeAlias = Literal["info", "warning", "alarm"]
+Event: TypeAlias = Literal[
+    "ready",
+    "trip",
+    "reclosed",
+    "located",
+    "supply",  # a substation lost or regained its supply
+    "switching",  # somebody else moved a device
+    "isolated",
+    "plan",
+    "approval",
+    "command",
+    "confirmed",
+    "failure",
+    "interlock",
+    "overload",
+    "estimate",
+    "done",
+    "repaired",
+    "operator",
+    "lease",
+    "link",
+    "journal",
+]
+
+
+class Predicted(Record):
+    """The AC power flow just after a step."""
+
+    served_kw: float
+    restored_kw: float
+    cold_kw: float
+    v_min_pu: float
+    v_max_pu: float
+    max_loading: float
+    most_loaded: Text
+    feeder_kw: dict[Name, float]
+
+
+class PlannedStep(Record):
+    at_s: float = Field(description="When it was sent, or else when it is now due.")
+    action: Literal["open", "close", "start", "stop", "set", "release"]
+    device: Name
+    value: int | None = None
+    purpose: Name = Field(description="isolate, prepare, transfer, restore, shed, normal or rollback")
+    state: StepState = "pending"
+    predicted: Predicted | None = Field(default=None, description="None for a step that needed no solver.")
+
+
+class LeftOut(Record):
+    """Load that a plan does not restore, and why."""
+
+    kw: float
+    sections: tuple[Name, ...]
+    cause: Name
+    limit: Text = ""
+    element: Text = ""
+    text: Text
+
+
+class PlanView(Record):
+    id: Name
+    goal: Literal["isolate", "restore", "relieve", "normal", "rollback"]
+    made_s: float
+    steps: tuple[PlannedStep, ...]
+    outage_kw: float = 0.0
+    restored_kw: float = Field(default=0.0, description="Once the last step is done.")
+    blinked_kw: float = 0.0
+    unserved: tuple[LeftOut, ...] = ()
+    settled: Predicted | None = Field(default=None, description="Once all cold load has decayed.")
+    gap: float = 0.0
+    timed_out: bool = False
+    plan_s: float = Field(default=0.0, description="The wall time that planning took.")
+    approved_by: Name | None = None
+
+
+class Awaiting(Record):
+    """The step that cannot go until an operator approves it, or its whole plan."""
+
+    plan: Name
+    step: int = Field(description="An index into the plan's steps, from 0.")
+
+
+class TagView(Record):
+    device: Name
+    tag: TagKind
+    operator: Name
+    since_s: float
+    note: Text = ""
+    sections: tuple[Name, ...] = Field(default=(), description="Those that it bars from being energized.")
+
+
+class Status(Message):
+    """All that the agent knows and intends. Sent on each change, on request and as a heartbeat."""
+
+    kind: Literal["status"] = "status"
+    channel: ClassVar[Channel] = Channel.AGENT
+
+    mode: Mode
+    stopped: bool = False
+    phase: Phase
+    text: Text = Field(default="", description="The phase, as a sentence.")
+    in_charge: bool = Field(default=False, description="Whether this agent holds the area's lease.")
+    suspect: tuple[Name, ...] = Field(default=(), description="Sections that are or may be faulted.")
+    tags: tuple[TagView, ...] = ()
+    unavailable: dict[Name, Text] = Field(default={}, description="Devices that it will not command, and why.")
+    plan: PlanView | None = Field(default=None, description="The plan in hand, or the last one.")
+    awaiting: Awaiting | None = None
+    outage_kw: float = Field(default=0.0, description="The normal kW of all load that this event has interrupted.")
+    restored_kw: float = 0.0
+    served_kw: float = 0.0
+    cold_kw: dict[Name, float] = Field(default={}, description="Estimated cold load, by feeder head or generator.")
+    counters: dict[Name, int] = Field(default={}, description="Since this session began.")
+    timings_s: dict[Name, float] = Field(default={}, description="The latest of each: plan, confirm, restore.")
+
+
+class Notice(Message):
+    """One line of the event log."""
+
+    kind: Literal["notice"] = "notice"
+    channel: ClassVar[Channel] = Channel.AGENT
+
+    level: Level = "info"
+    event: Event
+    text: Text
+    device: Name | None = None
+
+
+class Answer(Message):
+    """What became of an operator's request."""
+
+    kind: Literal["answer"] = "answer"
+    channel: ClassVar[Channel] = Channel.AGENT
+
+    request: Name = Field(description="The request's id.")
+    accepted: bool
+    text: Text
+
+
+class StatusRequest(Message):
+    kind: Literal["status_request"] = "status_request"
+    channel: ClassVar[Channel] = Channel.REQUEST

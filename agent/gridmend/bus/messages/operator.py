@@ -1,0 +1,95 @@
+"""What an operator asks of the agent. Each request gets an `Answer`, and a repeat changes nothing.
+
+A request that holds the agent back (stop, tag, reject, a mode that does less) is always obeyed. One that lets it do
+more must name the status that the operator saw, so that a late or retained copy cannot undo a newer decision.
+"""
+
+from typing import ClassVar, Literal, Self, TypeAlias
+
+from pydantic import Field
+
+from gridmend.bus.messages.agent import Mode, Status, TagKind
+from gridmend.bus.messages.base import Channel, Message, Name, Record, Text
+
+
+class Seen(Record):
+    """The status on which a request rests. It is on the agent's clock, so the operator's own does not matter."""
+
+    session: Name
+    sequence: int = Field(ge=0, lt=2**53)
+    expires_s: float = Field(description="The agent refuses the request after this time.")
+
+    @classmethod
+    def of(cls, status: Status, valid_s: float = 120.0) -> Self:
+        return cls(session=status.session, sequence=status.sequence, expires_s=status.time_s + valid_s)
+
+
+class Signed(Record):
+    id: Name = Field(description="Unique to this request.")
+    operator: Name = Field(description="Who asks. The journal records it.")
+    seen: Seen | None = None
+
+
+class SetMode(Signed, Message):
+    """Set the mode. This also lifts a stop."""
+
+    kind: Literal["mode"] = "mode"
+    channel: ClassVar[Channel] = Channel.OPERATOR
+
+    mode: Mode
+
+
+class Stop(Signed, Message):
+    """Send nothing more until an operator sets a mode."""
+
+    kind: Literal["stop"] = "stop"
+    channel: ClassVar[Channel] = Channel.OPERATOR
+
+
+class Approve(Signed, Message):
+    kind: Literal["approve"] = "approve"
+    channel: ClassVar[Channel] = Channel.OPERATOR
+
+    plan: Name
+    step: int | None = Field(default=None, ge=0, description="An index from 0. Without it, the whole plan.")
+
+
+class Reject(Signed, Message):
+    """Drop a plan. The agent offers no other until the grid, a tag or the mode changes."""
+
+    kind: Literal["reject"] = "reject"
+    channel: ClassVar[Channel] = Channel.OPERATOR
+
+    plan: Name
+    note: Text = ""
+
+
+class Tag(Signed, Message):
+    """`do_not_operate` bars commands to a device. `hot_line` bars energizing the sections that a device touches."""
+
+    kind: Literal["tag"] = "tag"
+    channel: ClassVar[Channel] = Channel.OPERATOR
+
+    device: Name
+    tag: TagKind
+    note: Text = ""
+
+
+class Untag(Signed, Message):
+    kind: Literal["untag"] = "untag"
+    channel: ClassVar[Channel] = Channel.OPERATOR
+
+    device: Name
+    tag: TagKind | None = Field(default=None, description="Without it, every tag on the device.")
+
+
+class Clear(Signed, Message):
+    """Say that a line's section is repaired or was found sound, or that a device which failed works again."""
+
+    kind: Literal["clear"] = "clear"
+    channel: ClassVar[Channel] = Channel.OPERATOR
+
+    device: Name
+
+
+OperatorRequest: TypeAlias = SetMode | Stop | Approve | Reject | Tag | Untag | Clear
