@@ -1,0 +1,177 @@
+"""What the field says, and what it is told.
+
+A field must report switch positions, lockouts, fault flags and the flow at each feeder head. All else is optional.
+"""
+
+from typing import Annotated, ClassVar, Literal, Self, TypeAlias
+
+from pydantic import Field, model_validator
+
+from gridmend.bus.messages.base import Channel, Message, Name, Record, Text
+
+Quality: TypeAlias = Literal["good", "stale", "bad"]
+CommandAction: TypeAlias = Literal["open", "close", "start", "stop", "set", "release"]
+Outcome: TypeAlias = Literal["accepted", "done", "failed", "refused"]
+Refusal: TypeAlias = Literal["expired", "fenced", "restarted", "local", "locked", "busy", "invalid"]
+
+Seconds = Annotated[float, Field(ge=-1e12, le=1e12)]
+Analog = Annotated[float, Field(ge=-1e9, le=1e9)]
+ByPhase = Annotated[tuple[Analog, ...], Field(max_length=3)]
+Fence = Annotated[int, Field(ge=0, lt=2**53)]
+Tap = Annotated[int, Field(ge=-128, le=128)]
+
+
+class Status(Record):
+    """A device's status points. One that is left out has not changed, or is not telemetered."""
+
+    closed: bool | None = Field(
+        default=None,
+        description="A switch, load switch or capacitor is closed, a generator forms an island, a source has supply.",
+    )
+    moving: bool | None = Field(default=None, description="On its way to the other position.")
+    lockout: bool | None = Field(default=None, description="Protection opened it for good. Closing it resets this.")
+    reclosing: bool | None = Field(default=None, description="Protection opened it and will close it again.")
+    fault_flag: bool | None = Field(default=None, description="Fault current passed through it.")
+    local: bool | None = Field(default=None, description="Its selector is on local, so it obeys no command.")
+    tap: Tap | None = Field(default=None, description="A regulator's position.")
+    held: bool | None = Field(default=None, description="A command overrides a regulator's or capacitor's control.")
+    quality: Quality = Field(default="good", description="Of `closed` and `tap`, which are otherwise the last known.")
+    flag_quality: Quality = Field(default="good", description="Of `fault_flag`.")
+    changed_at_s: Seconds | None = Field(default=None, description="When `closed` last changed.")
+
+
+class Measurement(Record):
+    """The analog points of a switch, source or generator. One that is left out has not changed, or is not measured."""
+
+    kw: Analog | None = Field(default=None, description="Into a switch at its first bus, or out of a source.")
+    kvar: Analog | None = None
+    amps: ByPhase | None = None
+    v_pu: ByPhase | None = Field(default=None, description="At a switch's first bus, or at a source's bus.")
+    far_v_pu: ByPhase | None = Field(default=None, description="At a switch's second bus.")
+    quality: Quality = "good"
+
+
+class LoadReadings(Record):
+    """Load meters, in columns because there are thousands. A column is empty or has one value for each name."""
+
+    names: tuple[Name, ...] = ()
+    kw: tuple[Analog, ...] = ()
+    kvar: tuple[Analog, ...] = ()
+    amps: tuple[Analog, ...] = Field(default=(), description="In the most loaded phase.")
+    v_pu: tuple[Analog, ...] = Field(default=(), description="Of the lowest phase.")
+
+    @model_validator(mode="after")
+    def _columns_line_up(self) -> Self:
+        if any(column and len(column) != len(self.names) for column in (self.kw, self.kvar, self.amps, self.v_pu)):
+            raise ValueError("each column must be empty or as long as names")
+        return self
+
+
+class Telemetry(Message):
+    """Points as they stood at `time_s`. With none, it only says that the field is alive and nothing has changed."""
+
+    channel: ClassVar[Channel] = Channel.TELEMETRY
+    kind: Literal["telemetry"] = "telemetry"
+
+    scope: Literal["changes", "snapshot", "poll"] = Field(
+        default="changes", description="A snapshot has every device, and a poll those that were asked for."
+    )
+    request_id: Name | None = Field(default=None, description="Of the request that this answers.")
+    status: dict[Name, Status] = Field(default={}, description="By device.")
+    measurements: dict[Name, Measurement] = Field(default={}, description="By device.")
+    loads: LoadReadings | None = None
+    fence: Fence | None = Field(default=None, description="The highest token seen. Left out if the field checks none.")
+    holder: Name | None = Field(default=None, description="The session of the agent that the field obeys.")
+    simulated: bool = Field(default=False, description="The field takes injections.")
+
+
+class SnapshotRequest(Message):
+    """Asks for every point, or polls some devices."""
+
+    channel: ClassVar[Channel] = Channel.REQUEST
+    kind: Literal["snapshot_request"] = "snapshot_request"
+
+    request_id: Name
+    devices: tuple[Name, ...] = Field(default=(), max_length=1000, description="Empty for a full snapshot.")
+    loads: bool = Field(default=True, description="Whether a full snapshot should hold the load meters.")
+
+
+class Claim(Message):
+    """Asks the field to obey this agent alone. The next telemetry names the holder.
+
+    The field grants a token above the highest that it has seen, so of two agents with one token the first wins.
+    """
+
+    channel: ClassVar[Channel] = Channel.COMMAND
+    kind: Literal["claim"] = "claim"
+
+    fence: Fence
+
+
+class Command(Message):
+    """One operation of one device."""
+
+    channel: ClassVar[Channel] = Channel.COMMAND
+    kind: Literal["command"] = "command"
+
+    command_id: Name = Field(description="The field acts on an ID once, and answers a repeat with the last result.")
+    device: Name
+    action: CommandAction
+    value: Tap | None = Field(default=None, description="The tap, for `set`.")
+    expires_s: Seconds = Field(description="On the field's clock. The field refuses a command that arrives later.")
+    fence: Fence = Field(default=0, description="Claims the field as a `claim` does. Refused if that claim fails.")
+    field_session: Name | None = Field(default=None, description="If given, a field in another session refuses it.")
+
+    @model_validator(mode="after")
+    def _only_set_has_a_value(self) -> Self:
+        if (self.action == "set") != (self.value is not None):
+            raise ValueError("set needs a value, and no other action takes one")
+        return self
+
+
+class CommandResult(Message):
+    """What became of a command. Only telemetry proves a position."""
+
+    channel: ClassVar[Channel] = Channel.TELEMETRY
+    kind: Literal["command_result"] = "command_result"
+
+    command_id: Name
+    device: Name
+    outcome: Outcome = Field(description="`accepted` means under way. The others are final.")
+    refusal: Refusal | None = None
+    text: Text = ""
+    repeat: bool = Field(default=False, description="The command had been received before, and nothing moved now.")
+
+
+class Injection(Message):
+    """Makes something happen in a running simulator, as an event of a scenario does."""
+
+    channel: ClassVar[Channel] = Channel.INJECT
+    kind: Literal["injection"] = "injection"
+
+    injection_id: Name = Field(description="The simulator acts on an ID once.")
+    action: Literal["fault", "repair", "trip", "open", "close", "local", "remote"]
+    device: Name
+
+
+class InjectionResult(Message):
+    """The simulator's answer. It does not name the device, because the agent hears it too."""
+
+    channel: ClassVar[Channel] = Channel.TELEMETRY
+    kind: Literal["injection_result"] = "injection_result"
+
+    injection_id: Name
+    accepted: bool
+    text: Text = Field(default="", description="Why not.")
+
+
+class OutageReport(Message):
+    """An outage system or a crew has located a fault, or has repaired it and stands clear."""
+
+    channel: ClassVar[Channel] = Channel.OUTAGE
+    kind: Literal["outage_report"] = "outage_report"
+
+    report_id: Name = Field(description="The same for each repeat of one report.")
+    action: Literal["fault", "repair"]
+    device: Name = Field(description="The line or transformer.")
+    at_s: Seconds | None = Field(default=None, description="When it was found or repaired, on the field's clock.")
