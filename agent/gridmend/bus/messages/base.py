@@ -45,6 +45,11 @@ class Message(Record):
     sequence: int = Field(ge=0, lt=2**53, description="Counts the sender's messages within a session.")
     time_s: float = Field(ge=-1e12, le=1e12, description="The sender's clock, in seconds.")
 
+    @property
+    def subtopic(self) -> str:
+        """Where it travels, below its area."""
+        return f"{self.channel}/{self.kind}"
+
 
 class Header(TypedDict):
     """The fields that an `Author` fills in."""

@@ -1,0 +1,101 @@
+"""What has arrived and is not yet read, within limits on its rate and size."""
+
+import logging
+import time
+from collections import Counter, deque
+from collections.abc import Callable
+from dataclasses import dataclass
+from threading import Condition
+
+from gridmend.bus.codec import MAX_BYTES, RefusedError
+from gridmend.bus.messages.base import Channel
+
+MAX_BACKLOG_BYTES = 4 * MAX_BYTES
+MAX_RATE_PER_S = 20_000
+PEOPLES_RATE_PER_S = 100
+_PEOPLES_CHANNELS = (Channel.OPERATOR, Channel.OUTAGE, Channel.INJECT)
+_OVERHEAD_BYTES = 256  # what an empty payload takes to hold
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Packet:
+    """A payload as it travels, with its topic or HELICS name."""
+
+    topic: str
+    payload: bytes
+
+
+class Drops:
+    """Counts refused messages by cause. It logs ever more rarely, so that a flood does not fill the disk."""
+
+    def __init__(self) -> None:
+        self.by_cause: Counter[str] = Counter()
+
+    def count(self, topic: str, refusal: RefusedError) -> None:
+        self.by_cause[refusal.cause] += 1
+        if (count := self.by_cause[refusal.cause]).bit_count() == 1:
+            log.warning("dropped a message", extra={"topic": topic[:200], "cause": str(refusal), "count": count})
+
+
+@dataclass
+class _Allowance:
+    """A token bucket that holds one second's messages, and the bytes that wait."""
+
+    rate_per_s: float
+    tokens: float
+    at_s: float
+    backlog_bytes: int = 0
+
+    def spend(self, size_bytes: int, now_s: float) -> None:
+        self.tokens = min(self.rate_per_s, self.tokens + (now_s - self.at_s) * self.rate_per_s)
+        self.at_s = now_s
+        if size_bytes > MAX_BYTES:
+            raise RefusedError("size", f"over {MAX_BYTES} bytes")
+        if self.tokens < 1:
+            raise RefusedError("rate", f"over {self.rate_per_s:.0f} messages a second")
+        if self.backlog_bytes + size_bytes > MAX_BACKLOG_BYTES:
+            raise RefusedError("backlog", f"over {MAX_BACKLOG_BYTES} bytes wait to be read")
+        self.tokens -= 1
+        self.backlog_bytes += size_bytes + _OVERHEAD_BYTES
+
+
+class Inbox:
+    """A queue between threads. Each channel has limits of its own, so a flood of telemetry cannot shut out a stop."""
+
+    def __init__(self, drops: Drops, clock: Callable[[], float] = time.monotonic) -> None:
+        self._drops, self._clock = drops, clock
+        self._packets: deque[Packet] = deque()
+        self._allowances: dict[Channel, _Allowance] = {}
+        self._arrival = Condition()
+        self._woken = False
+        for channel in Channel:
+            rate = PEOPLES_RATE_PER_S if channel in _PEOPLES_CHANNELS else MAX_RATE_PER_S
+            self._allowances[channel] = _Allowance(rate, rate, clock())
+
+    def put(self, channel: Channel, packet: Packet) -> None:
+        with self._arrival:
+            try:
+                self._allowances[channel].spend(len(packet.payload), self._clock())
+            except RefusedError as refusal:
+                self._drops.count(packet.topic, refusal)
+            else:
+                self._packets.append(packet)
+                self._arrival.notify()
+
+    def take(self, timeout_s: float) -> list[Packet]:
+        """All that waits, in order of arrival. If nothing does, wait this long for something."""
+        with self._arrival:
+            self._arrival.wait_for(lambda: self._packets or self._woken, timeout_s)
+            packets, self._woken = list(self._packets), False
+            self._packets.clear()
+            for allowance in self._allowances.values():
+                allowance.backlog_bytes = 0
+        return packets
+
+    def wake(self) -> None:
+        """End a `take` early, from another thread."""
+        with self._arrival:
+            self._woken = True
+            self._arrival.notify()

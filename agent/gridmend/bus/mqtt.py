@@ -1,0 +1,206 @@
+"""One area of an MQTT broker."""
+
+import logging
+import secrets
+import socket
+import ssl
+import threading
+from collections.abc import Collection, Iterable
+from contextlib import suppress
+from typing import Any, Self
+
+from paho.mqtt.client import Client, MQTTMessage, MQTTMessageInfo
+from paho.mqtt.enums import CallbackAPIVersion
+from paho.mqtt.reasoncodes import ReasonCode
+
+from gridmend.bus import topics
+from gridmend.bus.broker import Broker
+from gridmend.bus.codec import MAX_BYTES, RefusedError, decode, encode
+from gridmend.bus.inbox import Drops, Inbox, Packet
+from gridmend.bus.messages.base import Channel, Message
+from gridmend.bus.messages.link import Presence
+from gridmend.errors import InputError
+
+QOS = 1
+KEEPALIVE_S = 20
+JOIN_S = 15.0
+MAX_UNACKNOWLEDGED = 20_000
+
+log = logging.getLogger(__name__)
+
+
+class Connection:
+    """Sends messages, and receives those of some channels. It reconnects by itself. Any thread may send.
+
+    `presence` is announced on each connection, and its opposite is left as the last will. `outside` names topics of
+    other people's equipment, whose payloads come back unread from `receive_all`.
+    """
+
+    def __init__(
+        self,
+        broker: Broker,
+        area: str,
+        hears: Collection[Channel],
+        presence: Presence | None = None,
+        outside: Collection[str] = (),
+    ) -> None:
+        self.broker, self.drops = broker, Drops()
+        self.received = self.sent = self.connections = 0
+        self._prefix, self._presence, self._outside = topics.prefix(area), presence, frozenset(outside)
+        self._hears = {channel.value: channel for channel in hears}
+        self._inbox = Inbox(self.drops)
+        self._answered = threading.Event()
+        self._refusal: str | None = None
+        self._subscribed = self._closing = False
+        self._last: MQTTMessageInfo | None = None
+        self._client = self._make_client()
+
+    def __enter__(self) -> Self:
+        """Join the broker, or raise an `InputError` that says why not."""
+        try:
+            self._client.connect(self.broker.host, self.broker.port, KEEPALIVE_S)
+        except ssl.SSLCertVerificationError as error:
+            raise self._unreachable(f"its certificate is not trusted: {error.verify_message}") from None
+        except (OSError, UnicodeError) as error:
+            raise self._unreachable(getattr(error, "strerror", None) or str(error)) from None
+        self._client.loop_start()
+        if not self._answered.wait(JOIN_S) or not self._subscribed:
+            refusal = self._refusal or f"no answer in {JOIN_S:.0f} s"
+            self.close()
+            raise self._unreachable(refusal)
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    @property
+    def connected(self) -> bool:
+        return self._subscribed
+
+    def send(self, message: Message) -> bool:
+        """False if the broker is away. Nothing is kept for its return, since by then it would be stale."""
+        return self.publish(Packet(self._prefix + message.subtopic, encode(message)))
+
+    def send_all(self, messages: Iterable[Message]) -> None:
+        for message in messages:
+            self.send(message)
+
+    def publish(self, packet: Packet) -> bool:
+        if not self._subscribed:
+            return False
+        self._last = self._client.publish(packet.topic, packet.payload, QOS)
+        self.sent += 1
+        return not self._last.rc
+
+    def receive(self, timeout_s: float) -> list[Message]:
+        """The messages that have arrived. If none has, wait up to this long for one."""
+        return [item for item in self.receive_all(timeout_s) if isinstance(item, Message)]
+
+    def receive_all(self, timeout_s: float) -> list[Message | Packet]:
+        arrived: list[Message | Packet] = []
+        for packet in self._inbox.take(timeout_s):
+            try:
+                arrived.append(packet if packet.topic in self._outside else self._read(packet))
+            except RefusedError as refusal:
+                self.drops.count(packet.topic, refusal)
+        self.received += len(arrived)
+        return arrived
+
+    def wake(self) -> None:
+        """End a `receive` early, from another thread."""
+        self._inbox.wake()
+
+    def close(self) -> None:
+        self._closing = True
+        if self._presence:
+            self.send(self._presence.model_copy(update={"online": False}))
+        if self._last and self._subscribed:
+            with suppress(RuntimeError, ValueError):
+                self._last.wait_for_publish(2.0)
+        self._client.disconnect()
+        self._client.loop_stop()
+
+    def _read(self, packet: Packet) -> Message:
+        message = decode(packet.payload)
+        if packet.topic != self._prefix + message.subtopic:  # or else an ACL on topics would guard nothing
+            raise RefusedError("topic", f"a {message.kind} belongs on {message.subtopic}")
+        return message
+
+    def _unreachable(self, cause: str) -> InputError:
+        return InputError(f"Cannot join the MQTT broker at {self.broker.url}: {cause.rstrip('.')}.")
+
+    def _make_client(self) -> Client:
+        client = _BoundedClient(self.drops)
+        client.max_inflight_messages_set(0)
+        client.max_queued_messages_set(MAX_UNACKNOWLEDGED)
+        client.reconnect_delay_set(1, 4)
+        if self.broker.username:
+            client.username_pw_set(self.broker.username, self.broker.password)
+        if self.broker.tls:
+            client.tls_set_context(self.broker.tls)
+        if self._presence:
+            will = self._presence.model_copy(update={"online": False})
+            client.will_set(self._prefix + will.subtopic, encode(will), QOS)
+        client.on_connect, client.on_subscribe = self._on_connect, self._on_subscribe
+        client.on_disconnect, client.on_message = self._on_disconnect, self._on_message
+        return client
+
+    def _on_connect(self, client: Client, _data: Any, _flags: Any, reason: ReasonCode, _properties: Any) -> None:
+        if reason.is_failure:
+            self._refuse(f"it refused the login ({reason})")
+            return
+        if isinstance(link := client.socket(), socket.socket):  # Nagle's algorithm would add 40 ms to each exchange
+            link.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        filters = [f"{self._prefix}{channel}/+" for channel in sorted(self._hears)] + sorted(self._outside)
+        client.subscribe([(topic, QOS) for topic in filters])
+
+    def _on_subscribe(self, _client: Client, _data: Any, _id: int, reasons: list[ReasonCode], _properties: Any) -> None:
+        if any(reason.is_failure for reason in reasons):
+            self._refuse("it refused a subscription")
+            return
+        self._subscribed, self._refusal = True, None
+        self.connections += 1
+        log.info("joined the broker", extra={"broker": self.broker.url})
+        if self._presence:
+            self.send(self._presence)
+        self._answered.set()
+        self.wake()
+
+    def _on_disconnect(self, _client: Client, _data: Any, _flags: Any, reason: ReasonCode, _properties: Any) -> None:
+        if self._subscribed and not self._closing:
+            log.warning("lost the broker", extra={"broker": self.broker.url, "cause": str(reason)})
+        self._subscribed = False
+        if not self._answered.is_set():
+            wants = "a client certificate" if self.broker.tls else "TLS (mqtts://)"
+            self._refuse(f"it closed the connection; it may want {wants}")
+
+    def _refuse(self, cause: str) -> None:
+        if self._answered.is_set() and self.connections:
+            log.error("cannot rejoin the broker", extra={"broker": self.broker.url, "cause": cause})
+        self._refusal = self._refusal or cause
+        self._answered.set()
+
+    def _on_message(self, _client: Client, _data: Any, delivery: MQTTMessage) -> None:
+        packet = Packet(delivery.topic, delivery.payload)
+        name = packet.topic.removeprefix(self._prefix).partition("/")[0]
+        channel = Channel.TELEMETRY if packet.topic in self._outside else self._hears.get(name)
+        if delivery.retain:  # of unknown age: state comes from a snapshot
+            self.drops.count(packet.topic, RefusedError("retained"))
+        elif channel is None:
+            self.drops.count(packet.topic, RefusedError("topic", "not subscribed"))
+        else:
+            self._inbox.put(channel, packet)
+
+
+class _BoundedClient(Client):
+    """MQTT 3.1.1 lets a broker send 256 MB in one packet, and paho would hold it all before anyone could object."""
+
+    def __init__(self, drops: Drops) -> None:
+        super().__init__(CallbackAPIVersion.VERSION2, client_id=f"gridmend{secrets.token_hex(7)}")
+        self._drops = drops
+
+    def _sock_recv(self, bufsize: int) -> bytes:
+        if bufsize > 2 * MAX_BYTES:
+            self._drops.count("", RefusedError("size", f"{bufsize} bytes, so the connection is made afresh"))
+            raise ConnectionAbortedError("packet too large")
+        return super()._sock_recv(bufsize)
