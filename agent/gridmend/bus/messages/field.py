@@ -119,7 +119,7 @@ class Command(Message):
     action: CommandAction
     value: Tap | None = Field(default=None, description="The tap, for `set`.")
     expires_s: Seconds = Field(description="On the field's clock. The field refuses a command that arrives later.")
-    fence: Fence = Field(default=0, description="Claims the field as a `claim` does. Refused if that claim fails.")
+    fence: Fence = Field(default=0, description="Above 0, it is a claim too. Refused if another agent holds the field.")
     field_session: Name | None = Field(default=None, description="If given, a field in another session refuses it.")
 
     @model_validator(mode="after")

@@ -1,0 +1,326 @@
+"""The simulated field, as a state machine with no I/O: messages and the time go in, and messages come out."""
+
+import hashlib
+import math
+from collections.abc import Callable, Sequence
+from concurrent.futures import Executor
+from dataclasses import asdict
+from typing import Any
+
+from gridmend.bus.messages.base import MAX_TEXT_CHARS, Message
+from gridmend.bus.messages.field import Claim, Command, Injection, SnapshotRequest
+from gridmend.errors import InputError
+from gridmend.grid.flow import Flow
+from gridmend.grid.network import Floats
+from gridmend.grid.power_flow import PowerFlow
+from gridmend.grid.state import GridState
+from gridmend.grid.steps import Step
+from gridmend_sim.commands import REMEMBERED_IDS, Commands
+from gridmend_sim.demand import TrueDemand
+from gridmend_sim.equipment import Entry, Equipment
+from gridmend_sim.failures import Failures
+from gridmend_sim.indications import Indications
+from gridmend_sim.memory import Memory, dump, recall
+from gridmend_sim.meters import Meters
+from gridmend_sim.reporting import Reporter
+from gridmend_sim.samples import Sample
+from gridmend_sim.scenario import Event, Scenario, checked_event
+from gridmend_sim.solver import Solver
+from gridmend_sim.truth import Truth
+
+OUTPUT_VERSION = 1
+
+
+class Field:
+    """It needs a power flow to itself, in any state. `saved` is what `save` gave before a restart.
+
+    Without a `worker`, a step solves before it returns, and equal inputs give equal outputs. With one, which must
+    have a single thread, positions go out at once and measurements in the first step after their power flow.
+    """
+
+    def __init__(
+        self,
+        power_flow: PowerFlow,
+        scenario: Scenario,
+        session: str,
+        scan_s: float | None = None,
+        saved: dict[str, Any] | None = None,
+        worker: Executor | None = None,
+    ) -> None:
+        network = self.network = power_flow.network
+        scenario = self.scenario = scenario.checked(network)
+        self.session, self.scan_s = session, scan_s or scenario.telemetry.scan_s
+        self.revision = 0  # grows when there is something new to save
+        fingerprint = hashlib.sha256(repr((network.commandable, network.buses, scenario)).encode()).hexdigest()
+        memory = self._memory = Memory(fingerprint) if saved is None else recall(saved, fingerprint)
+        memory.source_pu = {name: source.v_pu for name, source in network.sources.items()} | memory.source_pu
+        self._failures = failures = Failures(scenario.failures)
+        self._equipment = Equipment(network, scenario.protection, failures, memory.latches, self._solve_step)
+        self._commands = Commands(self._equipment, scenario.devices, failures, memory.ledger, session)
+        self._demand = TrueDemand(network, scenario)
+        for event in scenario.events[: memory.events_done]:
+            if event.action == "load":
+                self._demand.step_to(event.device, event.value or 0.0)
+        solver = Solver(power_flow, stepwise=scenario.devices.regulators == "stepwise")
+        self._truth = Truth(solver, self._demand, memory.source_pu, memory.series, *self._present(), worker)
+        self._indications = Indications(self._equipment, failures, minimal=scenario.telemetry.points == "minimal")
+        meters = Meters(network, power_flow.wires, scenario.telemetry, scenario.seed)
+        self._reporter = Reporter(
+            session, scenario.telemetry.delay_s, self._indications, meters, self._truth, self._commands, failures
+        )
+        self._report_all(None, loads=True)
+        self._next_scan_s = self._scan_after(memory.now_s)
+
+    def step(self, now_s: float, inbox: Sequence[Message] = ()) -> list[Message]:
+        """Carry out what is due by now, each thing at its own time, and then act on the messages."""
+        now_s = max(now_s, self.now_s)
+        self._run_until(now_s)
+        for message in inbox:
+            self._receive(message)
+        scan_is_due = now_s >= self._next_scan_s
+        if scan_is_due:
+            self._next_scan_s = self._scan_after(now_s)
+            self._truth.scan(*self._present())
+        if self._collect() or scan_is_due:
+            self._reporter.changes(now_s, heartbeat=scan_is_due)
+        return self._reporter.take(now_s)
+
+    @property
+    def now_s(self) -> float:
+        return self._memory.now_s
+
+    @property
+    def wake_s(self) -> float:
+        """When it next needs a step: at the latest, the next scan."""
+        times = [self._next_scan_s, self._reporter.due_s, *(due_s for due_s, _ in self._agenda())]
+        if self.now_s < self.scenario.until_s:
+            times.append(self.scenario.until_s)
+        return max(self.now_s, min(time_s for time_s in times if time_s is not None))
+
+    @property
+    def idle(self) -> bool:
+        """Nothing more will happen by itself, but for scans."""
+        busy = self._agenda() or self._reporter.has_news or self._truth.behind_a_step
+        return not busy and self.now_s >= self.scenario.until_s
+
+    @property
+    def state(self) -> GridState:
+        return self._equipment.state.at(self.now_s)
+
+    @property
+    def flow(self) -> Flow:
+        return self._truth.solution.flow
+
+    @property
+    def load_scale(self) -> Floats:
+        """Each load's true size now, without cold load, as a multiple of the model's."""
+        return self._demand.scale(self.now_s)
+
+    @property
+    def log(self) -> Sequence[Entry]:
+        return self._memory.latches.log
+
+    @property
+    def executed(self) -> list[Step]:
+        return [entry.step for entry in self.log]
+
+    @property
+    def samples(self) -> list[Sample]:
+        return self._memory.series.samples
+
+    @property
+    def latest(self) -> Sample:
+        return self._memory.series.latest or self._truth.solution.sample
+
+    def set_source_voltage(self, v_pu: float, source: str | None = None) -> None:
+        """Of one source or of all, from the next scan or step on."""
+        if not 0.5 <= v_pu <= 1.5:
+            raise InputError(f"A source voltage must be from 0.5 to 1.5 pu, not {v_pu}.")
+        names = [self.network.device(source)] if source else list(self.network.sources)
+        if names[0] not in self.network.sources:
+            raise InputError(f"{names[0]} is not a source.")
+        self._memory.source_pu |= dict.fromkeys(names, v_pu)
+
+    def summary(self) -> dict[str, Any]:
+        state, memory = self.state, self._memory
+        return {
+            "version": OUTPUT_VERSION,
+            "restored_kw": round(state.restored_kw, 3),
+            "outage_kw": round(state.outage_kw, 3),
+            "blinked_kw": round(float(self.network.load_kw[state.blinked].sum()), 3),
+            "simulated_s": self.now_s,
+            "commands": dict(sorted(memory.ledger.counts.items())),
+            "limits_exceeded": asdict(memory.series.excess),
+        }
+
+    def outputs(self) -> dict[str, dict[str, Any]]:
+        """The files of a run, by name. A switching log has no word for a source, so only `history` has those steps."""
+        executed = {
+            "version": OUTPUT_VERSION,
+            "steps": [entry.step.to_dict() for entry in self.log if entry.step.device not in self.network.sources],
+            "history": [{key: value for key, value in e.to_dict().items() if key != "command_id"} for e in self.log],
+            "momentary": [
+                {"at_s": sequence.from_s, "until_s": sequence.until_s, "device": sequence.device}
+                for sequence in self._memory.latches.momentary
+            ],
+        }
+        measured = {"version": OUTPUT_VERSION, "samples": [asdict(sample) for sample in self.samples]}
+        return {"executed.json": executed, "summary.json": self.summary(), "measured.json": measured}
+
+    def save(self) -> dict[str, Any]:
+        return dump(self._memory)
+
+    def _present(self) -> tuple[GridState, int]:
+        return self._equipment.physical(self.now_s), len(self.log)
+
+    def _scan_after(self, now_s: float) -> float:
+        return (math.floor(now_s / self.scan_s + 1e-6) + 1) * self.scan_s
+
+    def _agenda(self) -> list[tuple[float, Callable[[], None]]]:
+        """The next thing of each kind. At one instant they happen in this order."""
+        events = self.scenario.events[self._memory.events_done : self._memory.events_done + 1]
+        due = [
+            (events[0].at_s if events else None, self._run_event),
+            (self._equipment.due_s, self._end_reclosing),
+            (self._commands.due_s, self._finish_move),
+            (self._memory.outages.due_s, self._report_outages),
+        ]
+        return [(due_s, action) for due_s, action in due if due_s is not None]
+
+    def _run_until(self, now_s: float) -> None:
+        while due := [item for item in self._agenda() if item[0] <= now_s]:
+            due_s, action = min(due, key=lambda item: item[0])
+            self._memory.now_s = max(self.now_s, due_s)
+            self.revision += 1
+            action()
+        self._memory.now_s = now_s
+
+    def _run_event(self) -> None:
+        """Events at one instant are reported together, as they would arrive in one scan."""
+        events, memory = self.scenario.events, self._memory
+        at_s = events[memory.events_done].at_s
+        while memory.events_done < len(events) and events[memory.events_done].at_s == at_s:
+            memory.events_done += 1
+            self._happen(events[memory.events_done - 1])
+        self._report()
+
+    def _happen(self, event: Event) -> None:
+        now_s, equipment, outages, device = self.now_s, self._equipment, self._memory.outages, event.device
+        match event.action:
+            case "fault":
+                is_new = device not in equipment.state.faults
+                equipment.fault(now_s, device, event.temporary)
+                if is_new and not event.temporary:
+                    outages.withdraw(device)
+                    if system := self.scenario.outage_system:
+                        outages.schedule(self.session, "fault", device, now_s + system.locate_s)
+            case "repair":
+                equipment.repair(now_s, device)
+                if device not in self.network.sources:
+                    outages.schedule(self.session, "repair", device, now_s)
+            case "trip":
+                equipment.trip(now_s, device)
+            case "open" | "close":
+                equipment.operate(Step(now_s, event.action, device), "operator")
+            case "local":
+                equipment.latches.local.add(device)
+            case "remote":
+                equipment.latches.local.discard(device)
+            case "load":
+                self._demand.step_to(device, event.value or 0.0)
+                self._truth.step(*self._present(), excused=False)
+            case "voltage":
+                self.set_source_voltage(event.value or 0.0, device)
+                self._truth.step(*self._present(), excused=False)
+
+    def _end_reclosing(self) -> None:
+        self._equipment.end_reclosing(self.now_s)
+        self._report()
+
+    def _finish_move(self) -> None:
+        before = len(self.log)
+        answer = self._commands.finish_next(self.now_s)
+        if answer.outcome == "done" and answer.device in self._failures.devices(self.now_s, "silent"):
+            self._indications.unreported[answer.device] = before + 1
+        self._report()
+        self._reporter.answer(self.now_s, answer)
+
+    def _report_outages(self) -> None:
+        for report in self._memory.outages.take_due(self.now_s):
+            self._reporter.outage(self.now_s, report)
+
+    def _receive(self, message: Message) -> None:
+        match message:
+            case SnapshotRequest(devices=()):
+                self._refresh()
+                self._report_all(message.request_id, message.loads)
+            case SnapshotRequest():
+                self._refresh()
+                known = {name for name in map(self.network.find, message.devices) if name}
+                self._reporter.poll(self.now_s, message.request_id, known)
+            case Claim():
+                self.revision += 1
+                self._commands.claim(message.fence, message.session)
+                self._reporter.changes(self.now_s, heartbeat=True)
+            case Command():
+                self._obey(message)
+            case Injection():
+                self._inject(message)
+
+    def _obey(self, command: Command) -> None:
+        ledger = self._memory.ledger
+        repeat = command.command_id in ledger.answers
+        self.revision += not repeat
+        answer = self._commands.receive(self.now_s, command)
+        self._run_until(self.now_s)
+        if answer and answer is ledger.answers.get(command.command_id):  # or else the move is done and answered
+            self._reporter.changes(self.now_s)
+            self._reporter.answer(self.now_s, answer, repeat)
+
+    def _inject(self, injection: Injection) -> None:
+        seen = self._memory.injections
+        if injection.injection_id not in seen:
+            self.revision += 1
+            try:
+                event = Event(at_s=0, action=injection.action, device=injection.device)
+                self._happen(checked_event(event, self.network, "inject"))
+                seen[injection.injection_id] = ""
+            except InputError as error:
+                seen[injection.injection_id] = str(error).removeprefix("inject: ")[:MAX_TEXT_CHARS]
+            self._report()
+            self._run_until(self.now_s)
+        self._reporter.injection(self.now_s, injection.injection_id, seen[injection.injection_id])
+        if len(seen) > REMEMBERED_IDS:
+            del seen[next(iter(seen))]
+
+    def _solve_step(self, step: Step) -> None:
+        """A fault or its repair moves nothing, so it needs no power flow."""
+        if step.action in ("fault", "repair") and step.device not in self.network.sources:
+            self._truth.note(*self._present())
+        else:
+            self._truth.step(*self._present(), excused=step.action == "trip")
+
+    def _collect(self) -> bool:
+        """Take in finished power flows. A generator that one of them overloads trips."""
+        solved, overload = self._truth.collect(), self.scenario.protection.generator_overload
+        if solved and overload and not self._truth.behind_a_step:
+            for name in sorted(self.state.started):
+                if self.flow.supplied_kva[name].real > overload * self.network.generators[name].kw:
+                    self.revision += 1
+                    self._equipment.trip(self.now_s, name, by="protection")
+            self._truth.collect()
+        return solved
+
+    def _refresh(self) -> None:
+        self._collect()
+        self._truth.scan(*self._present())
+        self._collect()
+
+    def _report(self) -> None:
+        self._refresh()
+        self._reporter.changes(self.now_s)
+
+    def _report_all(self, request_id: str | None, loads: bool) -> None:
+        self._reporter.snapshot(self.now_s, request_id, loads)
+        for report in self._memory.outages.made.values():
+            self._reporter.outage(self.now_s, report)

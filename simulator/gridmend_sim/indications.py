@@ -1,0 +1,73 @@
+"""The status points as SCADA sees them, which is not always as they are."""
+
+from collections.abc import Collection, Iterator
+from typing import Any, TypeAlias
+
+from gridmend.bus.messages.field import Status
+from gridmend.grid.flow import Controls
+from gridmend_sim.equipment import Equipment
+from gridmend_sim.failures import Failures
+
+Points: TypeAlias = dict[str, Any]  # the fields of a Status
+
+
+class Indications:
+    def __init__(self, equipment: Equipment, failures: Failures, minimal: bool) -> None:
+        self._equipment, self._failures, self._minimal = equipment, failures, minimal
+        self._sent: dict[str, Points] = {}
+        self.unreported: dict[str, int] = {}  # silent devices, each with the length of the log after its command
+
+    def read(
+        self, now_s: float, controls: Controls, moving: Collection[str], asked: Collection[str] | None
+    ) -> dict[str, Status]:
+        """The devices whose points changed and those `asked` for, which is None for all."""
+        unreachable, touched = self._failures.devices(now_s, "offline", "mute"), self._equipment.touched
+        log, found = self._equipment.latches.log, {}
+        for name, points in self._points(now_s, controls, moving):
+            wanted = asked is None or name in asked
+            if name in unreachable:
+                points = self._sent.get(name, points) | {"quality": "stale", "flag_quality": "stale"}
+            elif name in self.unreported:
+                if not wanted and all(entry.step.device != name for entry in log[self.unreported[name] :]):
+                    continue
+                del self.unreported[name]
+            if wanted or points != self._sent.get(name) or (name in touched and name not in unreachable):
+                self._sent[name], found[name] = points, Status(**points)
+        touched.clear()
+        return found
+
+    def _points(self, now_s: float, controls: Controls, moving: Collection[str]) -> Iterator[tuple[str, Points]]:
+        network, latches = self._equipment.network, self._equipment.latches
+        state = self._equipment.physical(now_s)
+        local = latches.local | self._failures.devices(now_s, "local")
+        without_flag, bad_flag = (self._failures.devices(now_s, kind) for kind in ("no_flag", "bad_flag"))
+        moving = {*moving} - self._failures.devices(now_s, "silent")
+
+        def common(name: str) -> Points:
+            if self._minimal:
+                return {}
+            return {"moving": name in moving, "local": name in local, "changed_at_s": latches.changed_at_s.get(name)}
+
+        for name in network.switches:
+            points = common(name) | {"closed": name in state.closed, "lockout": name in latches.lockouts}
+            if not self._minimal:
+                points["reclosing"] = name in latches.reclosing
+            if name in bad_flag or name in latches.damaged:
+                points |= {"fault_flag": False, "flag_quality": "bad"}
+            elif name not in without_flag:
+                points["fault_flag"] = name in latches.flags
+            yield name, points
+        for name in network.load_switches:
+            yield name, common(name) | {"closed": name not in state.shed}
+        for name in network.generators:
+            yield name, common(name) | {"closed": name in state.started, "lockout": name in latches.lockouts}
+        if self._minimal:
+            return
+        for name in network.sources:
+            points = {"closed": name not in state.lost, "lockout": name in latches.lockouts}
+            yield name, points | {"changed_at_s": latches.changed_at_s.get(name)}
+        for name in network.regulators:
+            yield name, common(name) | {"tap": state.held.get(name, controls.taps[name]), "held": name in state.held}
+        for name in network.capacitors:
+            closed = state.forced.get(name, controls.capacitors[name])
+            yield name, common(name) | {"closed": closed, "held": name in state.forced}

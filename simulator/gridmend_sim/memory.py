@@ -1,0 +1,44 @@
+"""What the field keeps across a restart of the simulator, as real equipment keeps its positions."""
+
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+from pydantic import TypeAdapter, ValidationError
+
+from gridmend.errors import InputError
+from gridmend_sim.commands import Ledger
+from gridmend_sim.equipment import Latches
+from gridmend_sim.outage_system import OutageLog
+from gridmend_sim.samples import Series
+
+
+@dataclass
+class Memory:
+    fingerprint: str  # of the network and the scenario
+    version: Literal[1] = 1
+    now_s: float = 0.0
+    events_done: int = 0
+    source_pu: dict[str, float] = field(default_factory=dict)
+    injections: dict[str, str] = field(default_factory=dict)  # each ID, and why it was refused
+    latches: Latches = field(default_factory=Latches)
+    ledger: Ledger = field(default_factory=Ledger)
+    outages: OutageLog = field(default_factory=OutageLog)
+    series: Series = field(default_factory=Series)
+
+
+_ADAPTER = TypeAdapter(Memory)
+
+
+def dump(memory: Memory) -> dict[str, Any]:
+    return dict(_ADAPTER.dump_python(memory, mode="json"))
+
+
+def recall(saved: dict[str, Any], fingerprint: str) -> Memory:
+    advice = "Delete the file to start again from the normal state."
+    try:
+        memory = _ADAPTER.validate_python(saved)
+    except ValidationError:
+        raise InputError(f"The simulator's saved state is damaged, or from a later version. {advice}") from None
+    if memory.fingerprint != fingerprint:
+        raise InputError(f"The simulator's saved state is that of another case or scenario. {advice}")
+    return memory
