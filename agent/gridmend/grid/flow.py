@@ -67,6 +67,13 @@ class Flow:
         kv = np.append(self.volts_pu * self.network.bus_kv[self.network.node_bus], 0)
         return np.asarray(kv[self.wires.node] * self.amps.conj())
 
+    def terminal_kva(self, branch: str, side: int = 0) -> complex:
+        """The power into one terminal of a branch."""
+        wires = self.terminal(branch, side)
+        nodes = self.wires.node[wires]
+        kv = np.where(nodes >= 0, self.volts_pu[nodes], 0) * self.network.bus_kv[self.network.node_bus[nodes]]
+        return complex(kv @ self.amps[wires].conj())
+
     def terminal(self, branch: str, side: int = 0) -> slice:
         """The wires of one terminal of a branch: an index into `amps`, `kva` and `loading`."""
         width = len(self.network.branches[branch].terminals[0])

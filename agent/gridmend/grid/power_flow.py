@@ -14,6 +14,8 @@ from gridmend.grid.preparation import former_source, prepare
 from gridmend.grid.reader import read_network
 from gridmend.grid.state import GridState
 
+_REUSE_FACTORIZATION = 2  # a tap change updates the admittance matrix in place, and keeps its symbolic factors
+
 
 class PowerFlow:
     """One engine, for one thread. Taps and capacitors carry over from one `solve` to the next, as in the field."""
@@ -21,6 +23,7 @@ class PowerFlow:
     def __init__(self, network: Network, engine: Engine | None = None) -> None:
         self.network, self.wires = network, Wires.of(network)
         self._engine = engine or prepare(network.case)[0]
+        self._engine.YMatrix.SolverOptions(_REUSE_FACTORIZATION)
         self._shown = GridState.normal(network)
         self._demand = np.ones(len(network.loads))
         self._enabled: dict[str, bool] = {}

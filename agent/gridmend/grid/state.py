@@ -137,6 +137,13 @@ class GridState:
         return (self.der_ready_s <= self.at_s) & ~forming
 
     @property
+    def new_loops(self) -> frozenset[str]:
+        """The devices on loops, unless the model itself is meshed there."""
+        switches, loops = self.network.switches, self.supply.loops
+        by_design = all(name in switches and switches[name].normally_closed for name in loops)
+        return frozenset() if by_design else loops
+
+    @property
     def faulted_sections(self) -> frozenset[int]:
         return frozenset(section for branch in self.faults for section in self.network.sections_of(branch))
 

@@ -1,0 +1,108 @@
+"""A limit as a linear row, and that row laid over the routes of an area."""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, field
+from itertools import islice
+from typing import NamedTuple
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from gridmend.grid.network import Floats, Phasors
+from gridmend.planning.area import Area, Route
+
+
+class TapTerm(NamedTuple):
+    per_tap: float
+    local_tap: float  # where the regulator is taken to stand unless it is held
+
+
+class BankTerm(NamedTuple):
+    effect: float  # of the capacitor when closed
+    local_closed: bool  # how it is taken to stand unless it is overridden
+    output: float  # as a share of its rating: V²
+
+
+@dataclass(frozen=True, eq=False)
+class Limit:
+    """Σ Re(w·S) + Σ tap terms + Σ capacitor overrides ≤ room, in per unit of a rating or of squared voltage."""
+
+    key: Hashable  # a newer limit with the same key replaces this one
+    weights: Phasors  # by conductor
+    room: float
+    source: str = ""  # whose output is part of the sum
+    source_weight: complex = 0j
+    zone: int = -1
+    via: tuple[str, ...] = ()  # it holds only while `zone` is fed through these devices, nearest first
+    anchor: str = ""  # it holds only while this regulator is on local control
+    taps: Mapping[str, TapTerm] = field(default_factory=dict)
+    banks: Mapping[str, BankTerm] = field(default_factory=dict)
+
+    def room_with(self, held: Mapping[str, int], forced: Mapping[str, bool]) -> float:
+        """What is left for the loads under these overrides."""
+        if self.anchor in held:
+            return np.inf
+        taps = sum(term.per_tap * held.get(name, term.local_tap) for name, term in self.taps.items())
+        banks = sum(
+            self.banks[name].effect * (closed - self.banks[name].local_closed)
+            for name, closed in forced.items()
+            if name in self.banks
+        )
+        return self.room - taps - banks
+
+
+@dataclass(frozen=True, eq=False)
+class Row:
+    limit: Limit
+    effects: Floats  # by slot
+    when: tuple[Route, ...] | None  # it holds while one of these is chosen; None for always
+
+
+class Limits:
+    """The limits found so far for one problem."""
+
+    def __init__(self) -> None:
+        self._limits: dict[Hashable, Limit] = {}
+        self._rows: WeakKeyDictionary[Area, dict[Limit, Row]] = WeakKeyDictionary()
+        self.revisions: dict[Hashable, int] = {}
+
+    def add(self, limit: Limit) -> None:
+        self._limits[limit.key] = limit
+        self.revisions[limit.key] = self.revisions.get(limit.key, 0) + 1
+
+    @property
+    def revision(self) -> int:
+        return sum(self.revisions.values())
+
+    def rows(self, area: Area) -> list[Row]:
+        known = self._rows.get(area, {})
+        self._rows[area] = {limit: known.get(limit) or lay_out(limit, area) for limit in self._limits.values()}
+        return [row for row in self._rows[area].values() if row.when != ()]
+
+
+def lay_out(limit: Limit, area: Area) -> Row:
+    when = None
+    if limit.via:
+        routes = area.into.get(limit.zone, [])
+        when = tuple(route for route in routes if tuple(islice(route.devices(), len(limit.via))) == limit.via)
+        if not when:
+            return Row(limit, np.zeros(0), when)
+    effects = area.effects(limit.weights, limit.source, limit.source_weight)
+    linear = area.linear
+    output = np.ones(len(linear.shunts))
+    output[linear.first_capacitor :] = [
+        limit.banks[name].local_closed * limit.banks[name].output for name in linear.network.capacitors
+    ]
+    effects *= output[area.slot_shunt]
+    _doubt_der(effects, area)
+    return Row(limit, effects, when)
+
+
+def _doubt_der(effects: Floats, area: Area) -> None:
+    """A grid-following unit that is moved or restored is off at first and back later, so it counts only where it hurts."""
+    linear, online = area.linear, area.state.der_online
+    slots = np.flatnonzero((area.slot_shunt >= linear.first_der) & (area.slot_shunt < linear.first_capacitor))
+    shunt, route = area.slot_shunt[slots], area.slot_route[slots]
+    steady = area.route_present[route] & online[shunt - linear.first_der]
+    forming = area.route_former[route] == shunt
+    effects[slots] = np.where(forming, 0, np.where(steady, effects[slots], np.maximum(effects[slots], 0)))

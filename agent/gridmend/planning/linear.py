@@ -1,0 +1,183 @@
+"""The three-phase linearized power flow, reduced once so that any path can be priced quickly.
+
+Without losses, a conductor carries the sum of the power drawn beyond it, and every voltage and loading is a weighted
+sum of conductor flows, Σ Re(w·S). Each zone is stored as a tree. The *potential* of a node is the sum of the weights
+between it and the tree's root, so the effect of a load on the weighted sum is its power times the difference in
+potential between its node and the node at which its zone is fed, whichever that is.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from gridmend.grid.flow import Flow
+from gridmend.grid.network import Indices, Network, Phasors, Regulator, Shunt
+
+
+class Hop(NamedTuple):
+    """A conductor on a path. `sign` is +1 if the path runs from its first terminal to the other."""
+
+    conductor: int
+    sign: int
+
+
+class Crossing(NamedTuple):
+    """One pole of a switch, as a way out of a zone."""
+
+    switch: str
+    zone: int  # beyond it
+    exit: int
+    entry: int
+    hop: Hop
+
+
+class LinearModel:
+    def __init__(self, normal: Flow) -> None:
+        self.network = network = normal.network
+        self.branch: list[str] = []  # of each conductor
+        self.first: dict[str, int] = {}  # conductor of each branch
+        self.ends: list[tuple[int, int]] = []
+        for name, branch in network.branches.items():
+            self.first[name] = len(self.branch)
+            self.branch += [name] * len(branch.conductors)
+            self.ends += branch.conductors
+        self.regulator = {unit.transformer: unit for unit in network.regulators.values()}
+        self._turn = _phase_angles(normal)
+        self._grow_trees()
+        self._list_draws()
+        self.joints = _joints(network)
+        self.crossings: list[list[Crossing]] = [[] for _ in network.zone_section]
+        for name, switch in network.switches.items():
+            for conductor, (near, far) in zip(self.conductors(name), switch.poles, strict=True):
+                first, second = self.ends[conductor]
+                self.crossings[near].append(Crossing(name, far, first, second, Hop(conductor, 1)))
+                self.crossings[far].append(Crossing(name, near, second, first, Hop(conductor, -1)))
+        self._one_way: dict[int, list[tuple[Regulator, int, int]]] = {}
+        for unit in network.regulators.values():
+            for conductor in self.conductors(unit.transformer) if unit.reverse_target_pu is None else ():
+                if (child := int(self._child[conductor])) >= 0:
+                    regulated = child if child in unit.nodes else self._parent[child]
+                    self._one_way.setdefault(int(network.node_zone[child]), []).append((unit, child, regulated))
+
+    def conductors(self, branch: str) -> range:
+        return range(self.first[branch], self.first[branch] + len(self.network.branches[branch].conductors))
+
+    def path(self, start: int, end: int) -> list[Hop]:
+        """The way between two nodes of one zone."""
+        up, down = [], []
+        while not self._is_under(end, start):
+            up.append(Hop(self._hop[start].conductor, -self._hop[start].sign))
+            start = self._parent[start]
+        while end != start:
+            down.append(self._hop[end])
+            end = self._parent[end]
+        return up + down[::-1]
+
+    def is_parallel(self, conductor: int) -> bool:
+        """Whether a conductor closes a fixed loop, so that the trees leave it out."""
+        return bool(self._child[conductor] < 0) and self.branch[conductor] not in self.network.switches
+
+    def backfed(self, entry: int) -> list[str]:
+        """The one-way regulators that are fed backwards when their zone is fed at this node."""
+        units = self._one_way.get(int(self.network.node_zone[entry]), [])
+        return [unit.name for unit, child, node in units if self._is_under(entry, child) == (node == child)]
+
+    def drop(self, hops: Sequence[Hop]) -> Phasors:
+        """Conductor weights that give the fall of squared voltage along a path.
+
+        Uᵢ − Uⱼ = 2 Σψ Re((αφ / αψ) · conj(zφψ) · Sψ), which is 2 (r̃·P + x̃·Q).
+        """
+        weights = np.zeros(len(self.branch), dtype=complex)
+        for conductor, sign in hops:
+            name = self.branch[conductor]
+            branch, first = self.network.branches[name], self.first[name]
+            turn = self._turn[[near for near, _ in branch.conductors]]
+            own = conductor - first
+            weights[first : first + len(turn)] += 2 * sign * turn[own] / turn * branch.z_pu[own].conj()
+        return weights
+
+    def potential(self, weights: Phasors) -> Phasors:
+        """By node."""
+        used = np.flatnonzero((weights != 0) & (self._child >= 0))
+        child = self._child[used]
+        signed = weights[used] * self._sign[child]
+        steps = np.zeros(len(self._position) + 1, dtype=complex)
+        np.add.at(steps, self._position[child], signed)
+        np.add.at(steps, self._end[child], -signed)
+        return np.asarray(np.cumsum(steps)[self._position])
+
+    def _is_under(self, node: int, ancestor: int) -> bool:
+        return bool(self._position[ancestor] <= self._position[node] < self._end[ancestor])
+
+    def _grow_trees(self) -> None:
+        """Number the nodes depth first, so that all beyond a conductor is one run of positions."""
+        network, count = self.network, len(self.network.nodes)
+        neighbours: list[list[tuple[int, Hop]]] = [[] for _ in range(count)]
+        for conductor, (near, far) in enumerate(self.ends):
+            name = self.branch[conductor]
+            if name not in network.switches and network.branches[name].in_service:
+                neighbours[near].append((far, Hop(conductor, 1)))
+                neighbours[far].append((near, Hop(conductor, -1)))
+        self._parent, self._hop = [-1] * count, [Hop(-1, 0)] * count
+        order, seen = [], [False] * count
+        for root in range(count):
+            stack = [] if seen[root] else [root]
+            seen[root] = True
+            while stack:
+                order.append(node := stack.pop())
+                for far, hop in neighbours[node]:
+                    if not seen[far]:
+                        seen[far], self._parent[far], self._hop[far] = True, node, hop
+                        stack.append(far)
+        size = [1] * count
+        for node in reversed(order):
+            if self._parent[node] >= 0:
+                size[self._parent[node]] += size[node]
+        self._position: Indices = np.argsort(order)
+        self._end = self._position + size
+        via, self._sign = np.array(self._hop, dtype=np.intp).T
+        self._child = np.full(len(self.branch), -1, dtype=np.intp)
+        self._child[via[via >= 0]] = np.flatnonzero(via >= 0)
+
+    def _list_draws(self) -> None:
+        """A *draw* is the power of one shunt at one node. Shunts are numbered loads first, then DER, then capacitors."""
+        network = self.network
+        self.shunts: tuple[Shunt, ...] = (*network.loads, *network.ders, *network.capacitors.values())
+        self.first_der, self.first_capacitor = len(network.loads), len(network.loads) + len(network.ders)
+        draws = sorted(
+            (int(network.node_zone[node]), node, index, share.real, share.imag)
+            for index, shunt in enumerate(self.shunts)
+            for node, share in zip(shunt.nodes, shunt.shares, strict=True)
+        )
+        table = np.array(draws, dtype=float).reshape(-1, 5)
+        zone, self.draw_node, self.draw_shunt = table[:, :3].astype(np.intp).T
+        kva = np.array([complex(shunt.kw, shunt.kvar) for shunt in self.shunts], dtype=complex)
+        kva[: self.first_der] *= network.load_multiplier
+        self.draw_share = table[:, 3]
+        self.draw_kva = kva[self.draw_shunt] * (table[:, 3] + 1j * table[:, 4])
+        self.zone_draws = np.searchsorted(zone, np.arange(len(network.zone_section) + 1))
+
+
+def _phase_angles(normal: Flow) -> Phasors:
+    """A unit phasor for each node: its normal angle, or the nominal one where it is normally dead."""
+    phase = np.array([int(name.rpartition(".")[2]) for name in normal.network.nodes])
+    angle = np.where(normal.v_pu > 0.3, np.angle(normal.volts_pu), -2 * np.pi / 3 * (phase - 1))
+    return np.asarray(np.exp(1j * angle))
+
+
+def _joints(network: Network) -> dict[int, set[tuple[int, ...]]]:
+    """By section, the zones that must be live together: those of a polyphase transformer or a load with no switch."""
+    groups = [load.nodes for load in network.loads if load.switch is None or load.switch in network.locked]
+    groups += [bank.nodes for bank in network.capacitors.values() if len(bank.nodes) == 2]
+    for name, branch in network.branches.items():
+        if name.startswith("Transformer.") and branch.in_service:
+            phases = [
+                node for node in branch.terminals[0] if node >= 0 and network.nodes[node][-2:] in (".1", ".2", ".3")
+            ]
+            groups.append(tuple(phases))
+    joints: dict[int, set[tuple[int, ...]]] = {}
+    for nodes in groups:
+        if len(nodes) > 1 and len(zones := network.zones_of(nodes)) > 1:
+            joints.setdefault(int(network.zone_section[zones[0]]), set()).add(tuple(sorted(zones)))
+    return joints

@@ -1,0 +1,216 @@
+"""Turning what an AC power flow shows into linear limits.
+
+Each limit takes its slopes from the linear model and its constant from the AC power flow, so it is exact at that
+point, losses included. Only limits that are near or exceeded ever become rows.
+"""
+
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from gridmend.grid.envelope import Violation, worst_of_each
+from gridmend.grid.network import Regulator
+from gridmend.planning.area import Area
+from gridmend.planning.limits import BankTerm, Limit, Limits, TapTerm
+from gridmend.planning.problem import Problem
+from gridmend.planning.verification import Moment
+
+_PER_PHASE = 3  # limits of one kind taken from one power flow, on each phase of each feeder
+
+
+class _Stage(NamedTuple):
+    """A regulator on a path."""
+
+    unit: Regulator
+    position: int
+    direction: int  # +1 if the path runs towards its regulated side
+    output: int  # the node after it
+
+
+def seed(problem: Problem, limits: Limits) -> None:
+    """The limits that are plainly in reach: each generator's, and the tightest rating on the way to each tie."""
+    network, start = problem.network, problem.start
+    point = Point(problem, start, limits)
+    for name in network.generators:
+        for kind, sign in (("kw", 1), ("kvar", 1), ("kvar", -1), ("reverse power", 1)):
+            limits.add(point.generator(name, kind, sign))
+    if not start.flow.converged:
+        return
+    wires, supply = start.flow.wires, problem.state.supply
+    zone = np.where(wires.node >= 0, network.node_zone[wires.node], -1)
+    watched = np.isfinite(wires.rating_a) & (zone >= 0) & (supply.live & problem.scope)[zone]
+    rating_kva = np.where(watched, wires.rating_a, 0) * network.bus_kv[network.node_bus[wires.node]]
+    spare_kva = (problem.envelope.loading - start.flow.loading) * rating_kva
+    outage_kva = 1.5 * problem.curve.peak * float(network.load_kw[problem.reachable].sum()) / 3
+    tightest = {int(zone[wire]): wire for wire in worst_of_each(np.where(watched, outage_kva - spare_kva, 0), zone)}
+    ends = {
+        z
+        for name, switch in network.switches.items()
+        if name not in problem.state.closed
+        for pole in switch.poles
+        for z in pole
+    }
+    chosen: dict[int, None] = {}
+    for end in sorted(ends):
+        on_the_way = [tightest[z] for z in (end, *(z for _, z in supply.upstream(end))) if z in tightest]
+        least = np.inf
+        for wire in reversed(on_the_way):
+            if spare_kva[wire] < 0.95 * least:
+                chosen[wire], least = None, spare_kva[wire]
+    for wire in chosen:
+        limits.add(point.loading(wire))
+
+
+def learn(problem: Problem, limits: Limits, moment: Moment) -> None:
+    """Add a limit for each of the worst violations."""
+    point, taken = Point(problem, moment, limits), Counter[tuple[str, object]]()
+    for violation in moment.violations:
+        node = violation.index if "voltage" in violation.kind else int(moment.flow.wires.node[violation.index])
+        if violation.index < 0:
+            limits.add(point.generator(violation.element, violation.kind, 1 if violation.value > 0 else -1))
+        elif node >= 0 and (phase := point.feeder_phase(node)):
+            taken[violation.kind, phase] += 1
+            if violation.kind == "loading" and taken[violation.kind, phase] <= _PER_PHASE:
+                limits.add(point.loading(violation.index))
+            elif taken[violation.kind, phase] == 1:
+                for limit in list(point.voltage_with_regulators(violation)):
+                    limits.add(limit)
+
+
+class Point:
+    """One AC power flow, to linearize about."""
+
+    def __init__(self, problem: Problem, moment: Moment, limits: Limits) -> None:
+        self.problem, self.limits, self.linear, self.network = problem, limits, problem.linear, problem.network
+        self.state, self.flow, self.envelope = moment.state, moment.flow, problem.envelope
+        self.area = Area.present(self.linear, moment.state, problem.scope)
+        banks = self.network.capacitors
+        u_pu = np.array([np.mean(self.flow.v_pu[list(bank.nodes)] ** 2) for bank in banks.values()])
+        self._output = np.where(u_pu > 0.5, np.minimum(u_pu, 1.2), 1.0)
+        closed = np.array([self.flow.controls.capacitors[name] for name in banks])
+        self._draw = np.concatenate([moment.demand, moment.state.der_online, closed * self._output])
+
+    def feeder_phase(self, node: int) -> tuple[object, ...]:
+        """Something that the nodes of one phase of one branch of the forest have in common. Empty if out of scope."""
+        zone = int(self.network.node_zone[node])
+        if zone not in self.area.into:
+            return ()
+        way = [(name, before) for name, before in self.state.supply.upstream(zone)]
+        marks = [pole for pole in way if pole[0] in self.problem.heads or pole[0] not in self.problem.state.closed]
+        return marks[0] if marks else (way[-1][1] if way else zone,)
+
+    def generator(self, name: str, kind: str, sign: int) -> Limit:
+        """Σφ P ≤ P_max, ±Σφ Q ≤ Q_max, or Σφ P ≥ 0."""
+        unit = self.network.generators[name]
+        weight = {"kw": 1, "kvar": -1j * sign, "reverse power": -1}[kind] / unit.kw
+        bound = {"kw": 1, "kvar": unit.kvar / unit.kw, "reverse power": 0}[kind]
+        zone = int(self.network.node_zone[unit.nodes[0]])
+        weights = np.zeros(len(self.linear.branch), dtype=complex)
+        limit = Limit((name, weight), weights, bound, name, weight, zone, via=(name,))
+        return self._fitted(limit, (weight * self.flow.supplied_kva.get(name, 0j)).real, bound)
+
+    def loading(self, wire: int) -> Limit:
+        """One side of the polygon for P² + Q² ≤ S²: the tangent to the circle where this flow points."""
+        flow, linear = self.flow, self.linear
+        name, node = flow.wires.branch[wire], int(flow.wires.node[wire])
+        conductors = [c for c in linear.conductors(name) if node in linear.ends[c]] or [linear.first[name]]
+        near, far = linear.ends[conductors[0]]
+        side = 1 if node == near else -1
+        # Across a delta winding a wire's own power is turned by 30°, so a transformer takes its terminal's.
+        kva = flow.terminal_kva(name, int(side < 0)) if name.startswith("Transformer.") else flow.kva[wire]
+        heading = side * (np.conj(kva) / abs(kva) if flow.loading[wire] > 0.05 and kva else np.sign(kva.real) or 1)
+        rating_kva = flow.wires.rating_a[wire] * self.network.bus_kv[self.network.node_bus[node]]
+        weights = np.zeros(len(linear.branch), dtype=complex)
+        hops = linear.path(near, far)[-1:] if linear.is_parallel(conductors[0]) else [(c, 1) for c in conductors]
+        for conductor, sign in hops:
+            weights[conductor] = sign * heading / (rating_kva * max(flow.v_pu[node], 0.9))
+        # The AC flow over the linear one is the share of losses, or of a parallel path, and it grows with the load.
+        value, lossless = (
+            float(flow.loading[wire]),
+            float(self.area.effects(weights) @ self._draw[self.area.slot_shunt]),
+        )
+        ratio = value / lossless if lossless > 0.2 * value > 0 else 1.0
+        weights *= ratio if ratio < 0.8 else min(max(ratio, 1.0), 1.1)
+        key = (wire, round(np.angle(heading) / (np.pi / 6)))
+        return self._fitted(Limit(key, weights, 0.0), value, float(self.envelope.loading[wire]))
+
+    def voltage_with_regulators(self, violation: Violation) -> Iterator[Limit]:
+        """The violated limit, and the opposite one after each regulator on the way, which bounds a held tap."""
+        sign = 1 if violation.kind == "high voltage" else -1
+        yield from self.voltage(violation.index, sign)
+        for stage in self._stages(violation.index):
+            if self.envelope.banded[stage.output]:
+                yield from (limit for limit in self.voltage(stage.output, -sign) if limit.taps)
+
+    def voltage(self, node: int, sign: int) -> Iterator[Limit]:
+        """±U ≤ ±U_limit, counted from the source and from each regulator that holds its own output.
+
+        A regulator on local control hides all that is upstream, until it runs out of taps. So the row from one
+        anchor takes each later regulator at its most helpful tap, and together the rows give the true bound.
+        """
+        hops, entries = self.area.path_to(node)
+        stages, u_pu, taps = self._stages(node), self.flow.v_pu**2, self.flow.controls.taps
+        bound = (self.envelope.v_max if sign > 0 else self.envelope.v_min)[node] ** 2
+        for index in range(-1, len(stages)):
+            anchor = stages[index] if index >= 0 else None
+            if anchor and not self._regulates(anchor):
+                continue
+            first, value = anchor.position + 1 if anchor else 0, u_pu[node]
+            weights = self.linear.drop(hops[first:])
+            if anchor:
+                unit, hop = anchor.unit, hops[anchor.position]
+                weights[hop.conductor] -= 2 * hop.sign * np.conj(unit.compensator_pu) * (anchor.direction > 0)
+                if unit.name in self.state.held or taps[unit.name] in unit.taps:
+                    target = unit.target_pu if anchor.direction > 0 else unit.reverse_target_pu
+                    value += (target or 0) ** 2 - u_pu[anchor.output]
+            terms = {}
+            for stage in stages[index + 1 :]:
+                unit = stage.unit
+                per_tap = 2 * sign * stage.direction * unit.step_pu * max(u_pu[stage.output], 0.9)
+                helpful = unit.taps[0] if per_tap > 0 else unit.taps[1]
+                terms[unit.name] = TapTerm(per_tap, helpful if self._regulates(stage) else taps[unit.name])
+            entered = max(at for at, _ in entries if at <= max(first - 1, 0))
+            via = tuple(device for at, device in reversed(entries) if at >= entered)
+            name, zone = anchor.unit.name if anchor else "", int(self.network.node_zone[node])
+            limit = Limit((node, sign, via, name), -sign * weights, 0.0, zone=zone, via=via, anchor=name, taps=terms)
+            yield self._fitted(limit, float(sign * value), float(sign * bound))
+
+    def _stages(self, node: int) -> list[_Stage]:
+        stages = []
+        for position, (conductor, sign) in enumerate(self.area.path_to(node)[0]):
+            if unit := self.linear.regulator.get(self.linear.branch[conductor]):
+                output = self.linear.ends[conductor][sign > 0]
+                stages.append(_Stage(unit, position, 1 if output in unit.nodes else -1, output))
+        return stages
+
+    def _regulates(self, stage: _Stage) -> bool:
+        """Whether on local control it would hold the voltage on the side that this path leaves by."""
+        unit = stage.unit
+        if unit.reverse_target_pu is None:
+            return stage.direction > 0
+        return unit.name in self.state.held or (unit.name in self.flow.controls.reversed) == (stage.direction < 0)
+
+    def _fitted(self, limit: Limit, value: float, bound: float) -> Limit:
+        """Set the room so that the row gives `value` here, and add the capacitors' terms."""
+        area, linear, controls = self.area, self.linear, self.flow.controls
+        by_shunt = np.bincount(
+            area.slot_shunt, area.effects(limit.weights, limit.source, limit.source_weight), len(linear.shunts)
+        )
+        banks = {}
+        for (name, bank), effect, output in zip(
+            self.network.capacitors.items(), by_shunt[linear.first_capacitor :], self._output, strict=True
+        ):
+            local = (
+                controls.capacitors[name] if bank.controls and name not in self.state.forced else bank.normally_closed
+            )
+            banks[name] = BankTerm(float(effect * output), local, float(output))
+        here = by_shunt @ self._draw + sum(term.per_tap * controls.taps[name] for name, term in limit.taps.items())
+        # Losses grow with the square of the flow, so far past the limit the full correction would cut off safe plans.
+        excess = max(value - bound, 0.0)
+        doubt = excess * min(0.3, excess * (2.0 if limit.via else 0.25))
+        # A limit that keeps coming back is not linear enough: keep further from it each time.
+        caution = 0.001 * max(0, self.limits.revisions.get(limit.key, 0) - 2) ** 2
+        return replace(limit, room=float(here + bound - value + doubt - caution), banks=banks)

@@ -1,0 +1,165 @@
+"""One restoration problem: the grid after isolation, and the choices that are open."""
+
+import time
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from gridmend.grid.case import ColdLoad, Planning
+from gridmend.grid.cold_load import cold_factor
+from gridmend.grid.envelope import Envelope
+from gridmend.grid.network import Floats, Mask, Network
+from gridmend.grid.state import GridState
+from gridmend.grid.topology import zone_feeders
+from gridmend.planning.isolation import reachable_zones
+from gridmend.planning.linear import LinearModel
+from gridmend.planning.plan import Situation
+from gridmend.planning.verification import Moment
+
+TIE_HOPS = 2  # the feeders that touch the outage, and those that can take load off them
+_BLINKING_WEIGHT = 100  # load that a broken-off transfer left out comes back first
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    situation: Situation
+    linear: LinearModel
+    normal: GridState
+    heads: frozenset[str]
+    start: Moment
+    envelope: Envelope  # that the end of the plan must keep
+    ready_s: float
+    faulted: frozenset[int]
+    deadline: float  # on the clock of `time.perf_counter`
+
+    @property
+    def network(self) -> Network:
+        return self.linear.network
+
+    @property
+    def state(self) -> GridState:
+        return self.start.state
+
+    @property
+    def options(self) -> Planning:
+        return self.situation.options or self.network.case.planning
+
+    @property
+    def curve(self) -> ColdLoad:
+        return self.situation.cold_load or self.network.case.cold_load
+
+    @property
+    def remaining_s(self) -> float:
+        return self.deadline - time.perf_counter()
+
+    @cached_property
+    def fixed(self) -> frozenset[str]:
+        """Devices that take no command. Those of a mesh that is there by design are left as they are."""
+        meshed = self.state.supply.loops - self.state.new_loops
+        return self.network.locked | self.situation.unavailable | (frozenset() if self.state.new_loops else meshed)
+
+    def can_close(self, device: str) -> bool:
+        return device not in self.fixed and device not in self.situation.never_close
+
+    @cached_property
+    def barred(self) -> frozenset[int]:
+        """Sections that must stay dead: faulted, tagged, or holding load that is normally off."""
+        network, live = self.network, self.state.supply.live
+        kept_dead = {*self.situation.tagged, *network.load_section[~self.normal.served].tolist()}
+        return self.faulted | {
+            section for section in kept_dead if not live[list(network.sections[section].zones)].any()
+        }
+
+    @cached_property
+    def reachable(self) -> Mask:
+        """The loads that are off, and that some path could feed."""
+        state, network = self.state, self.network
+        shut = self.fixed | self.situation.never_close
+        zones = np.zeros(len(network.zone_section), dtype=bool)
+        zones[list(reachable_zones(state, self.barred, shut))] = True
+        reachable = zones[network.load_zones].all(axis=1) & ~state.served & self.normal.served
+        reachable[[load for name in state.shed & shut for load in network.load_switches[name]]] = False
+        return np.asarray(reachable)
+
+    @cached_property
+    def worth(self) -> Floats:
+        """The weighted kW of each load."""
+        network = self.network
+        urgency = np.where(self.state.blinking, _BLINKING_WEIGHT, 1)
+        return np.asarray(np.maximum(network.load_kw, 0) * network.load_weight * urgency)
+
+    @cached_property
+    def steady(self) -> Floats:
+        """What each load draws once it is served and warm, as a multiple of the model's."""
+        scale = 1.0 if self.situation.load_scale is None else self.situation.load_scale
+        picked_up = self.state.restored | ~(self.state.served | self.state.blinking)
+        return np.asarray(scale * (1 + self.options.margin * picked_up))
+
+    def demand_at(self, at_s: float) -> Floats:
+        """What each served load draws at that time, and what each other load would draw if picked up then."""
+        state = self.state
+        since_s = at_s - state.changed_at_s
+        factor = cold_factor(
+            self.curve, np.where(state.served, state.out_s, since_s), np.where(state.served, since_s, 0)
+        )
+        return self.steady * factor
+
+    @cached_property
+    def optional(self) -> dict[str, tuple[int, ...]]:
+        """The load switches that the plan may operate, with their loads."""
+        behind = self.network.load_switches
+        names = dict.fromkeys(self.network.loads[load].switch for load in np.flatnonzero(self.reachable).tolist())
+        return {
+            name: behind[name]
+            for name in names
+            if name and name not in self.fixed and not self.state.served[list(behind[name])].any()
+        }
+
+    @cached_property
+    def scope(self) -> Mask:
+        """The zones that the plan looks at: the dead ones, the feeders near them, and the way to their sources."""
+        network, supply = self.network, self.state.supply
+        feeder = zone_feeders(network, supply, self.heads)
+        ties = [
+            (feeder.get(near), feeder.get(far))
+            for name, switch in network.switches.items()
+            if name not in self.state.closed
+            for near, far in switch.poles
+        ]
+        near_by = {None} | {feeder.get(zone) for zone in self._zones_to_mend()}
+        for _ in range(TIE_HOPS if self.options.gap else len(self.heads) + len(network.generators) + 1):
+            near_by |= {end for tie in ties if not near_by.isdisjoint(tie) for end in tie}
+        scope = ~supply.live
+        for zone in reversed(feeder):
+            scope[zone] |= feeder[zone] in near_by
+            if scope[zone] and zone in supply.parent:
+                scope[supply.parent[zone][1]] = True
+        return scope
+
+    def _zones_to_mend(self) -> list[int]:
+        network, state = self.network, self.state
+        if self.situation.relieve:
+            return list(state.supply.source)
+        zones: list[int] = network.load_zones[self.reachable].ravel().tolist()
+        odd = state.new_loops | (state.closed ^ self.normal.closed if self.situation.to_normal else frozenset())
+        zones += [
+            zone for name in odd if name in network.switches for pole in network.switches[name].poles for zone in pole
+        ]
+        for name in state.held:
+            zones += network.zones_of(network.regulators[name].nodes)
+        return zones
+
+    @cached_property
+    def pinned(self) -> Mask:
+        """The live zones that may not be moved to another source."""
+        network, state, rules = self.network, self.state, self.network.case.switches
+        pinned = np.isin(network.zone_section, list(self.situation.tagged))
+        if rules.transfer == "open" and rules.transfer_s >= rules.operate_s:
+            pinned[network.load_zones[state.restored & state.served]] = True
+        elif rules.transfer != "closed" or state.started:
+            pinned[network.load_zones[state.served]] = True
+        for zone, (switch, before) in state.supply.parent.items():
+            if not self.scope[zone] or (switch in state.supply.loops and switch in self.fixed):
+                pinned[[zone, before]] = True
+        return np.asarray(pinned & state.supply.live)

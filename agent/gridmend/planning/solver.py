@@ -1,0 +1,114 @@
+"""HiGHS through python-mip, set up for many small solves that give the same answer every time."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import mip
+
+Expr: TypeAlias = Any  # a number, a variable or a linear expression
+SCALE = 100.0  # rows are given to the solver in percent
+
+_OPTIONS: dict[str, bool | int | float] = {
+    "threads": 1,
+    "mip_allow_restart": False,
+    "mip_detect_symmetry": False,
+    "mip_heuristic_run_feasibility_jump": False,
+    "mip_heuristic_run_root_reduced_cost": False,
+    "mip_heuristic_run_rins": False,
+    "mip_heuristic_run_rens": False,
+    "mip_pscost_minreliable": 0,
+}
+
+
+@dataclass(frozen=True)
+class Solution:
+    values: Sequence[float]  # by column
+    objective: float
+    bound: float
+
+    def __getitem__(self, expr: Expr) -> float:
+        if isinstance(expr, mip.Var):
+            return self.values[expr.idx]
+        if isinstance(expr, mip.LinExpr):
+            return float(expr.const + sum(self.values[var.idx] * weight for var, weight in expr.expr.items()))
+        return float(expr)
+
+
+class Milp:
+    """A maximization. Effort is limited in nodes, not seconds, so that a busy machine finds the same plan."""
+
+    def __init__(self) -> None:
+        self.model = mip.Model(sense=mip.MAXIMIZE, solver_name=mip.HIGHS)
+        self.model.verbose = 0
+        self.impossible = False
+        for name, value in _OPTIONS.items():
+            self._set(name, value)
+
+    def binary(self) -> Expr:
+        return self.model.add_var(var_type=mip.BINARY)
+
+    def share(self, most: float = 1.0) -> Expr:
+        return self.model.add_var(ub=most)
+
+    def integer(self, low: int, high: int) -> Expr:
+        return self.model.add_var(lb=low, ub=high, var_type=mip.INTEGER)
+
+    def at_most(self, left: Expr, right: Expr) -> None:
+        self._add(total([left], [right]), mip.LESS_OR_EQUAL)
+
+    def equal(self, left: Expr, right: Expr) -> None:
+        self._add(total([left], [right]), mip.EQUAL)
+
+    def maximize(
+        self, objective: Expr, gap: float, nodes: int | None, seconds: float, start: Sequence[float] = ()
+    ) -> Solution | None:
+        """The best solution found, or None. `gap` is absolute."""
+        model = self.model
+        if self.impossible or seconds <= 0:
+            return None
+        if not model.num_cols:
+            value = Solution((), 0, 0)[objective]
+            return Solution((), value, value)
+        model.objective = mip.maximize(total([objective]))
+        model.max_mip_gap, model.max_mip_gap_abs = 0.0, gap
+        if len(start):
+            model.solver.set_start(list(zip(model.vars, start, strict=False)))
+        status = model.optimize(max_seconds=seconds, max_nodes=nodes or mip.INT_MAX - 1)
+        if status not in (mip.OptimizationStatus.OPTIMAL, mip.OptimizationStatus.FEASIBLE):
+            self.impossible = status == mip.OptimizationStatus.INFEASIBLE
+            return None
+        bound = model.objective_bound if model.num_int else model.objective_value
+        return Solution([var.x for var in model.vars], model.objective_value, bound)
+
+    def _add(self, row: Expr, sense: str) -> None:
+        if row.expr:
+            row.sense = sense
+            self.model.add_constr(row)
+        elif row.const > 1e-6 or (sense == mip.EQUAL and row.const < -1e-6):
+            self.impossible = True
+
+    def _set(self, name: str, value: bool | int | float) -> None:
+        """python-mip has no public way to pass HiGHS its own options."""
+        kind = {bool: "bool", int: "int", float: "double"}[type(value)]
+        getattr(self.model.solver, f"_set_{kind}_option_value")(name, value)
+
+
+def total(plus: Iterable[Expr], minus: Iterable[Expr] = ()) -> Expr:
+    return weighted([*((1.0, term) for term in plus), *((-1.0, term) for term in minus)])
+
+
+def weighted(terms: Iterable[tuple[float, Expr]]) -> Expr:
+    """Σ weight · term. Several times faster than python-mip's operators, and it drops what cancels."""
+    weights: dict[Any, float] = {}
+    constant = 0.0
+    for weight, term in terms:
+        if isinstance(term, mip.Var):
+            weights[term] = weights.get(term, 0.0) + weight
+        elif isinstance(term, mip.LinExpr):
+            constant += weight * term.const
+            for var, inner in term.expr.items():
+                weights[var] = weights.get(var, 0.0) + weight * inner
+        else:
+            constant += weight * term
+    return mip.LinExpr(const=float(constant), expr={var: float(w) for var, w in weights.items() if abs(w) > 1e-8})

@@ -1,0 +1,157 @@
+"""Replaying steps in AC against the rules of a safe plan."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from gridmend.grid.envelope import Envelope, Violation
+from gridmend.grid.flow import Flow
+from gridmend.grid.network import Floats
+from gridmend.grid.power_flow import PowerFlow
+from gridmend.grid.state import GridState
+from gridmend.grid.steps import Step
+from gridmend.grid.topology import feeder_heads
+from gridmend.planning.plan import Prediction, Situation, Verdict
+from gridmend.planning.rules import broken_at_rest, broken_by
+
+SETTLED_S = 1e6
+
+
+@dataclass(frozen=True, eq=False)
+class Moment:
+    """A state with its power flow, and what is wrong with it."""
+
+    step: Step | None  # that led here; None at the start and once settled
+    state: GridState
+    demand: Floats
+    flow: Flow
+    envelope: Envelope
+    last_command_s: float = -np.inf
+    broken: tuple[str, ...] = ()  # rules of switching
+    violations: tuple[Violation, ...] = ()
+
+    @property
+    def ok(self) -> bool:
+        return self.flow.converged and not self.broken and not self.violations
+
+
+def expected_demand(situation: Situation, state: GridState) -> Floats:
+    """The state's demand, with what the situation knows of real loads and its margin on each pickup."""
+    margin = (situation.options or state.network.case.planning).margin
+    scale = 1.0 if situation.load_scale is None else situation.load_scale
+    return np.asarray(state.demand(situation.cold_load) * scale * (1 + margin * state.restored))
+
+
+class Verifier:
+    def __init__(self, power_flow: PowerFlow) -> None:
+        self.power_flow, self.network = power_flow, power_flow.network
+        self.normal = GridState.normal(self.network)
+        self._heads = feeder_heads(self.network)
+        self._written = Envelope.of(power_flow.normal)
+        self._envelope = self._written.excusing(self.normal, power_flow.normal)
+
+    def verify(self, situation: Situation, steps: Sequence[Step], settle: bool = True) -> Verdict:
+        """Check the rules after every command and, with `settle`, again when all cold load has decayed."""
+        start = self.begin(situation)
+        moments = list(self.replay(situation, start, steps))
+        last = moments[-1] if moments else start
+        return self.verdict(
+            moments, self.settle(situation, last) if settle else replace(last, broken=(), violations=())
+        )
+
+    def standing_limits(self, situation: Situation) -> Envelope:
+        """The case's limits, less strict where the normal state already exceeds them."""
+        if situation.load_scale is None:
+            return self._envelope
+        flow = self.power_flow.solve(self.normal, situation.load_scale, start=self.power_flow.normal.controls)
+        return self._written.excusing(self.normal, flow) if flow.converged else self._envelope
+
+    def begin(self, situation: Situation) -> Moment:
+        """The situation's own state. What it exceeds may not get worse."""
+        state, envelope = situation.state, self.standing_limits(situation)
+        demand = expected_demand(situation, state)
+        if situation.controls is None and _same_circuit(state, demand, self.normal, self.normal.demand()):
+            return Moment(None, state, demand, self.power_flow.normal, envelope)
+        flow = self.power_flow.solve(state, demand, start=situation.controls or self.power_flow.normal.controls)
+        return Moment(
+            None, state, demand, flow, envelope.excusing(state, flow, slight=False) if flow.converged else envelope
+        )
+
+    def replay(self, situation: Situation, moment: Moment, steps: Iterable[Step]) -> Iterator[Moment]:
+        """Each step in turn, with the local controls carried from one to the next."""
+        for step in steps:
+            before = moment
+            moment = self._solve(situation, before, before.state.after(step), step)
+            if step.is_command:
+                broken = broken_by(step, before.state, moment.state, situation, before.last_command_s)
+                moment = _judged(replace(moment, last_command_s=step.at_s), broken)
+            elif step.action == "trip" and moment.flow.converged:
+                moment = replace(moment, envelope=moment.envelope.excusing(moment.state, moment.flow))
+            yield moment
+
+    def settle(self, situation: Situation, last: Moment) -> Moment:
+        state = last.state.at(last.state.at_s + SETTLED_S)
+        return _judged(self._solve(situation, last, state, None), broken_at_rest(state, situation))
+
+    def verdict(self, moments: Sequence[Moment], settled: Moment) -> Verdict:
+        broken = []
+        for moment in (*moments, settled):
+            found = [*moment.broken, *map(str, moment.violations[:3])]
+            found += [] if moment.flow.converged else ["the power flow does not converge"]
+            broken += [f"{moment.step or 'settled'}: {text}" for text in found]
+        return Verdict(tuple(broken), tuple(map(self._predict, moments)), self._predict(settled))
+
+    def _solve(self, situation: Situation, before: Moment, state: GridState, step: Step | None) -> Moment:
+        demand = expected_demand(situation, state)
+        if _same_circuit(state, demand, before.state, before.demand):
+            flow = before.flow
+            if not state.held.items() <= flow.controls.taps.items():  # a dead regulator was set
+                flow = replace(flow, controls=replace(flow.controls, taps={**flow.controls.taps, **state.held}))
+        else:
+            flow = self.power_flow.solve(state, demand, start=before.flow.controls)
+        return Moment(step, state, demand, flow, before.envelope, before.last_command_s)
+
+    def _predict(self, moment: Moment) -> Prediction:
+        state, flow, load_kw = moment.state, moment.flow, self.network.load_kw
+        volts = flow.v_pu[moment.envelope.watched(state)]
+        wire = int(flow.loading.argmax()) if len(flow.loading) else None
+        feeder_kw = {name: flow.terminal_kva(name).real for name in self._heads}
+        return Prediction(
+            served_kw=round(float(load_kw[state.served].sum()), 3),
+            restored_kw=round(state.restored_kw, 3),
+            cold_kw=round(float(load_kw @ (state.demand() - state.served)), 3),
+            v_min_pu=round(float(volts.min()), 5) if len(volts) else 0.0,
+            v_max_pu=round(float(volts.max(initial=0)), 5),
+            max_loading=round(float(flow.loading.max(initial=0)), 5),
+            most_loaded="" if wire is None else flow.wires.branch[wire],
+            feeder_kw={name: round(kw * self._outward(name), 2) + 0.0 for name, kw in feeder_kw.items()}
+            | {name: round(flow.supplied_kva.get(name, 0j).real, 2) for name in sorted(state.started)},
+        )
+
+    def _outward(self, head: str) -> int:
+        """+1 if a feeder head's first terminal is on its substation side."""
+        near, far = self.network.switches[head].poles[0]
+        return 1 if self.normal.supply.parent.get(far) == (head, near) else -1
+
+
+def _judged(moment: Moment, broken: Iterable[str]) -> Moment:
+    violations = moment.envelope.violations(moment.state, moment.flow) if moment.flow.converged else []
+    return replace(moment, broken=tuple(broken), violations=tuple(violations))
+
+
+def _same_circuit(state: GridState, demand: Floats, other: GridState, other_demand: Floats) -> bool:
+    """Whether two states differ only in dead devices, so that one power flow serves both."""
+    network, live = state.network, state.supply.live
+    changed = [zone for name in state.closed ^ other.closed for pole in network.switches[name].poles for zone in pole]
+    for name, _ in state.held.items() ^ other.held.items():
+        changed += network.zones_of(network.regulators[name].nodes)
+    for name, _ in state.forced.items() ^ other.forced.items():
+        changed += network.zones_of(network.capacitors[name].nodes)
+    return (
+        not live[changed].any()
+        and (state.started, state.lost) == (other.started, other.lost)
+        and np.array_equal(live, other.supply.live)
+        and np.array_equal(demand, other_demand)
+        and np.array_equal(state.der_online, other.der_online)
+    )
