@@ -34,8 +34,8 @@ OUTPUT_VERSION = 1
 class Field:
     """It needs a power flow to itself, in any state. `saved` is what `save` gave before a restart.
 
-    Without a `worker`, a step solves before it returns, and equal inputs give equal outputs. With one, which must
-    have a single thread, positions go out at once and measurements in the first step after their power flow.
+    Without a `worker`, a step solves before it returns, so a run can be repeated. With one, which must have a
+    single thread, positions go out at once and measurements in the first step after their power flow.
     """
 
     def __init__(

@@ -1,0 +1,179 @@
+"""The point map: which outside topic or HELICS key carries which quantity of which device."""
+
+import csv
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+from gridmend.bus.point import Point
+from gridmend.bus.point_rows import COLUMNS, read_rows
+from gridmend.errors import InputError
+from gridmend.grid.network import Network
+from gridmend.grid.topology import feeder_heads
+
+ERRORS_SHOWN = 10
+NAMES_SHOWN = 5
+TITLE = "# Gridmend point map, version 1. Give an address to each point that you have. A row with none is passed over."
+
+
+@dataclass(frozen=True)
+class PointMap:
+    network: Network
+    points: tuple[Point, ...]
+    ignored_columns: tuple[str, ...] = ()
+
+    @cached_property
+    def by_device(self) -> dict[str, dict[str, list[Point]]]:
+        """By device and then quantity, in the order of their phases."""
+        found: dict[str, dict[str, list[Point]]] = {}
+        for point in sorted(self.points, key=lambda point: point.phase):
+            found.setdefault(point.device, {}).setdefault(point.quantity, []).append(point)
+        return found
+
+    def find(self, device: str, quantity: str) -> Point | None:
+        return next(iter(self.by_device.get(device, {}).get(quantity, ())), None)
+
+    def position(self, device: str) -> Point | None:
+        return self.find(device, "closed") or self.find(device, "tap")
+
+    def can_command(self, device: str) -> bool:
+        return any(points[0].is_output for points in self.by_device.get(device, {}).values())
+
+    @property
+    def warnings(self) -> list[str]:
+        """What the agent will have to do without."""
+        network, switches = self.network, self.network.switches
+
+        def lacking(quantity: str, devices: Iterable[str]) -> list[str]:
+            return [name for name in devices if not self.find(name, quantity)]
+
+        tripping = [name for name, switch in switches.items() if switch.protective]
+        idle = [name for name in switches if not self.can_command(name) and name not in network.locked]
+        gaps = [
+            ("No position, so it counts as unknown", lacking("closed", switches)),
+            ("No lockout, so a trip looks like an operator's switching", lacking("lockout", tripping)),
+            ("No fault flag, so the suspect area is wider", lacking("fault_flag", switches)),
+            ("No kW, so the feeder's load is taken from the model", lacking("kw", feeder_heads(network))),
+            ("No command, so it is never operated", idle),
+            ("Columns passed over", list(self.ignored_columns)),
+        ]
+        return [f"{text}: {_some(names)}." for text, names in gaps if names]
+
+
+def read_point_map(path: Path, network: Network) -> PointMap:
+    rows, ignored = read_rows(path)
+    if not rows:
+        raise InputError(f"{path}: no row has an address.")
+    points, errors = [], []
+    for row in rows:
+        try:
+            points.append(row.point(network))
+        except InputError as error:
+            errors.append(str(error))
+            if len(errors) == ERRORS_SHOWN:
+                break
+    point_map = PointMap(network, tuple(points), tuple(ignored))
+    if not errors:
+        clashes = (*_repeats(point_map), *_shared_addresses(point_map), *_half_controls(point_map))
+        errors = [f"{path}: line {point.line}: {cause}" for point, cause in clashes]
+    if errors:
+        raise InputError("\n".join(errors[:ERRORS_SHOWN]))
+    return point_map
+
+
+def write_template(network: Network, path: Path) -> None:
+    """A row for each usual point. Every cell starts with a word of ours, so a spreadsheet takes none for a formula."""
+    try:
+        with path.open("x", encoding="utf-8-sig", newline="") as file:
+            writer = csv.writer(file)
+            writer.writerows([[TITLE], COLUMNS])
+            writer.writerows(
+                [device, quantity, *[""] * (len(COLUMNS) - 3), note] for device, quantity, note in _usual(network)
+            )
+    except FileExistsError:
+        raise InputError(f"{path}: the file exists, and a template would overwrite it.") from None
+    except OSError as error:
+        raise InputError(f"{path}: cannot be written: {error.strerror}.") from None
+
+
+def _usual(network: Network) -> Iterator[tuple[str, str, str]]:
+    heads = feeder_heads(network)
+    yield "", "refresh", "Optional output: asks the field to send every point"
+    yield "", "heartbeat", "Optional: any message here shows that the field is alive"
+    yield "", "repair", "Optional: the name of a line, once it is repaired and the crew is clear"
+    for name, switch in network.switches.items():
+        first, second = (network.buses[bus] for bus in network.branches[name].buses)
+        yield name, "closed", f"Normally {'closed' if switch.normally_closed else 'open'}, from {first} to {second}"
+        if switch.protective:
+            yield name, "lockout", ""
+        yield name, "fault_flag", ""
+        if name in heads:
+            yield name, "kw", f"Feeder head. Positive from {first} to {second}"
+            yield name, "kvar", "Optional"
+        if name not in network.locked:
+            yield name, "command", "Output: on closes, off opens"
+    for name in (*network.load_switches, *network.generators):
+        yield name, "closed", "Optional"
+        yield name, "command", "Optional output: on closes or starts, off opens or stops"
+
+
+def _repeats(point_map: PointMap) -> Iterator[tuple[Point, str]]:
+    for device, quantities in point_map.by_device.items():
+        for quantity, points in quantities.items():
+            phases = [point.phase for point in points]
+            branch = point_map.network.branches.get(device)
+            wanted = len(branch.conductors) if branch else 3
+            if len(points) > 1 and (0 in phases or len({*phases}) < len(phases)):
+                yield points[-1], f"{f'{device} {quantity}'.strip()} is also on line {points[0].line}."
+            elif phases[0] and quantity in ("kw", "kvar") and len(phases) != wanted:
+                yield points[0], f"{device} has {wanted} phases, and {quantity} is given for {len(phases)}."
+
+
+def _shared_addresses(point_map: PointMap) -> Iterator[tuple[Point, str]]:
+    """The marks of a row that was copied and not edited."""
+    inputs = {point.address: point for point in point_map.points if point.address and not point.is_output}
+    readers: dict[tuple[str, tuple[str, ...]], Point] = {}
+    writers: dict[tuple[str, str], list[Point]] = defaultdict(list)
+    for point in point_map.points:
+        if point.is_output:
+            if heard := inputs.get(point.address):
+                yield point, f"line {heard.line} reads this address, so a command would pass for its own result."
+            values = {"command": (True, False), "tap_command": (0, 1)}.get(point.quantity, (True,))
+            for value in values:
+                action = {"command": str(value)}.get(point.quantity, point.quantity)
+                alike = writers[point.address, point.write(value, device=point.device, action=action)]
+                if alike:
+                    twin = "on and off have" if alike[0] is point else f"line {alike[0].line} has"
+                    yield point, f"{twin} the same address and payload, so the field could not tell them apart."
+                    break
+                alike.append(point)
+        elif point.address and point.device and point.quantity != "good":
+            first = readers.setdefault((point.address, point.field), point)
+            if first.device != point.device:
+                yield point, f"line {first.line} reads the same address and field for {first.device}."
+
+
+def _half_controls(point_map: PointMap) -> Iterator[tuple[Point, str]]:
+    """The agent commands only what it can confirm and undo."""
+    network = point_map.network
+    for device, quantities in point_map.by_device.items():
+        outputs = [points[0] for points in quantities.values() if points[0].is_output]
+        if not device or not outputs:
+            continue
+        is_pair = bool({"open_command", "close_command"} & quantities.keys())
+        if is_pair and "command" in quantities:
+            yield outputs[0], f"{device} needs either command, or open_command and close_command, and not both."
+        needed = ["closed", *(("open_command", "close_command") if is_pair else ("command",))]
+        if device in network.regulators:
+            needed = ["tap", "tap_command"]
+        if device in network.regulators or device in network.capacitors:
+            needed += ["held", "release_command"]
+        if missing := [name for name in needed if not (name in quantities and quantities[name][0].address)]:
+            yield outputs[0], f"{device} can be commanded only with an address for {' and '.join(missing)} too."
+
+
+def _some(names: list[str]) -> str:
+    more = f" and {len(names) - NAMES_SHOWN} more" if len(names) > NAMES_SHOWN else ""
+    return ", ".join(names[:NAMES_SHOWN]) + more
