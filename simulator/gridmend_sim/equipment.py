@@ -179,12 +179,13 @@ class Equipment:
         self.latches.changed_at_s[device] = now_s
 
     def _raise_flags(self, now_s: float, branch: str) -> None:
-        """On every switch between a source and the fault, if the fault is energized."""
+        """On every switch between a source and the fault, and on a generator that feeds it."""
         network, supply = self.network, self.state.supply
         zones = [zone for section in network.sections_of(branch) for zone in network.sections[section].zones]
         if not supply.live[zones].any():
             return
         passed = {name for zone in zones for name, _ in supply.upstream(zone)}
+        passed |= {supply.source.get(zone, "") for zone in zones} & self.state.started
         passed -= self._failures.devices(now_s, "missed_flag")
         passed |= self._failures.devices(now_s, "false_flag")
         self.latches.flags |= dict.fromkeys(sorted(passed), branch)
@@ -197,6 +198,8 @@ class Equipment:
         state, latches = self.physical(now_s), self.latches
 
         def is_live(name: str) -> bool:
+            if name in self.network.generators:
+                return name in state.started
             return name in state.closed and bool(state.supply.live[self.network.switches[name].poles[0][0]])
 
         latches.flags = {name: cause for name, cause in latches.flags.items() if not is_live(name)}

@@ -60,7 +60,8 @@ class Indications:
         for name in network.load_switches:
             yield name, common(name) | {"closed": name not in state.shed}
         for name in network.generators:
-            yield name, common(name) | {"closed": name in state.started, "lockout": name in latches.lockouts}
+            tripped = {"lockout": name in latches.lockouts, "fault_flag": name in latches.flags}
+            yield name, common(name) | {"closed": name in state.started} | tripped
         if self._minimal:
             return
         for name in network.sources:

@@ -128,6 +128,7 @@ def test_a_retained_value_is_stale_unless_the_map_trusts_it_and_never_overrides_
 
 
 def test_a_silent_field_gives_no_heartbeat_and_no_snapshot_and_is_doubted_on_its_return(link):
+    link.wait(4)
     assert link.ask() == []
     assert not any(said.scope == "snapshot" for said in link.wait(20) + link.wait())
     assert link.wait(20) == []
@@ -141,7 +142,9 @@ def test_a_point_goes_stale_past_its_greatest_age(link):
     assert link.wait()[0].status[TIE].quality == "stale"
 
 
-def test_a_poll_is_never_answered_from_memory(link):
+def test_a_poll_is_answered_from_memory_until_a_command_puts_the_position_in_doubt(link):
+    assert link.ask(SW1)[0].status[SW1].quality == "good"
+    link.command("open", SW1)
     assert link.ask(SW1) == []
     link.hear({"alive": "1"})
     (poll,) = [said for said in link.wait(5) if said.scope == "poll"]

@@ -84,6 +84,13 @@ def test_a_mistake_is_refused_with_its_line_and_cause(tmp_path, rows, message):
     assert message in str(error.value)
 
 
+@pytest.mark.parametrize(
+    ("written", "scale"), [("1,250.5", 1250.5), ("1.250,5", 1250.5), ("1 000", 1000), ("1.732", 1.732)]
+)
+def test_a_number_that_can_be_read_in_only_one_way_is_taken(tmp_path, written, scale):
+    assert read(tmp_path, f'{HEADINGS}Line.tie,kw,a,,"{written}"').points[0].scale == scale
+
+
 def test_a_misspelt_column_is_refused_and_a_foreign_one_is_only_mentioned(tmp_path):
     with pytest.raises(InputError, match='Did you mean "invert"'):
         read(tmp_path, CLEAN.replace("invert", "invrt"))

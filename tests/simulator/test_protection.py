@@ -187,6 +187,7 @@ def test_an_island_loses_its_generator(cause):
     rig.until(30)
     assert rig.log[-1] == (30, "trip", STANDBY)
     assert (rig.status[STANDBY]["closed"], rig.status[STANDBY]["lockout"]) == (False, True)
+    assert rig.status[STANDBY]["fault_flag"] == (cause["action"] == "fault")
 
 
 def test_an_overloaded_generator_trips():

@@ -3,7 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, Literal
 
 from gridmend.bus.messages.base import Author, Message
@@ -34,7 +34,11 @@ class _Question:
     request: SnapshotRequest
     asked_s: float
     devices: Collection[str]
-    unheard: set[Point] = field(default_factory=set)
+    unheard: set[Point]
+
+    @property
+    def due_s(self) -> float:
+        return self.asked_s + (ANSWER_S if self.unheard else 0)
 
 
 class Gateway:
@@ -66,8 +70,7 @@ class Gateway:
 
     @property
     def wake_s(self) -> float | None:
-        heard_since = [each for each in self._questions if self._heard_s >= each.asked_s]
-        times = [each.asked_s + (ANSWER_S if each.unheard else 0) for each in heard_since]
+        times = [question.due_s for question in self._answerable]
         if self._changed:
             times = [self._settled_s]
         elif self._is_alive or self._measured:
@@ -122,6 +125,11 @@ class Gateway:
         return writes
 
     @property
+    def _answerable(self) -> list[_Question]:
+        """A field that has gone quiet gives no answer: what is remembered of it must not pass for news."""
+        return [question for question in self._questions if self._heard_s >= question.asked_s - ANSWER_S]
+
+    @property
     def _settled_s(self) -> float:
         return min(self._last_change_s + SETTLE_S, self._first_change_s + LONGEST_HOLD_S)
 
@@ -164,21 +172,18 @@ class Gateway:
             self._changed.add(point.device)
 
     def _ask(self, now_s: float, request: SnapshotRequest) -> None:
-        """A poll waits for positions to be sent anew. So does a snapshot, if the field can be asked for them."""
+        """Wait for positions to be sent anew: all if the field can be asked, or else those under command."""
         named = {self._network.find(name) for name in request.devices}
         devices = [name for name in self._devices if name in named or not request.devices]
-        unheard: set[Point] = set()
-        if request.devices or self._map.find("", "refresh"):
-            unheard |= {point for point in map(self._map.position, devices) if point and point.address}
+        awaited = [name for name in devices if name in self._under_way or self._map.find("", "refresh")]
+        unheard = {point for point in map(self._map.position, awaited) if point and point.address}
         if not request.devices:
             unheard |= {point for point, reading in self._table.readings.items() if reading.quality != "good"}
         self._questions = [*self._questions[1 - MOST_WAITING :], _Question(request, now_s, devices, unheard)]
         self._refresh()
 
     def _answer_questions(self, now_s: float) -> list[Message]:
-        """A field that has gone quiet gives no answer: what is remembered of it must not pass for news."""
-        heard_since = [each for each in self._questions if self._heard_s >= each.asked_s]
-        ready = [each for each in heard_since if not each.unheard or now_s >= each.asked_s + ANSWER_S]
+        ready = [question for question in self._answerable if now_s >= question.due_s]
         self._questions = [each for each in self._questions if each not in ready]
         answers: list[Message] = []
         for question in ready:

@@ -71,7 +71,7 @@ def quantities_of(network: Network, device: str) -> tuple[str, ...]:
     kinds: list[tuple[Collection[str], tuple[str, ...]]] = [
         (network.switches, (*operated, "lockout", "fault_flag", "reclosing", *metered, "far_v_pu")),
         (network.load_switches, operated),
-        (network.generators, (*operated, "lockout", *metered)),
+        (network.generators, (*operated, "lockout", "fault_flag", *metered)),
         (network.capacitors, (*operated, "held", "release_command")),
         (network.regulators, ("tap", "held", "local", "good", "tap_command", "release_command")),
         (network.sources, ("closed", "lockout", "good", *metered)),
@@ -173,6 +173,8 @@ class Row:
             whole, part = text[:-4], text[-3:]
             decimal = f"{whole}{text[-4]}{part}0" if int(part) else whole
             raise self._error(column, f"could be read in two ways. Write {whole}{part} or {decimal}.")
+        if grouped := re.fullmatch(r"[-+]?\d{1,3}([.,])\d{3}(?:\1\d{3})*(?!\1)[.,]\d+", text):
+            text = text.replace(grouped[1], "")
         try:
             number = float(re.sub(r"\s", "", text).replace(",", "."))
         except ValueError:
