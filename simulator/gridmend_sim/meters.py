@@ -22,17 +22,19 @@ LARGEST_READING = 1e8  # a power flow that diverged still gives a valid message
 class Bank:
     """Rows of meters, with what each last sent."""
 
-    def __init__(self, rows: int, is_voltage: Mask, scada: Scada, random: np.random.Generator) -> None:
-        self._is_voltage, self._scada, self._random = is_voltage, scada, random
+    def __init__(self, rows: int, is_voltage: Mask, scada: Scada, seed: tuple[int, int]) -> None:
+        self._is_voltage, self._scada, self._seed = is_voltage, scada, seed
         self.true = np.zeros((rows, len(is_voltage)))
         self.sent = np.full_like(self.true, np.inf)
 
-    def send(self, forced: Mask, blocked: Mask) -> Indices:
+    def send(self, now_s: float, forced: Mask, blocked: Mask) -> Indices:
         """Read every meter. The rows that left the deadband or are `forced` go into `sent`, unless `blocked`."""
         scada, is_voltage, read = self._scada, self._is_voltage, self.true
         if scada.noise or scada.voltage_noise_pu:
             spread = np.where(is_voltage, scada.voltage_noise_pu, scada.noise)
-            read = read * (1 + spread * self._random.standard_normal(read.shape))
+            # Seeded by the time, so that an onlooker's snapshot changes no later reading.
+            random = np.random.default_rng([*self._seed, round(1e3 * now_s)])
+            read = read * (1 + spread * random.standard_normal(read.shape))
         read = np.clip(read, -LARGEST_READING, LARGEST_READING)
         read = np.where(is_voltage, read.round(VOLTAGE_DECIMALS), read.round(POWER_DECIMALS)) + 0.0  # no -0.0
         band = np.where(is_voltage, scada.voltage_deadband_pu, scada.deadband * np.abs(read))
@@ -58,9 +60,8 @@ class Meters:
         self._load_kva = network.load_multiplier * np.array([complex(load.kw, load.kvar) for load in network.loads])
         self._load_share = np.array([max(map(abs, load.shares)) for load in network.loads])
         self._load_kv = network.bus_kv[network.node_bus[self._load_nodes[:, 0]]]
-        random = np.random.default_rng([seed, 1])
-        self._devices = Bank(len(self._names), DEVICE_IS_VOLTAGE, scada, random)
-        self._loads = Bank(len(network.loads), LOAD_IS_VOLTAGE, scada, random)
+        self._devices = Bank(len(self._names), DEVICE_IS_VOLTAGE, scada, (seed, 1))
+        self._loads = Bank(len(network.loads), LOAD_IS_VOLTAGE, scada, (seed, 2))
 
     def show(self, solution: Solution) -> None:
         """Take the true values from a power flow."""
@@ -80,20 +81,20 @@ class Meters:
             self._loads.true = np.column_stack([drawn.real, drawn.imag, load_amps, lowest])
 
     def devices(
-        self, forced: Collection[str] | None, unreachable: Collection[str], quality: Quality
+        self, now_s: float, forced: Collection[str] | None, unreachable: Collection[str], quality: Quality
     ) -> dict[str, Measurement]:
         """The measurements that changed and those of `forced`, which is None for all."""
         is_forced = np.array([forced is None or name in forced for name in self._names], dtype=bool)
         blocked = np.array([name in unreachable for name in self._names], dtype=bool)
-        rows = self._devices.send(is_forced, blocked).tolist()
+        rows = self._devices.send(now_s, is_forced, blocked).tolist()
         found = {self._names[row]: self._measurement(row, quality) for row in rows}
         return found | {self._names[row]: Measurement(quality="stale") for row in np.flatnonzero(is_forced & blocked)}
 
-    def loads(self, every: bool) -> LoadReadings | None:
+    def loads(self, now_s: float, every: bool) -> LoadReadings | None:
         if self._minimal:
             return None
         nothing = np.zeros(len(self._network.loads), dtype=bool)
-        rows = self._loads.send(nothing | every, nothing)
+        rows = self._loads.send(now_s, nothing | every, nothing)
         if not rows.size:
             return None
         kw, kvar, amps, v_pu = self._loads.sent[rows].T.tolist()

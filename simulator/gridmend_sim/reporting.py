@@ -89,8 +89,9 @@ class Reporter:
         self._to_measure |= status.keys()
         measurements, loads = {}, None
         if scope != "changes" or not truth.behind_a_step:
-            measurements = self._meters.devices(None if asked is None else self._to_measure, unreachable, quality)
-            loads = self._meters.loads(all_loads) if scope == "changes" or all_loads else None
+            forced = None if asked is None else self._to_measure
+            measurements = self._meters.devices(now_s, forced, unreachable, quality)
+            loads = self._meters.loads(now_s, all_loads) if scope == "changes" or all_loads else None
         if not truth.behind_a_step:
             self._to_measure.clear()
         fence = (ledger.fence, ledger.holder)
