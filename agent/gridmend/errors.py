@@ -11,7 +11,8 @@ class InputError(ValueError):
 def suggest(name: str, known: Iterable[str]) -> str:
     """A sentence, with its leading space, that offers the nearest known name. Empty if none is near."""
     spelling = {option.lower(): option for option in known}
-    nearest = difflib.get_close_matches(name.lower()[:200], spelling, n=1)
+    nearest = [option for option in spelling if option.partition(".")[2] == name.lower()]  # its class was left out
+    nearest = nearest or difflib.get_close_matches(name.lower()[:200], spelling, n=1)
     return f' Did you mean "{spelling[nearest[0]]}"?' if nearest else ""
 
 

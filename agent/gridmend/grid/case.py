@@ -1,6 +1,8 @@
 """The case file: an OpenDSS model plus what OpenDSS does not know."""
 
-from fnmatch import fnmatchcase
+import fnmatch
+import re
+from functools import lru_cache
 from pathlib import Path
 from typing import Literal, Self
 
@@ -110,4 +112,13 @@ def read_case(path: Path) -> Case:
 
 def matches(name: str, patterns: tuple[str, ...]) -> bool:
     """Whether a name fits any of the shell globs, whatever the letter case."""
-    return any(fnmatchcase(name.lower(), pattern.lower()) for pattern in patterns)
+    names, globs = _compile(patterns)
+    return name.lower() in names or bool(globs and globs.match(name.lower()))
+
+
+@lru_cache(maxsize=1024)
+def _compile(patterns: tuple[str, ...]) -> tuple[frozenset[str], re.Pattern[str] | None]:
+    """A utility's case lists devices by the thousand, so plain names go in a set."""
+    globs = {pattern.lower() for pattern in patterns if set(pattern) & set("*?[")}
+    names = frozenset(pattern.lower() for pattern in patterns) - globs
+    return names, re.compile("|".join(map(fnmatch.translate, globs))) if globs else None

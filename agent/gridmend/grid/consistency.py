@@ -1,6 +1,6 @@
 """Checks that a case file fits its model."""
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 
 from gridmend.errors import InputError, suggest
 from gridmend.grid.case import matches
@@ -19,7 +19,8 @@ def check_names(network: Network) -> None:
     _require(network, "loads.priority", case.loads.priority, loads, "load")
 
 
-def _require(network: Network, key: str, patterns: Iterable[str], names: Iterable[str], kind: str) -> None:
+def _require(network: Network, key: str, patterns: Iterable[str], names: Collection[str], kind: str) -> None:
+    plain = {name.lower() for name in names if "[" not in name}
     for pattern in patterns:
-        if pattern != "*" and not any(matches(name, (pattern,)) for name in names):
+        if pattern != "*" and pattern.lower() not in plain and not any(matches(name, (pattern,)) for name in names):
             raise InputError(f'{network.case.path}: {key}: no {kind} matches "{pattern}".{suggest(pattern, names)}')

@@ -5,6 +5,7 @@ import math
 from opendssdirect import DSSException
 
 from gridmend.errors import InputError, suggest
+from gridmend.grid.bases import complete_bases
 from gridmend.grid.case import Case, matches
 from gridmend.grid.engine import Engine, compile_model
 
@@ -18,10 +19,12 @@ def prepare(case: Case) -> tuple[Engine, list[str]]:
     engine = compile_model(case.model_path)
     try:
         engine("set mode=snapshot controlmode=static maxiterations=100 maxcontroliter=200")
+        _require_ratings(engine, case)
         switches = _enable_switches(engine, case)
-        _add_grid_formers(engine, case)
         _solve(engine, case)
+        complete_bases(engine)
         _hold_generator_kvar(engine)
+        _add_grid_formers(engine, case)
         _solve(engine, case)
         for name in engine.Circuit.AllElementNames():
             if name.startswith(_IDLE_CLASSES):
@@ -36,14 +39,25 @@ def former_source(index: int) -> str:
     return f"Vsource.gridmend_former_{index}"
 
 
+def _require_ratings(engine: Engine, case: Case) -> None:
+    """The engine divides by a transformer's kVA, and every voltage becomes NaN."""
+    for unit in engine.Transformers:
+        for winding in range(unit.NumWindings()):
+            unit.Wdg(winding + 1)
+            if not (unit.kVA() > 0 and unit.kV() > 0):
+                rating = f"{unit.kVA():g} kVA and {unit.kV():g} kV"
+                raise InputError(
+                    f"{case.model_path}: Transformer.{unit.Name()}: winding {winding + 1} is rated {rating}."
+                )
+
+
 def _enable_switches(engine: Engine, case: Case) -> list[str]:
     """Find the switches. One that the model disables becomes one that is open."""
     switches = []
-    for name in engine.Circuit.AllElementNames():
-        if not name.startswith("Line."):
-            continue
-        engine.Circuit.SetActiveElement(name)
-        if engine.Properties.Value("switch").lower() in ("yes", "true") or matches(name, case.switches.include):
+    for index in range(engine.Lines.Count()):
+        engine.Lines.Idx(index + 1)
+        name = engine.CktElement.Name()
+        if engine.Lines.IsSwitch() or matches(name, case.switches.include):
             switches.append(name)
             if not engine.CktElement.Enabled():
                 engine.CktElement.Enabled(True)
@@ -84,6 +98,7 @@ def _hold_generator_kvar(engine: Engine) -> None:
 def _solve(engine: Engine, case: Case) -> None:
     engine.Solution.Solve()
     if not engine.Solution.Converged() or not all(map(math.isfinite, engine.Circuit.AllBusMagPu())):
-        empty = [f"Transformer.{unit.Name()}" for unit in engine.Transformers if not unit.kVA()]
-        cause = f" {empty[0]} is rated 0 kVA." if empty else ""
-        raise InputError(f"{case.model_path}: the power flow does not converge in the model's normal state.{cause}")
+        raise InputError(
+            f"{case.model_path}: the power flow does not converge in the model's normal state. "
+            "Look for a load that is too large, a wrong kV, or a line of zero impedance."
+        )

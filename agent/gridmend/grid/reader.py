@@ -2,7 +2,7 @@
 
 import cmath
 import math
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterable
 from typing import Any
 
@@ -13,6 +13,7 @@ from gridmend.errors import InputError
 from gridmend.grid.case import Case, matches
 from gridmend.grid.engine import Engine
 from gridmend.grid.network import (
+    TAP_STEP_PU,
     Branch,
     Capacitor,
     Generator,
@@ -28,13 +29,18 @@ from gridmend.grid.network import (
 )
 
 RATED_FROM_KV = 1.0
+_SERIES_CLASSES = ("Line", "Transformer", "AutoTrans", "Reactor", "Capacitor")
+_UNRATED = ("Reactor.", "Capacitor.")
 
 
 def read_network(engine: Engine, case: Case, switch_names: list[str]) -> Network:
     reader = _Reader(engine, case)
     is_switch = set(switch_names)
-    branches = {name: reader.branch(name, name in is_switch) for name in reader.each("Line", "Transformer", "Reactor")}
+    series = (name for name in reader.each(*_SERIES_CLASSES) if reader.joins_buses())
+    branches = {name: reader.branch(name, name in is_switch) for name in series}
     branches = {name: branch for name, branch in branches.items() if branch.conductors}
+    if not branches:
+        raise InputError(f"{case.model_path}: the model has no line or transformer.")
     fixed = [branch for name, branch in branches.items() if branch.in_service and name not in is_switch]
     node_zone = _components(len(reader.nodes), (pair for branch in fixed for pair in branch.conductors))
     bus_section = _components(len(reader.buses), ((b.buses[0], far) for b in fixed for far in b.buses[1:]))
@@ -68,7 +74,7 @@ def read_network(engine: Engine, case: Case, switch_names: list[str]) -> Network
         loads=loads,
         ders=tuple(reader.der(name) for name in reader.each("Generator", "PVSystem", "Storage")),
         capacitors=reader.capacitors(),
-        regulators={name: reader.regulator(name, branches) for name in reader.each("RegControl")},
+        regulators=reader.regulators(branches),
         sources={name: reader.source(name) for name in reader.each("Vsource")},
         generators=reader.generators(),
         load_multiplier=engine.Solution.LoadMult(),
@@ -104,7 +110,7 @@ def _sections(
     kw = np.bincount(bus_section[[load.bus for load in loads]], [load.kw for load in loads], len(buses))
     return tuple(
         Section(
-            name=next((n for n in inside[i] if not n.startswith("Reactor.")), f"Bus.{names[buses[i][0]]}"),
+            name=next((n for n in inside[i] if n.startswith(("Line.", "Transformer."))), f"Bus.{names[buses[i][0]]}"),
             buses=tuple(buses[i]),
             zones=tuple(zones[i]),
             branches=tuple(inside[i]),
@@ -133,22 +139,40 @@ class _Reader:
             self.bus_kv[index] = engine.Bus.kVBase()
             if engine.Bus.Coorddefined():
                 self.bus_xy[index] = engine.Bus.X(), engine.Bus.Y()
-        if not self.bus_kv.any():
-            raise InputError(
-                f"{case.model_path}: no bus has a base voltage. Add Set VoltageBases and CalcVoltageBases."
-            )
 
     def each(self, *classes: str) -> Iterable[str]:
         prefixes = tuple(f"{name}." for name in classes)
+        # The engine's search by name slows down as a model grows, so the large classes go by index.
+        by_index = {"Line": self.engine.Lines, "Load": self.engine.Loads, "Transformer": self.engine.Transformers}
+        seen = Counter[str]()
         for name in self.names:
             if name.startswith(prefixes):
-                self.engine.Circuit.SetActiveElement(name)
+                kind = name.partition(".")[0]
+                seen[kind] += 1
+                by_index[kind].Idx(seen[kind]) if kind in by_index else self.engine.Circuit.SetActiveElement(name)
                 if self.element.Enabled():
                     yield name
 
+    def joins_buses(self) -> bool:
+        """Tells a series reactor or capacitor from a shunt one."""
+        buses = {name.partition(".")[0].lower() for name in self.element.BusNames()}
+        return len(buses) > 1 or not self.element.Name().startswith(_UNRATED)
+
     def is_closed(self, name: str) -> bool:
         self.engine.Circuit.SetActiveElement(name)
-        return not (self.element.IsOpen(1, 0) or self.element.IsOpen(2, 0))
+        return not self._is_open(name)
+
+    def _is_open(self, name: str) -> bool:
+        element = self.element
+        if not (element.IsOpen(1, 0) or element.IsOpen(2, 0)):
+            return False
+        poles = [n + 1 for n, node in enumerate(element.NodeOrder()[: element.NumPhases()]) if 1 <= node <= 3]
+        if not all(element.IsOpen(1, pole) or element.IsOpen(2, pole) for pole in poles):
+            raise InputError(
+                f"{self.case.model_path}: {name} is open on only some of its phases. "
+                "Open all of them, or model each phase as a line of its own."
+            )
+        return True
 
     def terminals(self) -> tuple[tuple[int, ...], tuple[tuple[int, ...], ...]]:
         buses = [name.partition(".")[0].lower() for name in self.element.BusNames()]
@@ -166,9 +190,13 @@ class _Reader:
         buses, terminals = self.terminals()
         kv = [float(self.bus_kv[bus]) for bus in buses]
         amps = self.element.NormalAmps()
-        rated = amps > 0 and min(kv) >= RATED_FROM_KV and not name.startswith("Reactor.")
-        in_service = is_switch or not (self.element.IsOpen(1, 0) or self.element.IsOpen(2, 0))
-        if name.startswith("Transformer."):
+        rated = amps > 0 and min(kv) >= RATED_FROM_KV and not name.startswith(_UNRATED)
+        in_service = is_switch or not self._is_open(name)
+        if name.startswith("AutoTrans."):  # its series winding ends on the second bus
+            half = self.element.NumPhases()
+            amps = self._numbers("NormHkVA")[0] / half / kv[0] if rated else 0  # the engine's is that winding's
+            terminals = (terminals[0][:half] + terminals[1][:half], *terminals[1:])
+        if name.startswith(("Transformer.", "AutoTrans.")):
             conductors, z_pu = self._windings(name, terminals)
             rating = tuple(amps * kv[0] / side for side in kv) if rated else ()
         else:
@@ -185,7 +213,6 @@ class _Reader:
         kept = [i for i in range(width) if len(self.phases((near[i], far[i]))) == 2]
         if may_be_open and name.startswith("Line."):  # the admittance of an open line is zero
             lines = self.engine.Lines
-            lines.Name(name.partition(".")[2])
             z_ohm = (np.array(lines.RMatrix()) + 1j * np.array(lines.XMatrix())).reshape(width, width) * lines.Length()
             series = np.linalg.pinv(z_ohm)
         else:
@@ -201,20 +228,32 @@ class _Reader:
     def _windings(
         self, name: str, terminals: tuple[tuple[int, ...], ...]
     ) -> tuple[tuple[tuple[int, int], ...], Phasors]:
-        unit = self.engine.Transformers
-        unit.Name(name.partition(".")[2])
         primary, *others = (self.phases(wires) for wires in terminals)
         phases = self.element.NumPhases()
+        if name.startswith("AutoTrans."):
+            primary = primary[:phases]
         if phases == 1 and (len(primary) == 1 or len(others) > 1):
             conductors = [(near, node) for near in primary[:1] for other in others for node in other]
         else:
             conductors = [pair for other in others for pair in zip(primary, other, strict=False)]
+        percent, kva = self._leakage(name)
+        z_pu = percent / 100 / (kva / phases)
+        coupled = [[a == b for b, _ in conductors] for a, _ in conductors]  # split-phase legs share one primary
+        return tuple(conductors), z_pu * np.array(coupled, dtype=complex)
+
+    def _leakage(self, name: str) -> tuple[complex, float]:
+        """The impedance between the first two windings in percent, and the kVA that it is on."""
+        if name.startswith("AutoTrans."):
+            return complex(sum(self._numbers("%Rs")[:2]), self._numbers("XHX")[0]), self._numbers("kVAs")[0]
+        unit = self.engine.Transformers
         unit.Wdg(2)
         percent = complex(unit.R(), unit.Xhl())
         unit.Wdg(1)
-        z_pu = (percent + unit.R()) / 100 / (unit.kVA() / phases)
-        coupled = [[a == b for b, _ in conductors] for a, _ in conductors]  # split-phase legs share one primary
-        return tuple(conductors), z_pu * np.array(coupled, dtype=complex)
+        return percent + unit.R(), unit.kVA()
+
+    def _numbers(self, key: str) -> list[float]:
+        """A property that the engine gives only as text."""
+        return [float(number) for number in self.engine.Properties.Value(key).strip("[]").replace(",", " ").split()]
 
     def _connection(self) -> tuple[int, tuple[int, ...], tuple[complex, ...]]:
         """A shunt's bus, phase nodes, and share of its power at each. Between two phases, S·Va / (Va − Vb)."""
@@ -236,7 +275,6 @@ class _Reader:
     def load(self, name: str) -> Load:
         bus, nodes, shares = self._connection()
         load, rules, short = self.engine.Loads, self.case.loads, name.partition(".")[2]
-        load.Name(short)
         weights = [
             w for pattern, w in rules.priority.items() if matches(short, (pattern,)) or matches(name, (pattern,))
         ]
@@ -253,29 +291,40 @@ class _Reader:
             controls[self.engine.Properties.Value("capacitor").lower()].append(name)
         found = {}
         for name in self.each("Capacitor"):
+            if self.joins_buses():
+                continue
             bank, short = self.engine.Capacitors, name.partition(".")[2]
             bank.Name(short)
             closed = any(bank.States()) and not self.element.IsOpen(1, 0)
             found[name] = Capacitor(name, *self._connection(), 0.0, -bank.kvar(), tuple(controls[short]), closed)
         return found
 
-    def regulator(self, name: str, branches: dict[str, Branch]) -> Regulator:
-        control, unit = self.engine.RegControls, self.engine.Transformers
-        control.Name(name.partition(".")[2])
-        branch = branches[f"Transformer.{control.Transformer().lower()}"]
+    def regulators(self, branches: dict[str, Branch]) -> dict[str, Regulator]:
+        """A control whose transformer is disabled is left out."""
+        found = {}
+        for name in self.each("RegControl"):
+            self.engine.RegControls.Name(name.partition(".")[2])
+            driven = self.engine.RegControls.Transformer().lower()
+            if branch := branches.get(f"Transformer.{driven}") or branches.get(f"AutoTrans.{driven}"):
+                found[name] = self._regulator(name, branch)
+        return found
+
+    def _regulator(self, name: str, branch: Branch) -> Regulator:
+        control = self.engine.RegControls
         winding = control.Winding() - 1
         nodes, kv = self.phases(branch.terminals[winding]), float(self.bus_kv[branch.buses[winding]])
-        unit.Name(control.Transformer())
-        unit.Wdg(control.TapWinding())
-        between_phases = len(nodes) == 2 or unit.IsDelta()
+        self.engine.Circuit.SetActiveElement(branch.name)
+        self.engine.Properties.Value("wdg", str(control.TapWinding()))
+        lowest, highest, steps = (self._numbers(key)[0] for key in ("MinTap", "MaxTap", "NumTaps"))
+        between_phases = len(nodes) == 2 or self.engine.Properties.Value("conn").lower() == "delta"
         base_v = 1e3 * kv * (math.sqrt(3) if between_phases else 1) / control.PTRatio() or 120.0
-        step_pu = (unit.MaxTap() - unit.MinTap()) / unit.NumTaps()
+        step_pu = (highest - lowest) / steps if highest > lowest and steps else TAP_STEP_PU
         compensator_v = complex(control.ForwardR(), control.ForwardX())
         return Regulator(
             name,
             branch.name,
             nodes,
-            taps=(round((unit.MinTap() - 1) / step_pu), round((unit.MaxTap() - 1) / step_pu)),
+            taps=(round((lowest - 1) / step_pu), round((highest - 1) / step_pu)),
             step_pu=step_pu,
             target_pu=control.ForwardVreg() / base_v,
             reverse_target_pu=control.ReverseVreg() / base_v if control.IsReversible() else None,
