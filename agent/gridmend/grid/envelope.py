@@ -73,7 +73,7 @@ class Envelope:
         return np.asarray(self.banded & state.supply.live[state.network.node_zone])
 
     def violations(self, state: GridState, flow: Flow) -> list[Violation]:
-        """The worst excess of each kind in each zone, and each generator's."""
+        """The worst excess of each kind in each zone, and each transformer's and generator's."""
         network, watched, v_pu = state.network, self.watched(state), flow.v_pu
         found = []
         bands: tuple[tuple[Kind, Floats, int], ...] = (("low voltage", self.v_min, -1), ("high voltage", self.v_max, 1))
@@ -81,7 +81,7 @@ class Envelope:
             excess = np.where(watched, sign * (v_pu - limit), 0) - VOLTAGE_TOLERANCE_PU
             for node in worst_of_each(excess, network.node_zone):
                 found.append(Violation(kind, network.nodes[node], node, float(v_pu[node]), float(limit[node])))
-        for wire in worst_of_each(flow.loading - self.loading - LOADING_TOLERANCE, network.node_zone[flow.wires.node]):
+        for wire in worst_of_each(flow.loading - self.loading - LOADING_TOLERANCE, flow.wires.group):
             value, most = float(flow.loading[wire]), float(self.loading[wire])
             found.append(Violation("loading", flow.wires.branch[wire], wire, value, most))
         for name in sorted(state.started):

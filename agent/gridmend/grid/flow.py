@@ -26,6 +26,7 @@ class Wires:
     node: Indices  # -1 for ground
     rating_a: Floats  # +∞ where no limit applies
     start: dict[str, int]  # of each branch
+    group: Indices  # lines share a number for each zone; a transformer's wires have their own
 
     @classmethod
     def of(cls, network: Network) -> "Wires":
@@ -39,7 +40,9 @@ class Wires:
                 names += [name] * len(wires)
                 nodes += wires
                 ratings += [branch.rating_a[side] if branch.rating_a else np.inf] * len(wires)
-        return cls(tuple(names), np.array(nodes, dtype=np.intp), np.array(ratings), start)
+        own = np.array([name.startswith("Transformer.") for name in names], dtype=bool)
+        group = np.where(own, -1 - np.arange(len(names)), network.node_zone[nodes])
+        return cls(tuple(names), np.array(nodes, dtype=np.intp), np.array(ratings), start, group)
 
 
 @dataclass(frozen=True, eq=False)

@@ -80,7 +80,7 @@ class Area:
         heapq.heapify(waiting)
         while waiting:
             ties, _, parent, device, entries = heapq.heappop(waiting)
-            if ties and len(self.routes) >= most_routes:
+            if ties and self.routes and len(self.routes) >= most_routes * (1 if ties > self.routes[-1].ties else 4):
                 self.complete = False
                 break
             route = self._route(parent, device, entries, ties)

@@ -39,27 +39,19 @@ def seed(problem: Problem, limits: Limits) -> None:
             limits.add(point.generator(name, kind, sign))
     if not start.flow.converged:
         return
-    wires, supply = start.flow.wires, problem.state.supply
-    zone = np.where(wires.node >= 0, network.node_zone[wires.node], -1)
-    watched = np.isfinite(wires.rating_a) & (zone >= 0) & (supply.live & problem.scope)[zone]
-    rating_kva = np.where(watched, wires.rating_a, 0) * network.bus_kv[network.node_bus[wires.node]]
-    spare_kva = (problem.envelope.loading - start.flow.loading) * rating_kva
     outage_kva = 1.5 * problem.curve.peak * float(network.load_kw[problem.reachable].sum()) / 3
-    tightest = {int(zone[wire]): wire for wire in worst_of_each(np.where(watched, outage_kva - spare_kva, 0), zone)}
-    ends = {
-        z
-        for name, switch in network.switches.items()
-        if name not in problem.state.closed
-        for pole in switch.poles
-        for z in pole
-    }
+    ties = [name for name in network.switches if name not in problem.state.closed]
+    ends = {node for name in ties for pair in network.branches[name].conductors for node in pair}
     chosen: dict[int, None] = {}
-    for end in sorted(ends):
-        on_the_way = [tightest[z] for z in (end, *(z for _, z in supply.upstream(end))) if z in tightest]
-        least = np.inf
-        for wire in reversed(on_the_way):
-            if spare_kva[wire] < 0.95 * least:
-                chosen[wire], least = None, spare_kva[wire]
+    for end in sorted(node for node in ends if network.node_zone[node] in point.area.into):
+        on_the_way = point.wires_to(end)
+        rating_kva = start.flow.wires.rating_a[on_the_way] * network.bus_kv[network.node_bus[start.flow.wires.node[on_the_way]]]
+        spare_kva = (problem.envelope.loading - start.flow.loading)[on_the_way] * rating_kva
+        # Of those with about the same room, the one nearest the source carries the most.
+        least = outage_kva
+        for wire, spare in zip(on_the_way, spare_kva.tolist(), strict=True):
+            if spare < 0.9 * least:
+                chosen[wire], least = None, spare
     for wire in chosen:
         limits.add(point.loading(wire))
 
@@ -72,6 +64,7 @@ def learn(problem: Problem, limits: Limits, moment: Moment) -> None:
         if violation.index < 0:
             limits.add(point.generator(violation.element, violation.kind, 1 if violation.value > 0 else -1))
         elif node >= 0 and (phase := point.feeder_phase(node)):
+            phase += (violation.element,) * violation.element.startswith("Transformer.")
             taken[violation.kind, phase] += 1
             if violation.kind == "loading" and taken[violation.kind, phase] <= _PER_PHASE:
                 limits.add(point.loading(violation.index))
@@ -101,6 +94,15 @@ class Point:
         way = [(name, before) for name, before in self.state.supply.upstream(zone)]
         marks = [pole for pole in way if pole[0] in self.problem.heads or pole[0] not in self.problem.state.closed]
         return marks[0] if marks else (way[-1][1] if way else zone,)
+
+    def wires_to(self, node: int) -> list[int]:
+        """The rated wire at the far end of each conductor between the source and a node."""
+        wires, found = self.flow.wires, []
+        for conductor, sign in self.area.path_to(node)[0]:
+            name, end = self.linear.branch[conductor], self.linear.ends[conductor][sign > 0]
+            if self.network.branches[name].rating_a:
+                found.append(wires.start[name] + sum(self.network.branches[name].terminals, ()).index(end))
+        return found
 
     def generator(self, name: str, kind: str, sign: int) -> Limit:
         """Σφ P ≤ P_max, ±Σφ Q ≤ Q_max, or Σφ P ≥ 0."""

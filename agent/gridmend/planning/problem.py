@@ -59,6 +59,15 @@ class Problem:
         meshed = self.state.supply.loops - self.state.new_loops
         return self.network.locked | self.situation.unavailable | (frozenset() if self.state.new_loops else meshed)
 
+    @cached_property
+    def judged_start(self) -> Moment:
+        return self.start.judged_by(self.envelope)
+
+    @property
+    def mending(self) -> bool:
+        """Whether the state is unsafe as it stands, so that doing nothing is no plan."""
+        return bool(self.state.new_loops) or (self.situation.relieve and bool(self.judged_start.violations))
+
     def can_close(self, device: str) -> bool:
         return device not in self.fixed and device not in self.situation.never_close
 
@@ -83,11 +92,17 @@ class Problem:
         return np.asarray(reachable)
 
     @cached_property
+    def weight(self) -> Floats:
+        return np.asarray(self.network.load_weight * np.where(self.state.blinking, _BLINKING_WEIGHT, 1))
+
+    @cached_property
     def worth(self) -> Floats:
         """The weighted kW of each load."""
-        network = self.network
-        urgency = np.where(self.state.blinking, _BLINKING_WEIGHT, 1)
-        return np.asarray(np.maximum(network.load_kw, 0) * network.load_weight * urgency)
+        return np.asarray(np.maximum(self.network.load_kw, 0) * self.weight)
+
+    @cached_property
+    def total_kw(self) -> float:
+        return max(float(np.abs(self.network.load_kw).sum()), 1.0)
 
     @cached_property
     def steady(self) -> Floats:
@@ -108,8 +123,9 @@ class Problem:
     @cached_property
     def optional(self) -> dict[str, tuple[int, ...]]:
         """The load switches that the plan may operate, with their loads."""
-        behind = self.network.load_switches
-        names = dict.fromkeys(self.network.loads[load].switch for load in np.flatnonzero(self.reachable).tolist())
+        network, behind = self.network, self.network.load_switches
+        off = ~self.state.served & ~np.isin(network.load_section, list(self.barred))
+        names = dict.fromkeys(network.loads[load].switch for load in np.flatnonzero(off).tolist())
         return {
             name: behind[name]
             for name in names

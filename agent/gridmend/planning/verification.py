@@ -35,6 +35,10 @@ class Moment:
     def ok(self) -> bool:
         return self.flow.converged and not self.broken and not self.violations
 
+    def judged_by(self, envelope: Envelope) -> "Moment":
+        violations = envelope.violations(self.state, self.flow) if self.flow.converged else []
+        return replace(self, envelope=envelope, violations=tuple(violations))
+
 
 def expected_demand(situation: Situation, state: GridState) -> Floats:
     """The state's demand, with what the situation knows of real loads and its margin on each pickup."""
@@ -136,8 +140,7 @@ class Verifier:
 
 
 def _judged(moment: Moment, broken: Iterable[str]) -> Moment:
-    violations = moment.envelope.violations(moment.state, moment.flow) if moment.flow.converged else []
-    return replace(moment, broken=tuple(broken), violations=tuple(violations))
+    return replace(moment, broken=tuple(broken)).judged_by(moment.envelope)
 
 
 def _same_circuit(state: GridState, demand: Floats, other: GridState, other_demand: Floats) -> bool:

@@ -1,0 +1,62 @@
+"""Which routes a plan may use, and which switches offer a choice."""
+
+from gridmend.planning.area import Area, Route
+from gridmend.planning.problem import Problem
+
+MOST_ROUTES = 1500  # once there are this many, routes with yet another tie are left out
+
+
+def survey(problem: Problem, transfers: bool) -> Area:
+    """The routes open to a plan. Without `transfers`, live sections keep their source and no generator starts."""
+    network, state = problem.network, problem.state
+    devices = {*state.closed, *state.started, *filter(problem.can_close, network.switches)}
+    devices |= set(filter(problem.can_close, network.generators)) if transfers else set()
+    unmoved = problem.pinned.copy() if transfers else state.supply.live.copy()
+    unmoved[[zone for source in network.sources.values() for zone in network.zones_of(source.nodes)]] = True
+    may_island = network.case.switches.transfer == "open"
+    loaded = set(network.load_zones[state.served].ravel().tolist())
+
+    def admits(route: Route) -> bool:
+        if route.present:
+            return True
+        if route.section in problem.barred or any(unmoved[zone] for zone in route.zones):
+            return False
+        if any(name in problem.fixed and name not in state.held for name in route.backfed):
+            return False
+        if route.source in network.generators and not may_island and not loaded.isdisjoint(route.zones):
+            return False
+        return not _splits_a_joint(problem, route)
+
+    return Area(problem.linear, state, problem.scope, devices, admits, MOST_ROUTES)
+
+
+def _splits_a_joint(problem: Problem, route: Route) -> bool:
+    """Phases that must be live together come by one switch, or by a bank of single-pole ones that is closed by design."""
+    joints = problem.linear.joints.get(route.section, ())
+    split = any(0 < len(set(joint) & set(route.zones)) < len(joint) for joint in joints)
+    return split and not (route.device in problem.normal.closed and len(problem.network.switches[route.device].poles) < 3)
+
+
+def undecided(problem: Problem, area: Area) -> set[str]:
+    """The switches worth a variable. The rest stay as they are, and their sections merge with their neighbours."""
+    network, state, linear = problem.network, problem.state, problem.linear
+    entries: dict[int, set[str]] = {}
+    for route in area.routes:
+        entries.setdefault(route.section, set()).add(route.device)
+    switched = {load for loads in problem.optional.values() for load in loads}
+    burdened = {int(network.bus_section[s.bus]) for index, s in enumerate(linear.shunts) if index not in switched}
+    burdened |= {int(network.bus_section[network.node_bus[unit.nodes[0]]]) for unit in network.regulators.values()}
+    burdened |= set(linear.joints) if any(len(switch.poles) < 3 for switch in network.switches.values()) else set()
+
+    # Work inward from the ends. A lateral is no choice if it is live, or if load switches can shed all that it carries.
+    settled: set[str] = set()
+    for route in reversed(area.routes):
+        if route.parent is None or route.device in settled or len(entries[route.section]) > 1:
+            continue
+        onward = [name for name in network.sections[route.section].switches if name != route.device and name in state.closed]
+        harmless = route.section not in burdened and settled.issuperset(onward)
+        if route.device in state.closed and (state.supply.live[list(route.zones)].all() or harmless):
+            settled.add(route.device)
+    touching = {name for zone in area.into for name, far in network.zone_poles[zone] if problem.scope[far]}
+    used = {route.device for route in area.routes}
+    return {name for name in touching - settled - problem.fixed if name in state.closed or name in used}

@@ -1,0 +1,102 @@
+"""Stage 1: the final configuration. Most weighted load, then fewest operations, generators last."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from gridmend.grid.network import Floats
+from gridmend.planning.area import Area, Route
+from gridmend.planning.limits import Row
+from gridmend.planning.problem import Problem
+from gridmend.planning.solver import Solution
+from gridmend.planning.stage_one import (
+    Configuration,
+    exclude,
+    hold_backfed_regulators,
+    keep_limits,
+    keep_phases_together,
+    match_switches,
+    require_radiality,
+)
+
+NODES = 300  # of branch and bound, in each solve
+EXACT = 1e-4  # kW
+
+
+@dataclass(frozen=True, eq=False)
+class Target:
+    """A final configuration, as the linear model sees it."""
+
+    area: Area
+    routes: tuple[Route, ...]
+    closed: frozenset[str]
+    started: frozenset[str]
+    held: Mapping[str, int]
+    forced: Mapping[str, bool]
+    share: Floats  # of each load that is served; a fraction where loads are pooled
+    score: float  # weighted kW, less the prices
+    cost: float  # operations, with generators dearest
+    bound: float  # on the score of any configuration
+    tolerance: float  # the least difference in score that counts
+
+
+def build(problem: Problem, area: Area, demand: Floats, rows: Sequence[Row], excluded: Sequence[Target]) -> Configuration:
+    model = Configuration(problem, area, demand)
+    require_radiality(model)
+    match_switches(model)
+    keep_phases_together(model)
+    hold_backfed_regulators(model)
+    keep_limits(model, rows)
+    for target in excluded:
+        exclude(model, target.routes, target.held)
+    return model
+
+
+def configure(model: Configuration, at_least: float) -> Target | None:
+    """The best configuration that scores `at_least`, or None."""
+    problem, options = model.problem, model.problem.options
+    nodes = NODES if options.gap else None
+    everything = float(problem.worth[problem.reachable].sum())
+    tolerance = max(options.gap * everything * model.pooled, EXACT)
+
+    def best(objective: object, gap: float, floor: float, start: Solution | None = None) -> Solution | None:
+        model.floor.lb = floor
+        return model.maximize(objective, gap, nodes, problem.remaining_s, start.values if start else ())
+
+    # Restoring everything needs no search for a bound, and the relaxation soon shows when it cannot be done.
+    priced = options.operation_kw or options.blink_price
+    if not priced and (solution := best(-model.cost, 1e-3, everything - EXACT)):
+        return _read(model, solution, everything, tolerance)
+    if not (most := best(model.score, tolerance / 2, at_least)):
+        return None
+    floor = max(most.objective - max(tolerance / 2 * model.pooled, EXACT), at_least)
+    return _read(model, best(-model.cost, 1e-3, floor, most) or most, most.bound, tolerance)
+
+
+def _read(model: Configuration, solution: Solution, bound: float, tolerance: float) -> Target:
+    area, state, linear = model.area, model.problem.state, model.problem.linear
+    columns = np.array([solution[column] for column in model.columns])
+    drawn = columns[model.slot_column] * linear.draw_share[area.slot_draw]
+    share = np.bincount(area.slot_shunt, drawn, len(linear.shunts))[: linear.first_der]
+
+    def chosen(variables: Mapping[str, object]) -> frozenset[str]:
+        return frozenset(name for name, variable in variables.items() if solution[variable] > 0.5)
+
+    return Target(
+        area,
+        routes=tuple(route for route in area.routes if columns[route.index] > 0.5),
+        closed=state.closed - model.closed.keys() | chosen(model.closed),
+        started=state.started - model.started.keys() | chosen(model.started),
+        held={name: round(solution[hold.tap]) for name, hold in model.holds.items() if solution[hold.held] > 0.5},
+        forced={
+            name: solution[bank.closed] > 0.5
+            for name, bank in model.overrides.items()
+            if solution[bank.closed] + solution[bank.opened] > 0.5
+        },
+        share=np.where(state.served, 1.0, np.clip(share, 0, 1) * model.problem.reachable),
+        score=solution[model.score],
+        cost=solution[model.cost],
+        bound=bound,
+        tolerance=tolerance,
+    )

@@ -1,0 +1,136 @@
+"""From faults, or from any state of the grid, to a verified plan."""
+
+import time
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from gridmend.errors import InputError
+from gridmend.grid.case import Planning
+from gridmend.grid.power_flow import PowerFlow
+from gridmend.grid.state import GridState
+from gridmend.grid.steps import Step
+from gridmend.grid.topology import clearing_devices, feeder_heads
+from gridmend.planning.explanation import explain
+from gridmend.planning.isolation import fault_area, isolating_switches
+from gridmend.planning.linear import LinearModel
+from gridmend.planning.plan import Plan, Situation, Verdict
+from gridmend.planning.problem import Problem
+from gridmend.planning.relief import shed
+from gridmend.planning.search import Search
+from gridmend.planning.verification import Moment, Verifier
+
+
+class Planner:
+    """Holds what does not depend on the fault. Nothing carries over from one plan to the next."""
+
+    def __init__(self, power_flow: PowerFlow) -> None:
+        self.network, self.verifier = power_flow.network, Verifier(power_flow)
+        self.linear = LinearModel(power_flow.normal)
+        self._heads = frozenset(feeder_heads(self.network))
+
+    def plan_faults(
+        self, faults: Iterable[str], outage_s: float = 0.0, options: Planning | None = None, load_scale: float = 1.0
+    ) -> Plan:
+        """The plan for faults at 0 s on the normal grid, with its first command at `outage_s`."""
+        began = time.perf_counter()
+        if not 0 <= outage_s < 1e9:
+            raise InputError(f"the outage must last from 0 to 1e9 s, not {outage_s}.")
+        scale = None if load_scale == 1 else np.full(len(self.network.loads), load_scale)
+        situation = Situation(self.verifier.normal, ready_s=outage_s, options=options, load_scale=scale)
+        return self._plan(situation, self.fault_events(faults), began)
+
+    def plan(self, situation: Situation) -> Plan:
+        return self._plan(situation, [], time.perf_counter())
+
+    def verify(self, situation: Situation, steps: Sequence[Step], settle: bool = True) -> Verdict:
+        return self.verifier.verify(situation, steps, settle)
+
+    def fault_events(self, faults: Iterable[str]) -> list[Step]:
+        """The faults, and the trips that clear them."""
+        network, state = self.network, self.verifier.normal
+        steps = []
+        for name in dict.fromkeys(network.device(fault) for fault in faults):
+            if name not in network.branches:
+                raise InputError(f"{network.case.path}: {name} cannot be faulted. Name a line or a transformer.")
+            steps.append(Step(0.0, "fault", name))
+        while tripping := {
+            device: step.device
+            for step in steps
+            if step.action == "fault"
+            for device in clearing_devices(network, state.supply, network.sections_of(step.device))
+        }:
+            for device, fault in tripping.items():
+                if device in network.sources:
+                    raise InputError(
+                        f"{network.case.path}: no switch can clear a fault on {fault}: "
+                        f"none that protection.devices lets trip lies between it and {device}."
+                    )
+                steps.append(Step(0.0, "trip", device))
+                state = state.after(steps[-1])
+        return steps
+
+    def _plan(self, situation: Situation, events: list[Step], began: float) -> Plan:
+        verifier, operate_s = self.verifier, self.network.case.switches.operate_s
+        moments = [verifier.begin(situation)]
+        moments += verifier.replay(situation, moments[-1], events)
+        state = moments[-1].state
+        ready_s = max(state.at_s, situation.ready_s or 0.0)
+        lost = {int(self.network.bus_section[self.network.sources[name].bus]) for name in state.lost}
+        faulted = state.faulted_sections | situation.suspect | lost
+        opening = isolating_switches(state, faulted, situation.unavailable)
+        isolation = [Step(ready_s + index * operate_s, "open", name) for index, name in enumerate(opening)]
+        moments += verifier.replay(situation, moments[-1], isolation)
+        start, options = moments[-1], situation.options or self.network.case.planning
+        problem = Problem(
+            situation,
+            self.linear,
+            verifier.normal,
+            self._heads,
+            start,
+            envelope=verifier.standing_limits(situation) if situation.relieve else start.envelope,
+            ready_s=ready_s + len(isolation) * operate_s,
+            faulted=fault_area(state, faulted, situation.unavailable),
+            deadline=began + options.deadline_s,
+        )
+        search = Search(problem, verifier)
+        best = search.run()
+        timed_out = problem.remaining_s <= 0
+        restoration = list(best.moments) if best else shed(problem, verifier) if situation.relieve else []
+        moments += restoration
+        settled = best.settled if best else verifier.settle(situation, moments[-1])
+        purposes = ["event"] * len(events) + ["isolate"] * len(isolation)
+        before = [moment.state for moment in (start, *restoration)]
+        purposes += [_purpose(situation, was, now.state, settled.state) for was, now in zip(before, restoration, strict=False)]
+        end, load_kw = settled.state, self.network.load_kw
+        achieved = best.merit.score if best else 0.0
+        plan = Plan(
+            steps=tuple(moment.step for moment in moments if moment.step),
+            purposes=tuple(purposes),
+            verdict=verifier.verdict(moments[1:], settled),
+            outage_kw=end.outage_kw,
+            restored_kw=end.restored_kw,
+            reachable_kw=float(load_kw[end.outaged & (problem.reachable | start.state.served)].sum()),
+            blinked_kw=float(load_kw[_dropped(moments[len(events) :]) & end.served].sum()),
+            unserved=explain(problem, verifier, settled),
+            gap=max(0.0, 1 - achieved / search.bound) if search.bound > 1e-3 else 0.0,
+            timed_out=timed_out,
+            plan_s=0.0,
+        )
+        return replace(plan, plan_s=time.perf_counter() - began)
+
+
+def _dropped(moments: Sequence[Moment]) -> np.ndarray:
+    return np.asarray(moments[0].state.served & ~np.logical_and.reduce([moment.state.served for moment in moments]))
+
+
+def _purpose(situation: Situation, before: GridState, after: GridState, end: GridState) -> str:
+    dropped, picked_up = before.served & ~after.served, after.served & ~before.served
+    if (dropped & ~end.served).any():
+        return "shed"
+    if (picked_up & ~before.blinking).any():
+        return "restore"
+    if situation.to_normal:
+        return "normal"
+    return "transfer" if dropped.any() or picked_up.any() or before.new_loops or after.new_loops else "prepare"

@@ -1,0 +1,267 @@
+"""The variables and constraints of stage 1. Each family of constraints is one function, with its equation.
+
+y[r] says that route r feeds its section, δ[s] that switch s is closed, v[z] = Σ y that zone z is live, and p[g, r]
+is the share of load group g that route r picks up.
+"""
+
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from gridmend.grid.network import Floats
+from gridmend.planning.area import Area, Route
+from gridmend.planning.choices import undecided
+from gridmend.planning.limits import Row
+from gridmend.planning.objective import BLINK_COST, GENERATOR_COST, OFF_NORMAL_COST, TAP_COST
+from gridmend.planning.problem import Problem
+from gridmend.planning.solver import SCALE, Expr, Milp, total, weighted
+
+MOST_LOAD_BINARIES = 12  # beyond this, the loads of a section are pooled here and chosen one by one in stage 2
+
+
+class Hold(NamedTuple):
+    held: Expr
+    tap: Expr  # 0 unless held
+
+
+class Override(NamedTuple):
+    closed: Expr
+    opened: Expr
+
+
+class Configuration(Milp):
+    """The variables. A *column* is what multiplies a slot: its route, or its load group's share of that route."""
+
+    def __init__(self, problem: Problem, area: Area, demand: Floats) -> None:
+        super().__init__()
+        self.problem, self.area = problem, area
+        network, state = problem.network, problem.state
+        self.closed = {name: self.binary() for name in sorted(undecided(problem, area))}
+        self.started: dict[str, Expr] = {}
+        self.columns: list[Expr] = []
+        self.owner: list[int] = []  # by route, the route whose variable it shares
+        for route in area.routes:
+            self._add_route(route)
+        self.slot_column = np.array(self.owner, dtype=np.intp)[area.slot_route]
+        self.pooled = len(problem.optional) > MOST_LOAD_BINARIES and problem.options.gap > 0
+        self._add_load_groups()
+        self.slot_demand = area.by_slot(demand * (state.served | problem.reachable), 1.0)
+        self._commands: list[Expr] = []  # to regulators and capacitors
+        self._tap_sizes: list[Expr] = []
+        self.holds = {name: self._add_hold(name) for name in network.regulators}
+        self.overrides = {name: self._add_override(name) for name in network.capacitors}
+        self.score, self.cost = self._objectives()
+        self.floor = self.model.add_var(lb=-np.inf)
+        self.at_most(self.floor, self.score)
+
+    def fed(self, routes: Iterable[Route]) -> Expr:
+        return total(self.columns[route.index] for route in routes)
+
+    def live(self, zone: int) -> Expr:
+        return self.fed(self.area.into.get(zone, ()))
+
+    def by_column(self, by_slot: Floats) -> Floats:
+        return np.asarray(np.bincount(self.slot_column, by_slot, len(self.columns)), dtype=float)
+
+    def sum(self, by_column: Floats) -> Expr:
+        used = np.flatnonzero(by_column).tolist()
+        return weighted(zip(by_column[used].tolist(), (self.columns[column] for column in used), strict=True))
+
+    def _add_route(self, route: Route) -> None:
+        problem, owner = self.problem, route.index
+        if route.parent and route.device not in self.closed:
+            owner = self.owner[route.parent.index]
+            fed = self.columns[owner]
+        elif route.parent:
+            fed = self.share()
+        elif route.device in problem.network.generators and route.device not in problem.fixed:
+            fed = self.started[route.device] = self.binary()
+        else:
+            fed = 1.0
+        self.owner.append(owner)
+        self.columns.append(fed)
+
+    def _add_load_groups(self) -> None:
+        """p[g, r] ≤ y[r], and a group takes the same share on each of its phases."""
+        problem, area, network = self.problem, self.area, self.problem.network
+        groups: dict[Hashable, int] = {}
+        group_of = np.full(len(problem.linear.shunts), -1)
+        column_of = np.zeros((len(problem.optional), len(area.routes)), dtype=np.intp)
+        for name, loads in problem.optional.items():
+            zones = np.unique(network.load_zones[list(loads)]).tolist()
+            phases = sorted({tuple(self.owner[route.index] for route in area.into.get(zone, ())) for zone in zones})
+            key = (*phases, float(problem.weight[list(loads)].max())) if self.pooled else name
+            if key not in groups:
+                groups[key] = len(groups)
+                served = self.share() if self.pooled else self.binary()
+                for owner in sorted({owner for owners in phases for owner in owners}):
+                    column_of[groups[key], owner] = len(self.columns)
+                    self.columns.append(self.share())
+                    self.at_most(self.columns[-1], self.columns[owner])
+                for owners in phases:
+                    self.equal(served, total(self.columns[column_of[groups[key], owner]] for owner in owners))
+            group_of[list(loads)] = groups[key]
+        group = group_of[area.slot_shunt]
+        self.slot_column[group >= 0] = column_of[group[group >= 0], self.slot_column[group >= 0]]
+
+    def _add_hold(self, name: str) -> Hold:
+        """low · h ≤ tap ≤ high · h, and any change from the present hold is one command."""
+        problem, unit, now = self.problem, self.problem.network.regulators[name], self.problem.state.held.get(name)
+        if name in problem.fixed or problem.network.node_zone[unit.nodes[0]] not in self.area.into:
+            return Hold(float(now is not None), float(now or 0))
+        (low, high), held, size = unit.taps, self.binary(), self.share(np.inf)
+        tap, command = self.integer(min(low, 0), max(high, 0)), held if now is None else self.binary()
+        self.at_most(low * held, tap)
+        self.at_most(tap, high * held)
+        self.at_most(tap - (now or 0) * held, size)
+        self.at_most((now or 0) * held - tap, size)
+        if now is not None:
+            self.at_most(1 - held, command)
+            self.at_most(size, (high - low) * command)
+        self._commands.append(command)
+        self._tap_sizes.append(size)
+        return Hold(held, tap)
+
+    def _add_override(self, name: str) -> Override:
+        problem, bank, now = self.problem, self.problem.network.capacitors[name], self.problem.state.forced.get(name)
+        if name in problem.fixed or problem.network.node_zone[bank.nodes[0]] not in self.area.into:
+            return Override(float(now is True), float(now is False))
+        closed, opened = self.binary(), self.binary()
+        self.at_most(closed + opened, 1)
+        if not bank.controls and now is not None:  # with no control to return to, it is open or closed
+            self.equal(closed + opened, 1)
+        self._commands.append(closed + opened if now is None else 1 - (closed if now else opened))
+        return Override(closed, opened)
+
+    def _objectives(self) -> tuple[Expr, Expr]:
+        problem, area, options = self.problem, self.area, self.problem.options
+        network, state, share = problem.network, problem.state, problem.linear.draw_share[area.slot_draw]
+        positions = self.closed | self.started
+
+        def changes(closed: frozenset[str]) -> Expr:
+            return total(1 - on if name in closed else on for name, on in positions.items())
+
+        operations = total([changes(state.closed | state.started), *self._commands])
+        restored = self.sum(self.by_column(area.by_slot(problem.worth * problem.reachable, 0) * share))
+        moved = ~area.route_present[area.slot_route] & (network.case.switches.transfer == "open")
+        blinked = self.sum(self.by_column(area.by_slot(network.load_kw * state.served, 0) * share * moved))
+        costs = [
+            (1.0, operations),
+            (GENERATOR_COST, total(self.started.values())),
+            (BLINK_COST / problem.total_kw, blinked),
+            (TAP_COST, total(self._tap_sizes)),
+        ]
+        if problem.situation.to_normal:
+            banks = [
+                override.closed * (bool(bank.controls) or not bank.normally_closed)
+                + override.opened * (bool(bank.controls) or bank.normally_closed)
+                for bank, override in zip(network.capacitors.values(), self.overrides.values(), strict=True)
+            ]
+            off_normal = [changes(problem.normal.closed), *(hold.held for hold in self.holds.values()), *banks]
+            costs.append((OFF_NORMAL_COST, total(off_normal)))
+        return weighted([(1.0, restored), (-options.operation_kw, operations), (-options.blink_price, blinked)]), weighted(costs)
+
+
+def require_radiality(model: Configuration) -> None:
+    """A route needs its parent, and a zone has one route at most. One that is live stays so.
+
+    y[r] ≤ y[parent(r)],   v[z] ≤ 1,   v[z] = 1 if z is live now
+    """
+    for route in model.area.routes:
+        if route.parent and model.owner[route.index] == route.index:
+            model.at_most(model.columns[route.index], model.columns[route.parent.index])
+    live = model.problem.state.supply.live
+    for owners, stays in {(_owners(model, routes), bool(live[zone])): None for zone, routes in model.area.into.items()}:
+        (model.equal if stays else model.at_most)(total(model.columns[owner] for owner in owners), 1)
+
+
+def match_switches(model: Configuration) -> None:
+    """A pole carries a route exactly when it is closed and either side is live. A faulted zone has no route, so this
+    also keeps it isolated, and a switch inside a dead area is left free.
+
+    Σ y[r across the pole] ≤ δ,   δ + v[z] − 1 ≤ Σ y[r across the pole]  for z on each side
+    """
+    problem, into = model.problem, model.area.into
+    for name, switch in problem.network.switches.items():
+        closed = model.closed.get(name, float(name in problem.state.closed))
+        if name not in model.closed and (not closed or name in problem.state.supply.loops & problem.fixed):
+            continue
+        rows = {
+            (_owners(model, (r for z in pole for r in into.get(z, ()) if r.device == name)), _owners(model, into.get(zone, ()))): None
+            for pole in switch.poles
+            if problem.scope[list(pole)].all()
+            for zone in pole
+        }
+        for across in dict.fromkeys(across for across, _ in rows) if name in model.closed else ():
+            model.at_most(total(model.columns[owner] for owner in across), closed)
+        for across, feeding in rows:
+            if across != feeding:
+                model.at_most(total([closed, *(model.columns[o] for o in feeding)], (model.columns[o] for o in across)), 1)
+
+
+def keep_phases_together(model: Configuration) -> None:
+    """No polyphase load or transformer is fed on only some of its phases: v[a] = v[b] = v[c]."""
+    into, live = model.area.into, model.problem.state.supply.live
+    for section in dict.fromkeys(route.section for route in model.area.routes):
+        for first, *others in sorted(model.problem.linear.joints.get(section, ())):
+            for zone in others:
+                if into.get(zone) != into.get(first) and live[zone] == live[first] and model.problem.scope[[zone, first]].all():
+                    model.equal(model.live(zone), model.live(first))
+
+
+def hold_backfed_regulators(model: Configuration) -> None:
+    """A one-way regulator that is fed backwards would run to its last tap: Σ y[r backwards through it] ≤ h."""
+    backwards: dict[tuple[str, int], list[Route]] = {}
+    for route in model.area.routes:
+        for name in route.backfed:
+            if not route.present or name in model.problem.state.held:
+                backwards.setdefault((name, route.zones[0]), []).append(route)
+    for (name, _), routes in backwards.items():
+        model.at_most(model.fed(routes), model.holds[name].held)
+
+
+def keep_limits(model: Configuration, rows: Sequence[Row]) -> None:
+    """Voltage, thermal and generator limits, with the power balance and voltage drop substituted in.
+
+    Σ effect · demand · (y or p) + Σ per tap · tap + Σ capacitor overrides ≤ room + M · (1 − Σ y[its routes] + h[anchor])
+    """
+    for row in rows:
+        limit, effects = row.limit, model.by_column(row.effects * model.slot_demand)
+        terms, most = [(1.0, model.sum(effects))], _most(model, row)
+        for name, (per_tap, local_tap) in limit.taps.items():
+            held, tap = model.holds[name]
+            terms += [(per_tap, tap), (-per_tap * local_tap, held), (per_tap * local_tap, 1.0)]
+            most += max(per_tap * tap for tap in model.problem.network.regulators[name].taps)
+        for name, (effect, local_closed, _) in limit.banks.items():
+            terms.append((-effect, model.overrides[name].opened) if local_closed else (effect, model.overrides[name].closed))
+            most += abs(effect)
+        if most <= limit.room:
+            continue
+        if row.when is not None:
+            idle = 0.0 if limit.source else most  # a generator that is stopped supplies nothing
+            terms.append((limit.room - idle, 1 - model.fed(row.when)))
+        if limit.anchor:
+            terms.append((limit.room - most, model.holds[limit.anchor].held))
+        model.at_most(weighted((SCALE * weight, term) for weight, term in terms), SCALE * limit.room)
+
+
+def exclude(model: Configuration, routes: Sequence[Route], held: Mapping[str, int]) -> None:
+    """A configuration that stage 2 could not reach must differ in some route with a tie on it, or in some hold."""
+    chosen, state = {route.index for route in routes}, model.problem.state
+    tied = [route for route in model.area.routes if route.device not in state.closed | state.started and route.ties]
+    differences = [1 - model.columns[r.index] if r.index in chosen else model.columns[r.index] for r in tied]
+    differences += [1 - model.columns[r.index] for r in routes if not r.present and state.supply.live[r.zones[0]]]
+    differences += [1 - model.holds[name].held for name in held]
+    model.at_most(1, total(differences))
+
+
+def _owners(model: Configuration, routes: Iterable[Route]) -> tuple[int, ...]:
+    return tuple(sorted(model.owner[route.index] for route in routes))
+
+
+def _most(model: Configuration, row: Row) -> float:
+    """A bound on a row's load terms: every draw on the route where it counts most."""
+    most = np.zeros(len(model.problem.linear.draw_node))
+    np.maximum.at(most, model.area.slot_draw, row.effects * model.slot_demand)
+    return float(most.sum())
