@@ -48,7 +48,7 @@ def seed(problem: Problem, limits: Limits) -> None:
         rating_kva = start.flow.wires.rating_a[on_the_way] * network.bus_kv[network.node_bus[start.flow.wires.node[on_the_way]]]
         spare_kva = (problem.envelope.loading - start.flow.loading)[on_the_way] * rating_kva
         # Of those with about the same room, the one nearest the source carries the most.
-        least = outage_kva
+        least = 4 * outage_kva
         for wire, spare in zip(on_the_way, spare_kva.tolist(), strict=True):
             if spare < 0.9 * least:
                 chosen[wire], least = None, spare

@@ -74,7 +74,7 @@ class Configuration(Milp):
             owner = self.owner[route.parent.index]
             fed = self.columns[owner]
         elif route.parent:
-            fed = self.share()
+            fed = self.binary()
         elif route.device in problem.network.generators and route.device not in problem.fixed:
             fed = self.started[route.device] = self.binary()
         else:
