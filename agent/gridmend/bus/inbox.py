@@ -25,17 +25,20 @@ class Packet:
 
     topic: str
     payload: bytes
+    retained: bool = False
 
 
-class Drops:
-    """Counts refused messages by cause. It logs ever more rarely, so that a flood does not fill the disk."""
+class Traffic:
+    """Counts a link's messages, and those that it refused by cause."""
 
     def __init__(self) -> None:
-        self.by_cause: Counter[str] = Counter()
+        self.received = self.sent = 0
+        self.dropped: Counter[str] = Counter()
 
-    def count(self, topic: str, refusal: RefusedError) -> None:
-        self.by_cause[refusal.cause] += 1
-        if (count := self.by_cause[refusal.cause]).bit_count() == 1:
+    def drop(self, topic: str, refusal: RefusedError) -> None:
+        """It logs ever more rarely, so that a flood does not fill the disk."""
+        self.dropped[refusal.cause] += 1
+        if (count := self.dropped[refusal.cause]).bit_count() == 1:
             log.warning("dropped a message", extra={"topic": topic[:200], "cause": str(refusal), "count": count})
 
 
@@ -64,8 +67,8 @@ class _Allowance:
 class Inbox:
     """A queue between threads. Each channel has limits of its own, so a flood of telemetry cannot shut out a stop."""
 
-    def __init__(self, drops: Drops, clock: Callable[[], float] = time.monotonic) -> None:
-        self._drops, self._clock = drops, clock
+    def __init__(self, traffic: Traffic, clock: Callable[[], float] = time.monotonic) -> None:
+        self._traffic, self._clock = traffic, clock
         self._packets: deque[Packet] = deque()
         self._allowances: dict[Channel, _Allowance] = {}
         self._arrival = Condition()
@@ -79,7 +82,7 @@ class Inbox:
             try:
                 self._allowances[channel].spend(len(packet.payload), self._clock())
             except RefusedError as refusal:
-                self._drops.count(packet.topic, refusal)
+                self._traffic.drop(packet.topic, refusal)
             else:
                 self._packets.append(packet)
                 self._arrival.notify()

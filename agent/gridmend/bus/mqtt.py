@@ -16,7 +16,7 @@ from paho.mqtt.reasoncodes import ReasonCode
 from gridmend.bus import topics
 from gridmend.bus.broker import Broker
 from gridmend.bus.codec import MAX_BYTES, RefusedError, decode, encode
-from gridmend.bus.inbox import Drops, Inbox, Packet
+from gridmend.bus.inbox import Inbox, Packet, Traffic
 from gridmend.bus.messages.base import Channel, Message
 from gridmend.bus.messages.link import Presence
 from gridmend.errors import InputError
@@ -44,11 +44,11 @@ class Connection:
         presence: Presence | None = None,
         outside: Collection[str] = (),
     ) -> None:
-        self.broker, self.drops = broker, Drops()
-        self.received = self.sent = self.connections = 0
+        self.broker, self.traffic = broker, Traffic()
+        self.connections = 0
         self._prefix, self._presence, self._outside = topics.prefix(area), presence, frozenset(outside)
         self._hears = {channel.value: channel for channel in hears}
-        self._inbox = Inbox(self.drops)
+        self._inbox = Inbox(self.traffic)
         self._answered = threading.Event()
         self._refusal: str | None = None
         self._subscribed = self._closing = False
@@ -77,6 +77,9 @@ class Connection:
     def connected(self) -> bool:
         return self._subscribed
 
+    def problem(self) -> str | None:
+        return None if self._subscribed else f"the broker at {self.broker.url} is away"
+
     def send(self, message: Message) -> bool:
         """False if the broker is away. Nothing is kept for its return, since by then it would be stale."""
         return self.publish(Packet(self._prefix + message.subtopic, encode(message)))
@@ -89,7 +92,7 @@ class Connection:
         if not self._subscribed:
             return False
         self._last = self._client.publish(packet.topic, packet.payload, QOS)
-        self.sent += 1
+        self.traffic.sent += 1
         return not self._last.rc
 
     def receive(self, timeout_s: float) -> list[Message]:
@@ -102,8 +105,8 @@ class Connection:
             try:
                 arrived.append(packet if packet.topic in self._outside else self._read(packet))
             except RefusedError as refusal:
-                self.drops.count(packet.topic, refusal)
-        self.received += len(arrived)
+                self.traffic.drop(packet.topic, refusal)
+        self.traffic.received += len(arrived)
         return arrived
 
     def wake(self) -> None:
@@ -130,7 +133,7 @@ class Connection:
         return InputError(f"Cannot join the MQTT broker at {self.broker.url}: {cause.rstrip('.')}.")
 
     def _make_client(self) -> Client:
-        client = _BoundedClient(self.drops)
+        client = _BoundedClient(self.traffic)
         client.max_inflight_messages_set(0)
         client.max_queued_messages_set(MAX_UNACKNOWLEDGED)
         client.reconnect_delay_set(1, 4)
@@ -181,26 +184,33 @@ class Connection:
         self._answered.set()
 
     def _on_message(self, _client: Client, _data: Any, delivery: MQTTMessage) -> None:
-        packet = Packet(delivery.topic, delivery.payload)
+        packet = Packet(delivery.topic, delivery.payload, delivery.retain)
         name = packet.topic.removeprefix(self._prefix).partition("/")[0]
         channel = Channel.TELEMETRY if packet.topic in self._outside else self._hears.get(name)
-        if delivery.retain:  # of unknown age: state comes from a snapshot
-            self.drops.count(packet.topic, RefusedError("retained"))
+        if packet.retained and packet.topic not in self._outside:  # of unknown age: state comes from a snapshot
+            self.traffic.drop(packet.topic, RefusedError("retained"))
         elif channel is None:
-            self.drops.count(packet.topic, RefusedError("topic", "not subscribed"))
+            self.traffic.drop(packet.topic, RefusedError("topic", "not subscribed"))
         else:
             self._inbox.put(channel, packet)
 
 
 class _BoundedClient(Client):
-    """MQTT 3.1.1 lets a broker send 256 MB in one packet, and paho would hold it all before anyone could object."""
+    """Two things that paho has no setting for. The tests fail if a new version renames these methods."""
 
-    def __init__(self, drops: Drops) -> None:
+    def __init__(self, traffic: Traffic) -> None:
         super().__init__(CallbackAPIVersion.VERSION2, client_id=f"gridmend{secrets.token_hex(7)}")
-        self._drops = drops
+        self._traffic = traffic
 
     def _sock_recv(self, bufsize: int) -> bytes:
+        """A broker may send 256 MB in one packet, and paho would hold it all before anyone could object."""
         if bufsize > 2 * MAX_BYTES:
-            self._drops.count("", RefusedError("size", f"{bufsize} bytes, so the connection is made afresh"))
+            self._traffic.drop("", RefusedError("size", f"{bufsize} bytes, so the connection is made afresh"))
             raise ConnectionAbortedError("packet too large")
         return super()._sock_recv(bufsize)
+
+    def _messages_reconnect_reset_out(self) -> None:
+        """paho would send unacknowledged messages again after any outage, and plain payloads have no expiry."""
+        with self._out_message_mutex:
+            self._out_messages.clear()
+            self._inflight_messages = 0

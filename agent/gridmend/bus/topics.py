@@ -11,6 +11,10 @@ AGENT_HEARS = frozenset(
 )
 OPERATOR_HEARS = frozenset({Channel.TELEMETRY, Channel.COMMAND, Channel.AGENT, Channel.PRESENCE})
 
+# HELICS values, below the area's prefix. Filters do not touch values, so these tell when a run is over.
+AGENT_IDLE_AT = "agent/idle_at_s"
+FIELD_FINISHED = "field/finished"
+
 
 def prefix(area: str) -> str:
     """The start of each of an area's topics, and of its HELICS names."""

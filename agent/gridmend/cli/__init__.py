@@ -14,7 +14,18 @@ from gridmend.errors import InputError, printable
 COMMANDS = {
     "Study a feeder": ("demo", "check", "plan", "study", "report"),
     "Run the loop": ("cosim", "agent", "sim", "console", "inject", "points"),
-    "Operate a running agent": ("status", "mode", "approve", "reject", "stop", "tag", "untag", "health", "replay"),
+    "Operate a running agent": (
+        "status",
+        "mode",
+        "approve",
+        "reject",
+        "stop",
+        "tag",
+        "untag",
+        "clear",
+        "health",
+        "replay",
+    ),
 }
 EXIT_BAD_INPUT = 2
 

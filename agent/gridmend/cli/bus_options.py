@@ -1,10 +1,17 @@
 """The options of every command that joins a bus."""
 
+import math
+from contextlib import suppress
 from enum import StrEnum
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
+
+from gridmend.errors import InputError
+
+if TYPE_CHECKING:
+    from gridmend.bus.launch import Joining
 
 LOCAL_BROKER = "mqtt://127.0.0.1:1883"
 DEFAULT_AREA = "default"
@@ -15,17 +22,153 @@ class Bus(StrEnum):
     HELICS = "helics"
 
 
+class Mode(StrEnum):
+    SHADOW = "shadow"
+    ADVISORY = "advisory"
+    AUTO = "auto"
+
+
+def finite(value: float | None) -> float | None:
+    """Typer's ranges let "nan" through."""
+    if value is not None and not math.isfinite(value):
+        raise typer.BadParameter("it must be a number.")
+    return value
+
+
+_BROKER_HELP = (
+    "The MQTT broker: mqtt://host:port, or mqtts://user@host:port for TLS. Credentials come from "
+    "GRIDMEND_PASSWORD, GRIDMEND_PASSWORD_FILE, GRIDMEND_CA_FILE, GRIDMEND_CERT_FILE and GRIDMEND_KEY_FILE."
+)
+
 CaseArgument = Annotated[Path, typer.Argument(metavar="CASE", help="The case file.", show_default=False)]
-BrokerOption = Annotated[
-    str,
+BrokerOption = Annotated[str, typer.Option("--broker", envvar="GRIDMEND_BROKER", metavar="URL", help=_BROKER_HELP)]
+AreaOption = Annotated[
+    str, typer.Option("--area", envvar="GRIDMEND_AREA", metavar="NAME", help="The area, which names the topics.")
+]
+
+_HELICS, _MONITORING = "HELICS", "Monitoring"
+
+BusOption = Annotated[Bus, typer.Option("--bus", case_sensitive=False, help="The bus.")]
+JoinedBrokerOption = Annotated[
+    str | None,
     typer.Option(
         "--broker",
         envvar="GRIDMEND_BROKER",
         metavar="URL",
-        help="The MQTT broker: mqtt://host:port, or mqtts://user@host:port for TLS. Credentials come from "
-        "GRIDMEND_PASSWORD, GRIDMEND_PASSWORD_FILE, GRIDMEND_CA_FILE, GRIDMEND_CERT_FILE and GRIDMEND_KEY_FILE.",
+        show_default=LOCAL_BROKER,
+        help=f"{_BROKER_HELP} With --bus helics it is optional, and lets operators watch and act over MQTT.",
     ),
 ]
-AreaOption = Annotated[
-    str, typer.Option("--area", envvar="GRIDMEND_AREA", metavar="NAME", help="The area, which names the topics.")
+HelicsConfigOption = Annotated[
+    Path | None, typer.Option(metavar="FILE", help="A HELICS federate's JSON configuration.", rich_help_panel=_HELICS)
 ]
+HelicsBrokerOption = Annotated[
+    str | None,
+    typer.Option(metavar="HOST:PORT", help="The HELICS broker, over that of the file.", rich_help_panel=_HELICS),
+]
+TimeoutOption = Annotated[
+    float,
+    typer.Option(
+        min=2,
+        max=86400,
+        callback=finite,
+        help="Give up on a federate or a broker that has not joined or answered for this long.",
+        rich_help_panel=_HELICS,
+    ),
+]
+MetricsPortOption = Annotated[
+    int | None, typer.Option(min=1, max=65535, help="Serve /metrics and /healthz here.", rich_help_panel=_MONITORING)
+]
+MetricsHostOption = Annotated[
+    str, typer.Option(metavar="ADDRESS", help="The address to serve them on.", rich_help_panel=_MONITORING)
+]
+SpeedOption = Annotated[
+    float | None,
+    typer.Option(
+        min=0.001,
+        max=10_000,
+        callback=finite,
+        show_default="as fast as it can go",
+        help="Simulated seconds to each real second. 1 is real time.",
+    ),
+]
+ScanOption = Annotated[
+    float | None,
+    typer.Option(
+        min=0.001, max=3600, callback=finite, show_default="the scenario's", help="Simulated seconds between scans."
+    ),
+]
+UntilOption = Annotated[float | None, typer.Option(min=0, max=1e9, callback=finite, help="End at this simulated time.")]
+ModeOption = Annotated[
+    Mode,
+    typer.Option(
+        case_sensitive=False, help="shadow plans and sends nothing, advisory waits for approval, and auto acts."
+    ),
+]
+SolveDelayOption = Annotated[
+    str | None,
+    typer.Option(
+        metavar="SECONDS|measured|live",
+        show_default="0",
+        help="The simulated time that a solve takes. With live, a paced federation runs on meanwhile.",
+        rich_help_panel=_HELICS,
+    ),
+]
+MarginOption = Annotated[
+    float | None,
+    typer.Option(
+        min=0,
+        max=5,
+        callback=finite,
+        show_default="the case's",
+        help="Plan as if each pickup drew this much more: 0.25 is 25%.",
+    ),
+]
+
+
+def choose_bus(
+    bus: Bus,
+    broker: str | None,
+    area: str,
+    helics: tuple[Path | None, str | None, float],
+    metrics: tuple[str, int | None],
+) -> "Joining":
+    """Check the options before a large model is loaded."""
+    from gridmend.bus.broker import Broker
+    from gridmend.bus.launch import Joining
+    from gridmend.bus.topics import prefix
+
+    helics_config, helics_broker, timeout_s = helics
+    only_for_helics(bus, helics_config=helics_config, helics_broker=helics_broker)
+    broker = broker or (LOCAL_BROKER if bus is Bus.MQTT else None)
+    prefix(area)
+    if broker:
+        Broker.at(broker)
+    return Joining(
+        bus=bus.value,
+        area=area,
+        broker=broker,
+        helics_config=helics_config,
+        helics_broker=helics_broker,
+        timeout_s=timeout_s,
+        metrics_host=metrics[0],
+        metrics_port=metrics[1],
+    )
+
+
+def only_for_helics(bus: Bus, **options: object) -> None:
+    for name, value in options.items():
+        if value is not None and bus is not Bus.HELICS:
+            raise InputError(f"--{name.replace('_', '-')} needs --bus helics.")
+
+
+def read_solve_delay(text: str | None) -> float | Literal["measured", "live"]:
+    match word := (text or "0").strip().lower():
+        case "measured":
+            return "measured"
+        case "live":
+            return "live"
+    with suppress(ValueError):
+        if 0 <= (delay_s := float(word)) <= 86400:
+            return delay_s
+    raise InputError(f'--solve-delay: expected seconds from 0 to 86400, "measured" or "live", not "{text}".')

@@ -1,12 +1,14 @@
 """What the processes say about themselves: whether they are there, and what time it is."""
 
-from typing import ClassVar, Literal, TypeAlias
+from typing import ClassVar, Literal, Self, TypeAlias
 
 from pydantic import Field
 
-from gridmend.bus.messages.base import Channel, Message
+from gridmend.bus.messages.base import Channel, Message, Name
 
 Role: TypeAlias = Literal["agent", "field"]
+
+PROBE_ID = "anyone-there"  # of the snapshot request that an agent repeats until it first hears a field
 
 
 class Presence(Message):
@@ -17,6 +19,10 @@ class Presence(Message):
     kind: Literal["presence"] = "presence"
     role: Role
     online: bool
+
+    @classmethod
+    def of(cls, role: Role, session: str, online: bool = True) -> Self:
+        return cls(sender=role, session=session, sequence=0, time_s=0, role=role, online=online)
 
     @property
     def subtopic(self) -> str:
@@ -41,5 +47,6 @@ class Tock(Message):
 
     kind: Literal["tock"] = "tock"
     tick: int = Field(ge=0, description="The sequence number of that tick.")
+    tick_session: Name = Field(description="And its session.")
     wake_s: float | None = Field(description="The simulator's time at which the agent next needs a tick.")
     idle: bool = Field(description="The agent has nothing left to do.")

@@ -1,0 +1,55 @@
+"""A federate's settings: the user's HELICS JSON file over Gridmend's defaults."""
+
+import json
+import re
+from pathlib import Path
+from typing import Any
+
+from gridmend.bus.launch import Joining
+from gridmend.errors import InputError
+from gridmend.files import read_text
+
+_STRING_OR_COMMENT = re.compile(r'("(?:[^"\\\n]|\\.)*+")|//[^\n]*|/\*.*?(?:\*/|\Z)', re.DOTALL)
+_ADDRESS_KEYS = ("broker", "brokeraddress", "brokerport")
+
+
+def federate_config(joining: Joining, default_name: str) -> dict[str, Any]:
+    config = _read(joining.helics_config) if joining.helics_config else {}
+    if joining.helics_broker:
+        config = {key: value for key, value in config.items() if _plain(key) not in _ADDRESS_KEYS}
+        config |= _address(joining.helics_broker)
+    defaults = {"name": default_name, "core_type": "zmq", "log_level": "error"}
+    given = {_plain(key) for key in config}
+    return {key: value for key, value in defaults.items() if _plain(key) not in given} | config
+
+
+def describe_broker(config: dict[str, Any]) -> str:
+    given = {_plain(key): value for key, value in config.items()}
+    address = ":".join(str(given[key]) for key in _ADDRESS_KEYS if key in given)
+    return f"HELICS broker at {address}" if address else "HELICS broker"
+
+
+def _read(path: Path) -> dict[str, Any]:
+    """HELICS allows comments in its JSON."""
+    text = _STRING_OR_COMMENT.sub(lambda found: found[1] or "\n" * found[0].count("\n"), read_text(path, max_mb=4))
+    try:
+        config = json.loads(text)
+    except json.JSONDecodeError as error:
+        raise InputError(f"{path}: line {error.lineno}: not valid JSON: {error.msg}.") from None
+    except RecursionError:
+        raise InputError(f"{path}: it is nested too deeply.") from None
+    if not isinstance(config, dict):
+        raise InputError(f"{path}: expected a JSON object, as in a HELICS federate's configuration.")
+    return config
+
+
+def _address(text: str) -> dict[str, Any]:
+    found = re.fullmatch(r"(?:tcp://)?([\w.-]+)(?::(\d{1,5}))?", text.strip())
+    if not found or not 0 < int(found[2] or 1) < 2**16:
+        raise InputError(f'--helics-broker: expected an address such as 127.0.0.1:23404, not "{text}".')
+    return {"broker_address": f"tcp://{found[1]}"} | ({"broker_port": int(found[2])} if found[2] else {})
+
+
+def _plain(key: str) -> str:
+    """HELICS takes core_type, coreType and coretype alike."""
+    return key.replace("_", "").lower()

@@ -1,0 +1,211 @@
+"""A HELICS federate that carries Gridmend's messages, and that no other's death can hang."""
+
+import json
+import logging
+import time
+from collections.abc import Callable, Collection, Iterable
+from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import suppress
+from typing import Any, Self, TypeVar
+
+import helics
+
+from gridmend.bus import topics
+from gridmend.bus.codec import RefusedError, decode, encode
+from gridmend.bus.helics.config import describe_broker, federate_config
+from gridmend.bus.helics.watchdog import BROKER, Watchdog
+from gridmend.bus.inbox import Inbox, Packet, Traffic
+from gridmend.bus.launch import Joining
+from gridmend.bus.lifetime import RunError, Shutdown
+from gridmend.bus.messages.base import Channel, Message
+from gridmend.bus.messages.link import Role
+from gridmend.bus.monitor import Monitor
+from gridmend.errors import InputError
+
+# A message arrives this long after it was sent. One that arrived at the same time might or might not be there yet,
+# depending on the machine. Times are rounded to the millisecond, so an exchange of many hops still takes no time.
+HOP_S = 1e-6
+POLL_S = 0.1
+PARTING_S = 2.0
+ERROR_CODE = 1
+
+Result = TypeVar("Result")
+
+log = logging.getLogger(__name__)
+
+
+class StoppedError(Exception):
+    """The process was asked to stop while it waited for the federation."""
+
+
+class Federate:
+    """Its endpoint is `gridmend/<area>/<role>`. Register values, call `start`, and then `advance` through time."""
+
+    def __init__(
+        self, joining: Joining, role: Role, hears: Collection[Channel], shutdown: Shutdown, monitor: Monitor
+    ) -> None:
+        self.prefix, self.traffic = topics.prefix(joining.area), Traffic()
+        self.granted_s = 0.0
+        self.peers: list[str] = []
+        self._joining, self._role, self._hears, self._shutdown, self._monitor = joining, role, hears, shutdown, monitor
+        self._config = federate_config(joining, f"gridmend-{joining.area}-{role}")
+        self._inbox = Inbox(self.traffic)
+        self._calls = ThreadPoolExecutor(max_workers=1, thread_name_prefix="helics")
+        self._endpoints: Collection[str] = ()
+        self._watchdog: Watchdog | None = None
+        self._is_waiting = False
+        monitor.watch(self.traffic)
+
+    def __enter__(self) -> Self:
+        broker, timeout_s = describe_broker(self._config), self._joining.timeout_s
+        create = helics.helicsCreateCombinationFederateFromConfig
+        try:
+            self._handle = self._call(lambda: create(json.dumps(self._config)), lambda: f"no answer in {timeout_s:g} s")
+        except RunError as error:
+            where = f"{self._joining.helics_config}: " if self._joining.helics_config else ""
+            raise InputError(f"{where}Cannot join the {broker}: {error}") from None
+        self._core, self.name = helics.helicsFederateGetCore(self._handle), helics.helicsFederateGetName(self._handle)
+        self._watchdog = Watchdog(self._core, self.name, timeout_s)
+        self._endpoint = self._own_endpoint()
+        log.info("joined the federation", extra={"federate": self.name})
+        return self
+
+    def __exit__(self, _kind: object, error: BaseException | None, _traceback: object) -> bool:
+        """Leave in good order, or else end the federation with the cause, so that nobody waits."""
+        if self._watchdog:
+            self._watchdog.stop()
+        stopped = isinstance(error, StoppedError)
+        parting = ThreadPoolExecutor(max_workers=1)
+        if error and not stopped:
+            call = parting.submit(helics.helicsCoreGlobalError, self._core, ERROR_CODE, f"{self.name}: {error}")
+            wait([call], PARTING_S)
+            time.sleep(POLL_S)  # the error travels on the core's own thread
+        elif self._is_waiting:
+            wait([parting.submit(helics.helicsCoreDisconnect, self._core)], PARTING_S)
+        else:
+            wait([parting.submit(self._disconnect)], self._joining.timeout_s)
+        return stopped
+
+    def publication(self, key: str, kind: str = "double", unit: str = "") -> Any:
+        """The one that the configuration file declares, or else a new one."""
+        with suppress(helics.HelicsException):
+            return helics.helicsFederateGetPublication(self._handle, key)
+        return helics.helicsFederateRegisterGlobalTypePublication(self._handle, key, kind, unit)
+
+    def subscription(self, key: str, unit: str = "", interrupts: bool = True) -> Any:
+        handle = helics.helicsFederateRegisterSubscription(self._handle, key, unit)
+        helics.helicsInputSetOption(handle, helics.HELICS_HANDLE_OPTION_CONNECTION_OPTIONAL, 1)
+        helics.helicsInputSetOption(handle, helics.HELICS_HANDLE_OPTION_IGNORE_INTERRUPTS, int(not interrupts))
+        return handle
+
+    def start(self, peer: str, keys: Collection[str]) -> None:
+        """Enter the federation's time. `peer` says in words who is to own one of these endpoints or publications."""
+        self._call(lambda: helics.helicsFederateEnterExecutingMode(self._handle), lambda: self._missing(peer, keys))
+        self._endpoints = self._call(lambda: self._ask(BROKER, "endpoints"))
+        if not (peers := self._call(lambda: self._owners(keys))):
+            raise RunError(f"The federation began, but {self._never_joined(peer, keys)}.")
+        self.peers = peers
+
+    def has_publication(self, key: str) -> bool:
+        return key in self._call(lambda: self._ask(BROKER, "publications"))
+
+    @property
+    def now_s(self) -> float:
+        return round(self.granted_s, 3)
+
+    @property
+    def peers_have_left(self) -> bool:
+        return self._watchdog is not None and all(map(self._watchdog.has_left, self.peers))
+
+    def advance(self, until_s: float) -> None:
+        """To that time, or to an earlier one at which something arrives."""
+        until_s = max(until_s, self.granted_s + HOP_S)
+        self.granted_s = float(self._call(lambda: helics.helicsFederateRequestTime(self._handle, until_s)))
+        if self.granted_s >= helics.HELICS_TIME_MAXTIME - 1:
+            raise RunError(self._trouble(patient=False) or "The HELICS federation was halted.")
+
+    def send(self, messages: Iterable[Message], to: str) -> None:
+        """To a role's endpoint, if the federation has it."""
+        for message in messages if self.prefix + to in self._endpoints else ():
+            helics.helicsEndpointSendBytesToAt(
+                self._endpoint, encode(message), self.prefix + to, self.granted_s + HOP_S
+            )
+            self.traffic.sent += 1
+
+    def receive(self) -> list[Message]:
+        while helics.helicsEndpointHasMessage(self._endpoint):
+            delivery = helics.helicsEndpointGetMessage(self._endpoint)
+            source, payload = helics.helicsMessageGetOriginalSource(delivery), helics.helicsMessageGetBytes(delivery)
+            self._inbox.put(Channel.TELEMETRY, Packet(source, payload))
+        messages = []
+        for packet in self._inbox.take(0):
+            try:
+                if (message := decode(packet.payload)).channel not in self._hears:
+                    raise RefusedError("topic", f"a {message.kind} is not for the {self._role}")
+                messages.append(message)
+            except RefusedError as refusal:
+                self.traffic.drop(packet.topic, refusal)
+        self.traffic.received += len(messages)
+        return messages
+
+    def check(self) -> None:
+        """Raise if the process is to stop or the federation cannot go on. Call it often during any long wait."""
+        self._monitor.beat()
+        if self._shutdown.requested:
+            raise StoppedError
+        if trouble := self._trouble(patient=True):
+            raise RunError(trouble)
+
+    def _call(self, blocking: Callable[[], Result], overdue: Callable[[], str] | None = None) -> Result:
+        """HELICS blocks on another thread, so that this one can give up. With `overdue`, it does so in time."""
+        self.check()
+        deadline, self._is_waiting = time.monotonic() + self._joining.timeout_s, True
+        call = self._calls.submit(blocking)
+        while not wait([call], POLL_S).done:
+            self.check()
+            if overdue and time.monotonic() > deadline:
+                raise RunError(f"{overdue()}.")
+        self._is_waiting = False
+        try:
+            return call.result()
+        except helics.HelicsException as error:
+            cause = str(error).partition("] ")[2].rstrip(".")
+            ended = f"The HELICS federation ended: {cause}." if self._watchdog else f"{cause}."
+            raise RunError(self._trouble(patient=False) or ended) from None
+
+    def _trouble(self, patient: bool) -> str | None:
+        if not self._watchdog:
+            return None
+        if silent := self._watchdog.silent(None if patient else self._joining.timeout_s / 2):
+            who = f"The {describe_broker(self._config)}" if BROKER in silent else f"The federate {', '.join(silent)}"
+            return f"{who} has died, or cannot be reached."
+        failed = [name for name, state in self._watchdog.states.items() if state == "error"]
+        return f"The federate {', '.join(failed)} has failed." if failed and patient else None
+
+    def _missing(self, peer: str, keys: Collection[str]) -> str:
+        present = ", ".join(sorted([self.name, *(self._watchdog.states if self._watchdog else ())]))
+        there = any(key in keys for kind in ("endpoints", "publications") for key in self._ask(BROKER, kind))
+        who = "a federate that the broker waits for never joined" if there else self._never_joined(peer, keys)
+        return f"The federation did not begin within {self._joining.timeout_s:g} s: {who}. Present: {present}"
+
+    def _never_joined(self, peer: str, keys: Collection[str]) -> str:
+        return f'{peer} never joined (no federate has "{next(iter(keys))}")'
+
+    def _owners(self, keys: Collection[str]) -> list[str]:
+        others = [name for name in self._ask(BROKER, "federates") if name != self.name]
+        kinds = ("endpoints", "publications")
+        return [name for name in others if any(key in keys for kind in kinds for key in self._ask(name, kind))]
+
+    def _ask(self, target: str, question: str) -> list[str]:
+        answer = self._watchdog.ask(target, question) if self._watchdog else None
+        return answer if isinstance(answer, list) else []
+
+    def _own_endpoint(self) -> Any:
+        name = self.prefix + self._role
+        with suppress(helics.HelicsException):
+            return helics.helicsFederateGetEndpoint(self._handle, name)
+        return helics.helicsFederateRegisterGlobalEndpoint(self._handle, name, "json")
+
+    def _disconnect(self) -> None:
+        helics.helicsFederateDisconnect(self._handle)
+        helics.helicsCoreWaitForDisconnect(self._core, int(1e3 * PARTING_S))

@@ -1,0 +1,44 @@
+"""What the command line tells the agent's and the simulator's processes."""
+
+import sys
+from pathlib import Path
+from typing import Literal
+
+from pydantic import BaseModel, ConfigDict
+
+
+class Joining(BaseModel):
+    """Which bus to join, and where to serve metrics. It holds no secret, since it travels on a command line."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid")
+
+    bus: Literal["mqtt", "helics"] = "mqtt"
+    area: str = "default"
+    broker: str | None = None  # under HELICS, an MQTT broker on which operators watch and act
+    helics_config: Path | None = None
+    helics_broker: str | None = None
+    timeout_s: float = 30.0
+    metrics_host: str = "127.0.0.1"
+    metrics_port: int | None = None
+
+
+class SimulatorLaunch(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid")
+
+    case: Path
+    scenario: Path | None = None
+    joining: Joining | None = None  # without it, check the files, print a line, and read this from standard input
+    out: Path | None = None
+    state: Path | None = None
+    speed: float | None = None
+    scan_s: float | None = None
+    until_s: float | None = None
+    ends_when_idle: bool = True
+    linger_s: float = 0.0  # simulated time to run on once idle
+    story_speed: float | None = None  # in lock step, no faster than this, so that a person can follow
+    source_voltage_key: str | None = None
+
+    @property
+    def command(self) -> list[str]:
+        """Nothing imports the simulator, so that the agent cannot learn what only the field knows."""
+        return [sys.executable, "-m", "gridmend_sim", self.model_dump_json(exclude_defaults=True)]

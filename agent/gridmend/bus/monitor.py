@@ -1,0 +1,119 @@
+"""A process's Prometheus metrics and its health check, over HTTP."""
+
+import json
+import socket
+import threading
+import time
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from http import HTTPStatus
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+
+from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, ProcessCollector, generate_latest
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+from prometheus_client.registry import Collector
+
+from gridmend.bus.inbox import Traffic
+from gridmend.errors import InputError
+
+STALLED_S = 30.0
+
+
+@dataclass(frozen=True)
+class Reading:
+    """A metric. A name that ends in `_total` is a counter. With a `label`, it has one value for each of its values."""
+
+    name: str
+    meaning: str
+    value: float | Mapping[str, float]
+    label: str = ""
+
+
+class Monitor(Collector):
+    """The main loop calls `beat`. Each part of a process adds its own `readings`, and `checks` that name a problem."""
+
+    def __init__(self) -> None:
+        self.readings: list[Callable[[], Iterable[Reading]]] = []
+        self.checks: list[Callable[[], str | None]] = []
+        self._beat: float | None = None
+
+    def beat(self) -> None:
+        self._beat = time.monotonic()
+
+    def watch(self, traffic: Traffic) -> None:
+        self.readings.append(
+            lambda: (
+                Reading("messages_received_total", "Messages read from the bus", traffic.received),
+                Reading("messages_sent_total", "Messages sent on the bus", traffic.sent),
+                Reading("messages_dropped_total", "Messages refused", dict(traffic.dropped), "cause"),
+            )
+        )
+
+    def problems(self) -> list[str]:
+        if self._beat is None:
+            return ["it is starting"]
+        stalled = f"it has stalled for over {STALLED_S:.0f} s" if time.monotonic() - self._beat > STALLED_S else None
+        return [problem for problem in (stalled, *(check() for check in self.checks)) if problem]
+
+    def collect(self) -> Iterator[Metric]:
+        healthy = Reading("healthy", "1 if the health check passes", float(not self.problems()))
+        for reading in (healthy, *(reading for source in self.readings for reading in source())):
+            kind = CounterMetricFamily if reading.name.endswith("_total") else GaugeMetricFamily
+            family = kind(f"gridmend_{reading.name}", reading.meaning, labels=[reading.label] if reading.label else [])
+            values = reading.value if isinstance(reading.value, Mapping) else {"": reading.value}
+            for label, value in values.items():
+                family.add_metric([label] if reading.label else [], value)
+            yield family
+
+    @contextmanager
+    def serving(self, host: str, port: int | None) -> Iterator[None]:
+        """Answer `/metrics` and `/healthz`, if there is a port."""
+        if port is None:
+            yield
+            return
+        try:
+            server = _Server(host, port, self)
+        except OSError as error:
+            raise InputError(f"--metrics-port: cannot listen on {host}:{port}: {error.strerror}.") from None
+        with server:
+            threading.Thread(target=server.serve_forever, name="monitor", daemon=True).start()
+            try:
+                yield
+            finally:
+                server.shutdown()
+
+
+class _Server(ThreadingHTTPServer):
+    def __init__(self, host: str, port: int, monitor: Monitor) -> None:
+        self.address_family = socket.AF_INET6 if ":" in host else socket.AF_INET
+        super().__init__((host, port), _Handler)
+        self.monitor, self.registry = monitor, CollectorRegistry()
+        self.registry.register(monitor)
+        ProcessCollector(registry=self.registry)
+
+
+class _Handler(BaseHTTPRequestHandler):
+    server: _Server
+    timeout = 5
+
+    def do_GET(self) -> None:
+        path = self.path.partition("?")[0]
+        if path == "/metrics":
+            self._answer(HTTPStatus.OK, CONTENT_TYPE_LATEST, generate_latest(self.server.registry))
+        elif path == "/healthz":
+            problems = self.server.monitor.problems()
+            body = json.dumps({"version": 1, "healthy": not problems, "problems": problems}).encode()
+            self._answer(HTTPStatus.SERVICE_UNAVAILABLE if problems else HTTPStatus.OK, "application/json", body)
+        else:
+            self.send_error(HTTPStatus.NOT_FOUND)
+
+    def log_message(self, format: str, *args: object) -> None:
+        """A scrape is no event."""
+
+    def _answer(self, status: HTTPStatus, content_type: str, body: bytes) -> None:
+        self.send_response(status)
+        self.send_header("Content-Type", content_type)
+        self.send_header("Content-Length", str(len(body)))
+        self.end_headers()
+        self.wfile.write(body)

@@ -1,0 +1,93 @@
+"""`gridmend agent`: the restoration agent, as a process that joins a broker."""
+
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from gridmend.cli import EXIT_BAD_INPUT
+from gridmend.cli import bus_options as options
+from gridmend.cli.bus_options import Bus, Mode, finite
+from gridmend.errors import InputError
+
+_TIMING = "Timing, in the field's seconds"
+
+
+def _seconds(meaning: str, least: float = 0.0) -> object:
+    return typer.Option(min=least, max=86400, callback=finite, help=meaning, rich_help_panel=_TIMING)
+
+
+def agent(
+    case: options.CaseArgument,
+    mode: options.ModeOption = Mode.ADVISORY,
+    bus: options.BusOption = Bus.MQTT,
+    broker: options.JoinedBrokerOption = None,
+    area: options.AreaOption = options.DEFAULT_AREA,
+    journal: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", show_default="gridmend-AREA.sqlite", help="The journal to write, or go on from."),
+    ] = None,
+    no_journal: Annotated[bool, typer.Option("--no-journal", help="Keep no journal. For simulations.")] = False,
+    points: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="A point map, for a field that has its own topics or keys.")
+    ] = None,
+    margin: options.MarginOption = None,
+    normal: Annotated[bool, typer.Option(help="Return the grid to normal after a repair.")] = True,
+    lease_s: Annotated[float | None, _seconds("Listen this long for another agent before acting.")] = None,
+    stale_s: Annotated[float | None, _seconds("Distrust telemetry that is older than this.", 0.1)] = None,
+    confirm_s: Annotated[
+        float | None, _seconds("Poll a device that has not moved this long after a command.", 0.1)
+    ] = None,
+    settle_s: Annotated[float | None, _seconds("Wait this long after a trip for late fault flags.")] = None,
+    helics_config: options.HelicsConfigOption = None,
+    helics_broker: options.HelicsBrokerOption = None,
+    timeout_s: options.TimeoutOption = 30.0,
+    solve_delay: options.SolveDelayOption = None,
+    until_s: options.UntilOption = None,
+    metrics_port: options.MetricsPortOption = None,
+    metrics_host: options.MetricsHostOption = "127.0.0.1",
+) -> None:
+    """Watch a grid over a bus, and isolate and restore after each fault."""
+    from gridmend.bus.lifetime import EXIT_FAILED, RunError, Shutdown, leave
+
+    shutdown = Shutdown()
+    helics, metrics = (helics_config, helics_broker, timeout_s), (metrics_host, metrics_port)
+    joining = options.choose_bus(bus, broker, area, helics, metrics)
+    options.only_for_helics(bus, solve_delay=solve_delay, until_s=until_s)
+    delay = options.read_solve_delay(solve_delay)
+    if journal and no_journal:
+        raise InputError("Give --journal or --no-journal, not both.")
+
+    from gridmend.bus.logs import start_logging
+    from gridmend.bus.monitor import Monitor
+    from gridmend.control.service.assembly import assemble
+    from gridmend.control.settings import Settings
+
+    timing = {"lease_s": lease_s, "stale_s": stale_s, "confirm_s": confirm_s, "settle_s": settle_s}
+    given = {name: value for name, value in timing.items() if value is not None}
+    settings = Settings(mode=mode.value, margin=margin, normal=normal, **given)
+    journal = None if no_journal else journal or Path(f"gridmend-{area}.sqlite")
+    start_logging("agent")
+    monitor = Monitor()
+    try:
+        with ExitStack() as stack:
+            stack.enter_context(monitor.serving(metrics_host, metrics_port))
+            running = stack.enter_context(assemble(case, settings, journal, points))
+            monitor.readings.append(running.readings)
+            monitor.checks.append(running.problem)
+            if bus is Bus.HELICS:
+                from gridmend.control.service.on_helics import run_on_helics
+
+                run_on_helics(running, joining, shutdown, monitor, delay, until_s)
+            else:
+                from gridmend.control.service.on_mqtt import run_on_mqtt
+
+                run_on_mqtt(running, joining, shutdown, monitor)
+    except RunError as error:
+        leave(EXIT_FAILED, str(error))
+    except InputError as error:
+        if bus is Bus.HELICS:  # a thread may still be inside HELICS, trying to join
+            leave(EXIT_BAD_INPUT, str(error))
+        raise
+    leave()

@@ -1,0 +1,147 @@
+"""A broker, the simulator and the agent as three processes, for `cosim` and `demo`."""
+
+import json
+import signal
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import typer
+
+from gridmend.bus.broker import Broker
+from gridmend.bus.launch import Joining, SimulatorLaunch
+from gridmend.bus.lifetime import EXIT_FAILED, RunError
+from gridmend.cli import EXIT_BAD_INPUT, run_folder
+from gridmend.cli.bus_options import DEFAULT_AREA, Bus
+from gridmend.cli.children import Child
+from gridmend.errors import InputError, printable
+
+EXIT_INTERRUPTED = 130
+POLL_S = 0.05
+JOIN_S = 600.0  # HELICS need not watch for deaths here, since this process does
+
+
+@dataclass(frozen=True)
+class Setup:
+    launch: SimulatorLaunch
+    out: Path
+    bus: Bus
+    agent_options: Sequence[str]
+    watched: bool = False  # somebody listens on MQTT, even if the run is on HELICS
+
+
+class Cosimulation:
+    """Checks the files and starts the brokers. Then join the `broker`, if you wish, and call `run`."""
+
+    def __init__(self, setup: Setup, stack: ExitStack) -> None:
+        self._setup, self._stack = setup, stack
+        self._brokers: list[Child] = []
+        self._is_complete = False
+        run_folder.check_writable(setup.out)
+        launch = setup.launch.model_copy(update={"out": setup.out})
+        self._simulator = stack.enter_context(Child("simulator", launch.command, speaks=True))
+        while (line := self._simulator.read_line()) != "ready":
+            if line is None and self._simulator.exit_code == EXIT_BAD_INPUT:
+                raise InputError(self._simulator.last_words())
+            if line is None and self._simulator.exit_code is not None:
+                raise self._simulator.failure()
+        if moved_to := stack.enter_context(run_folder.claim(setup.out)):
+            warn(f"{setup.out} held files with the names of a run's. They are now in {moved_to}.")
+        mqtt = self._start_broker("mqtt", "MQTT broker") if setup.bus is Bus.MQTT or setup.watched else None
+        helics = self._start_broker("helics", "HELICS broker") if setup.bus is Bus.HELICS else None
+        self._joining = Joining(bus=setup.bus.value, broker=mqtt, helics_broker=helics, timeout_s=JOIN_S)
+
+    @property
+    def broker(self) -> Broker:
+        return Broker.at(self._joining.broker or "", environment={})
+
+    def run(self, meanwhile: Callable[[float], None] | None = None) -> bool:
+        """Whether it ran to its end, or else was interrupted. `meanwhile` should take about the given time."""
+        simulator, out = self._simulator, self._setup.out
+        simulator.write_line(self._joining.model_dump_json())
+        agent = self._stack.enter_context(Child("agent", self._agent_command(), out / "agent.log"))
+        try:
+            while simulator.exit_code is None:
+                for child in (agent, *self._brokers):
+                    # Under HELICS the others end by themselves, just before the simulator has written its files.
+                    if child.exit_code or (child.exit_code == 0 and self._setup.bus is Bus.MQTT):
+                        self._blame_the_first(child)
+                (meanwhile or simulator.wait)(POLL_S)
+            if simulator.exit_code:
+                self._blame_the_first(simulator)
+        except KeyboardInterrupt:
+            return False
+        finally:
+            simulator.stop()
+            agent.stop()
+            (out / "simulator.log").write_bytes(simulator.read_log())
+        self._is_complete = True
+        return True
+
+    @property
+    def summary(self) -> dict[str, Any] | None:
+        """None if the run was stopped before it began."""
+        path = self._setup.out / "summary.json"
+        summary = dict(json.loads(path.read_bytes())) if path.exists() else {}
+        return summary if summary.get("simulated_s") or self._is_complete else None
+
+    def write_report(self) -> str:
+        """Returns a line that says where it is."""
+        from gridmend.console.report import write_run_report
+
+        write_run_report(self._setup.launch.case, self._setup.out)
+        return printable(f"Report: {self._setup.out / 'report.html'}")
+
+    def _blame_the_first(self, noticed: Child) -> None:
+        """One death brings on others. A process that was killed cannot have been following suit."""
+        killed = [child for child in (self._simulator, *self._brokers) if (child.exit_code or 0) < 0]
+        raise (killed[0] if killed else noticed).failure()
+
+    def _start_broker(self, bus: str, name: str) -> str:
+        command = [sys.executable, "-m", "gridmend.bus.embedded", bus]
+        broker = self._stack.enter_context(Child(name, command, speaks=True))
+        if (address := broker.read_line()) is None:
+            raise broker.failure()
+        self._brokers.append(broker)
+        return address
+
+    def _agent_command(self) -> list[str]:
+        setup, joining = self._setup, self._joining
+        command = [sys.executable, "-m", "gridmend", "agent", f"--bus={joining.bus}", "--lease-s=0"]
+        command += [f"--journal={setup.out / run_folder.JOURNAL}", f"--timeout-s={joining.timeout_s}"]
+        command += [f"--broker={joining.broker}"] if joining.broker else []
+        command += [f"--helics-broker={joining.helics_broker}"] if joining.helics_broker else []
+        return [*command, *setup.agent_options, "--", str(setup.launch.case)]
+
+
+@contextmanager
+def cosimulation(setup: Setup) -> Iterator[Cosimulation]:
+    """SIGTERM counts as Ctrl-C. A process that fails becomes a message and exit code 1."""
+    before = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        with ExitStack() as stack:
+            yield Cosimulation(setup, stack)
+    except RunError as error:
+        warn(str(error))
+        raise typer.Exit(EXIT_FAILED) from None
+    except KeyboardInterrupt:
+        raise typer.Exit(EXIT_INTERRUPTED) from None
+    finally:
+        signal.signal(signal.SIGTERM, before)
+
+
+@contextmanager
+def console_for(run: Cosimulation, case: Path, port: int) -> Iterator[None]:
+    from gridmend.console.server import serve
+
+    with serve(case, run.broker, DEFAULT_AREA, port=port) as url:
+        print(f"The console is at {url}", flush=True)
+        print(f"For other commands, give --broker {run.broker.url}. Press Ctrl-C to end the run.", flush=True)
+        yield
+
+
+def warn(text: str) -> None:
+    print(printable(text), file=sys.stderr)

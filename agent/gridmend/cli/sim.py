@@ -1,0 +1,64 @@
+"""`gridmend sim`: the simulated field, as a process that joins a broker."""
+
+import os
+import subprocess
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from gridmend.cli import bus_options as options
+from gridmend.cli.bus_options import Bus
+
+
+def sim(
+    case: options.CaseArgument,
+    scenario: Annotated[
+        Path | None, typer.Argument(metavar="[SCENARIO]", help="What happens. Without it, only what is injected.")
+    ] = None,
+    bus: options.BusOption = Bus.MQTT,
+    broker: options.JoinedBrokerOption = None,
+    area: options.AreaOption = options.DEFAULT_AREA,
+    speed: options.SpeedOption = None,
+    scan_s: options.ScanOption = None,
+    until_s: options.UntilOption = None,
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Write executed.json, summary.json and measured.json here.")
+    ] = None,
+    state: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Keep the grid's state here, and go on from it after a restart.")
+    ] = None,
+    helics_config: options.HelicsConfigOption = None,
+    helics_broker: options.HelicsBrokerOption = None,
+    timeout_s: options.TimeoutOption = 30.0,
+    source_voltage: Annotated[
+        str | None,
+        typer.Option(metavar="KEY", help="Take the source voltage, in pu, from this key.", rich_help_panel="HELICS"),
+    ] = None,
+    metrics_port: options.MetricsPortOption = None,
+    metrics_host: options.MetricsHostOption = "127.0.0.1",
+) -> None:
+    """Simulate the field. It ends when the agent has nothing left to do, or with --speed when it is stopped."""
+    from gridmend.bus.launch import SimulatorLaunch
+    from gridmend.cli.run_folder import check_writable
+
+    helics, metrics = (helics_config, helics_broker, timeout_s), (metrics_host, metrics_port)
+    joining = options.choose_bus(bus, broker, area, helics, metrics)
+    options.only_for_helics(bus, source_voltage=source_voltage)
+    if out:
+        check_writable(out)
+    command = SimulatorLaunch(
+        case=case,
+        scenario=scenario,
+        joining=joining,
+        out=out,
+        state=state,
+        speed=speed,
+        scan_s=scan_s,
+        until_s=until_s,
+        ends_when_idle=speed is None,
+        source_voltage_key=source_voltage,
+    ).command
+    if os.name == "posix":  # the simulator takes over this process, and so gets its signals
+        os.execv(command[0], command)
+    raise typer.Exit(subprocess.call(command))

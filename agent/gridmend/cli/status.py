@@ -1,0 +1,53 @@
+"""`gridmend status`: what a running agent knows and intends."""
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from gridmend.cli import asking
+from gridmend.cli.bus_options import DEFAULT_AREA, LOCAL_BROKER, AreaOption, BrokerOption
+from gridmend.errors import printable
+
+if TYPE_CHECKING:
+    from gridmend.bus.messages.agent import PlanView, Status
+
+
+def status(
+    as_json: Annotated[bool, typer.Option("--json", help="Print the status message as it is.")] = False,
+    broker: BrokerOption = LOCAL_BROKER,
+    area: AreaOption = DEFAULT_AREA,
+    wait_s: asking.WaitOption = asking.WAIT_S,
+) -> None:
+    """Show the agent's mode, its tags and its plan."""
+    import json
+
+    with asking.desk(broker, area, wait_s) as desk:
+        latest = desk.status
+    lines = (printable(line.replace("\n", " ")) for line in describe(latest))
+    print(json.dumps(latest.model_dump(mode="json")) if as_json else "\n".join(lines))
+
+
+def describe(latest: "Status") -> Iterator[str]:
+    yield f"Mode: {latest.mode}" + (", stopped" if latest.stopped else "")
+    yield f"Phase: {latest.phase}. {latest.text}"
+    if latest.outage_kw:
+        yield f"Restored: {latest.restored_kw:,.0f} of {latest.outage_kw:,.0f} kW"
+    if latest.suspect:
+        yield f"Faulted or suspect: {', '.join(latest.suspect)}"
+    for tag in latest.tags:
+        yield f"Tag: {tag.device}, {tag.tag.replace('_', '-')}, by {tag.operator}" + (tag.note and f": {tag.note}")
+    for device, why in latest.unavailable.items():
+        yield f"Unavailable: {device}: {why}"
+    if latest.plan:
+        yield from _describe_plan(latest.plan)
+    if waiting := latest.awaiting:
+        yield f'Step {waiting.step + 1} waits. Run "gridmend approve {waiting.plan}", or add --step {waiting.step + 1}.'
+
+
+def _describe_plan(plan: "PlanView") -> Iterator[str]:
+    yield f"Plan {plan.id} ({plan.goal}), to {plan.restored_kw:,.0f} kW restored:"
+    for number, step in enumerate(plan.steps, 1):
+        order = f"{step.action} {step.device}" + ("" if step.value is None else f" to tap {step.value}")
+        yield f"{number:4}  {step.at_s - plan.made_s:+7.0f} s  {order:<36} {step.purpose:<9} {step.state}"
+    yield from (f"  {part.text}" for part in plan.unserved)

@@ -1,0 +1,24 @@
+"""`gridmend untag`: take a tag off."""
+
+from typing import Annotated
+
+import typer
+
+from gridmend.cli import asking
+from gridmend.cli.bus_options import DEFAULT_AREA, LOCAL_BROKER, AreaOption, BrokerOption
+from gridmend.cli.tag import TagKind
+
+
+def untag(
+    device: asking.DeviceArgument,
+    kind: Annotated[TagKind | None, typer.Option(case_sensitive=False, help="Remove only this kind of tag.")] = None,
+    broker: BrokerOption = LOCAL_BROKER,
+    area: AreaOption = DEFAULT_AREA,
+    operator: asking.OperatorOption = None,
+    wait_s: asking.WaitOption = asking.WAIT_S,
+) -> None:
+    """Remove a device's tags."""
+    from gridmend.bus.messages.operator import Untag
+
+    with asking.desk(broker, area, wait_s, operator) as desk:
+        desk.request(Untag, device=device, tag=kind.name.lower() if kind else None)
