@@ -28,6 +28,7 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+_NOT_UTF_8 = re.compile("[\udc80-\udcff]+")
 _STRING_OR_COMMENT = re.compile(r""""(?:[^"\\\n]|\\.)*+"?|'[^'\n]*+'?|#.*""")
 _QUOTED_FILE_NAME = re.compile(r'".*\.[A-Za-z]{2,4}"')
 _BACKSLASH = re.compile(r'(\\[\\"]|\\u[0-9A-Fa-f]{4})|\\')
@@ -156,9 +157,11 @@ def _decode(data: bytes) -> str | None:
     if not encoding and b"\0" in data[:2]:  # UTF-16 without its mark
         encoding = "utf-16-le" if data[0] else "utf-16-be"
     try:
-        return data.decode(encoding or "utf-8")
+        text = data.decode(encoding) if encoding else data.decode("utf-8", "surrogateescape")
     except UnicodeError:
-        return None if encoding else data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
+        return None
+    # Byte by byte, because a line pasted from an old file must not garble the UTF-8 around it.
+    return _NOT_UTF_8.sub(lambda run: run[0].encode("utf-8", "surrogateescape").decode("cp1252", "replace"), text)
 
 
 def _keep_backslashes_in_paths(token: re.Match[str]) -> str:

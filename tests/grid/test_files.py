@@ -29,6 +29,10 @@ def test_encoding_and_line_ends_make_no_difference(saved, encoding, line_end):
     assert (case.limits.v_min, case.loads.priority) == (0.9, {"Hôpital*": 10})
 
 
+def test_one_legacy_byte_does_not_garble_the_rest(saved):
+    assert read_case(saved(CASE.encode() + b"# 20 \xb0C")).loads.priority == {"Hôpital*": 10}
+
+
 def test_keys_and_choices_ignore_letter_case(saved):
     case = read_case(saved('[Feeder]\nMODEL = "m.dss"\n[SWITCHES]\nTransfer = "Closed"\n'))
     assert case.switches.transfer == "closed"

@@ -42,7 +42,7 @@ class Protection(Table):
 
 class Loads(Table):
     switchable: tuple[str, ...] = ()
-    priority: dict[str, float] = {}
+    priority: dict[str, float] = Field(default_factory=dict)
 
     @model_validator(mode="after")
     def _weights_are_not_negative(self) -> Self:
