@@ -91,7 +91,7 @@ def write_system(folder: Path, size: Size = DEMO, seed: int = 0) -> Path:
     feeders = {}
     for number, route in enumerate(town.routes):
         name, first_of_four = _numbered(_FEEDER_NAMES, number), number % 4 == 0
-        load_kw = random.uniform(5600, 6200) if first_of_four else random.uniform(4400, 5600)
+        load_kw = random.uniform(5150, 5700) if first_of_four else random.uniform(3750, 4750)
         feeders[name] = equip(name, route, load_kw, hospital=first_of_four, random=random)
     files = {
         "Master.dss": "\n".join(_model(town, feeders)) + "\n",
