@@ -1,0 +1,17 @@
+"""The paper's formulation, which the speed benchmark measures against."""
+
+import pytest
+
+from benchmarks.baseline import run_baseline
+from tests.support import ROOT, feeder
+
+
+def test_it_restores_both_sides_of_a_fault():
+    result = run_baseline(ROOT / "configs" / "case.toml", ["Line.n3_n4"])
+    assert (result.outcome, result.restored_kw) == ("solved", pytest.approx(600 + 400 + 300))
+    assert set(result.order) == {"Line.north_breaker", "Line.tie"}
+
+
+def test_the_cap_ends_a_long_solve():
+    result = run_baseline(feeder("four_feeder_1069/study.toml"), ["Line.d_241_159"], cap_s=1)
+    assert (result.outcome, result.cpu_s) == ("capped in stage 1", 1)
