@@ -1,0 +1,1 @@
+"""The live console: a client of the bus that serves one page."""

@@ -1,0 +1,61 @@
+"""The figures that telemetry alone gives: lowest voltage, highest loading and the flow into each feeder."""
+
+from gridmend.bus.messages.field import Measurement, Telemetry
+from gridmend.console.drawing.diagram import feeders
+from gridmend.grid.network import Network
+from gridmend.grid.state import GridState
+
+LIVE_PU = 0.5
+
+
+class Meters:
+    """The latest good value of each analog point."""
+
+    def __init__(self, network: Network) -> None:
+        self.network = network
+        self.points: dict[str, Measurement] = {}
+        self._load_v_pu: dict[str, float] = {}
+        banded = network.bus_kv >= network.case.limits.min_kv
+        self._banded_loads = {load.name.lower() for load in network.loads if banded[load.bus]}
+        self._banded = {name for name in network.switches if banded[network.branches[name].buses[0]]}
+        self._banded |= {name for name, unit in (network.sources | network.generators).items() if banded[unit.bus]}
+        fed_sections = {
+            name: network.zone_section[zone] for name, zone in GridState.normal(network).supply.parent.values()
+        }
+        backward = {name for name, section in fed_sections.items() if network.switches[name].sections[0] != section}
+        self._feeder_signs = {name: -1 if name in backward else 1 for name in feeders(network)}
+
+    def hear(self, telemetry: Telemetry) -> None:
+        for written, point in telemetry.measurements.items():
+            if not (name := self.network.find(written)):
+                continue
+            if point.quality == "good":
+                self.points[name] = self.points.get(name, point).model_copy(update=point.model_dump(exclude_none=True))
+            else:
+                self.points.pop(name, None)
+        if loads := telemetry.loads:
+            readings = zip(map(str.lower, loads.names), loads.v_pu, strict=False)
+            self._load_v_pu |= {name: v_pu for name, v_pu in readings if name in self._banded_loads}
+
+    @property
+    def v_min_pu(self) -> float | None:
+        banded = (point for name, point in self.points.items() if name in self._banded)
+        volts = [v_pu for point in banded for v_pu in point.v_pu or ()]
+        return min((v_pu for v_pu in (*volts, *self._load_v_pu.values()) if v_pu > LIVE_PU), default=None)
+
+    @property
+    def loading(self) -> dict[str, float]:
+        """Of each metered switch and generator that has a rating."""
+        branches, generators = self.network.branches, self.network.generators
+        loading = {}
+        for name, point in self.points.items():
+            if name in generators and point.kw is not None:
+                loading[name] = point.kw / generators[name].kw
+            elif name in branches and branches[name].rating_a and point.amps:
+                loading[name] = max(point.amps) / branches[name].rating_a[0]
+        return loading
+
+    @property
+    def feeder_kw(self) -> dict[str, float]:
+        metered = {name: self.points[name].kw for name in self._feeder_signs if name in self.points}
+        return {name: self._feeder_signs[name] * kw for name, kw in metered.items() if kw is not None}

@@ -1,0 +1,31 @@
+"""The report of an event: `report.html`, with `switching.csv` and `series.csv` beside it."""
+
+from pathlib import Path
+
+from gridmend.console.report.from_plan import plan_record
+from gridmend.console.report.from_run import run_record
+from gridmend.console.report.page import write_report_page
+from gridmend.console.report.record import Record
+from gridmend.console.report.reliability import Assumptions
+from gridmend.console.report.story import switching_order
+from gridmend.console.report.tables import write_series, write_switching
+from gridmend.console.report.timeline import timeline
+from gridmend.grid.power_flow import PowerFlow
+from gridmend.planning.plan import Plan
+
+
+def write_report(record: Record, folder: Path, assumed: Assumptions | None = None) -> Path:
+    lines, moments = switching_order(record), timeline(record)
+    write_switching(folder / "switching.csv", lines)
+    write_series(folder / "series.csv", record, moments)
+    return write_report_page(folder / "report.html", record, lines, moments, assumed or Assumptions())
+
+
+def write_run_report(case: Path, folder: Path) -> Path:
+    """The report of the co-simulation whose output is in this folder."""
+    return write_report(run_record(PowerFlow.load(case).network, folder), folder)
+
+
+def write_predicted(power_flow: PowerFlow, plan: Plan, folder: Path) -> Path:
+    """The report that a plan would give if the grid were the model."""
+    return write_report(plan_record(power_flow, plan), folder)

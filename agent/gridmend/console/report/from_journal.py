@@ -1,0 +1,148 @@
+"""A record of what the agent saw and did, from its journal."""
+
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+from gridmend.bus.messages.agent import PlanView
+from gridmend.bus.messages.field import Command, Telemetry
+from gridmend.console.meters import Meters
+from gridmend.console.report.record import (
+    BY_OTHERS,
+    SETTLING_S,
+    Entry,
+    Fault,
+    Planned,
+    Reading,
+    Record,
+    Sample,
+    faults_in,
+)
+from gridmend.control.journal import read_journal
+from gridmend.errors import InputError
+from gridmend.grid.network import Network
+from gridmend.grid.state import GridState
+from gridmend.grid.steps import Step
+
+SAMPLE_S = 10.0
+
+
+@dataclass
+class Sent:
+    """A command, with the time at which it was sent."""
+
+    entry: Entry
+    outcome: str = ""
+
+
+@dataclass
+class Decisions:
+    """The agent's plans and commands, which give each step of a log its purpose and its prediction."""
+
+    plans: dict[str, PlanView] = field(default_factory=dict)
+    sent: dict[str, Sent] = field(default_factory=dict)
+
+    def read(self, at_s: float, kind: str, payload: dict[str, Any]) -> None:
+        if kind == "plan":
+            plan = PlanView.model_validate(payload["plan"])
+            self.plans[plan.id] = plan
+        elif kind == "command":
+            command, steps = Command.model_validate(payload["command"]), self._steps(payload["plan"])
+            predicted = steps[payload["step"]].predicted if payload["step"] < len(steps) else None
+            step, planned = (
+                Step(at_s, command.action, command.device, command.value),
+                predicted and Reading.of(predicted),
+            )
+            entry = Entry(step, payload["purpose"], planned or None, payload.get("approver") or "")
+            self.sent.setdefault(command.command_id, Sent(entry))
+        elif kind == "result" and (sent := self.sent.get(payload["id"])):
+            sent.outcome = payload["state"]
+            if sent.outcome == "done":
+                sent.entry = replace(sent.entry, confirm_s=at_s - sent.entry.step.at_s)
+
+    def explain(self, steps: list[Step]) -> tuple[tuple[Entry, ...], tuple[Entry, ...]]:
+        """An entry for each step, and one for each command that failed and that no step answers."""
+        unanswered, entries = list(self.sent.values()), []
+        for step in steps:
+            fitting = (sent for sent in reversed(unanswered) if _answers(step, sent.entry.step))
+            if sent := next(fitting, None):
+                unanswered.remove(sent)
+                entries.append(replace(sent.entry, step=step))
+            else:
+                entries.append(Entry(step, BY_OTHERS if step.is_command else "event"))
+        return tuple(entries), tuple(sent.entry for sent in unanswered if sent.outcome == "failed")
+
+    @property
+    def planned(self) -> tuple[Planned, ...]:
+        solved = (plan for plan in self.plans.values() if plan.goal not in ("isolate", "rollback"))
+        return tuple(Planned(plan.made_s, plan.plan_s, tuple(part.text for part in plan.unserved)) for plan in solved)
+
+    def _steps(self, plan: str) -> tuple[Any, ...]:
+        return self.plans[plan].steps if plan in self.plans else ()
+
+
+def _answers(step: Step, command: Step) -> bool:
+    return replace(step, at_s=0) == replace(command, at_s=0) and command.at_s <= step.at_s + 0.01
+
+
+def case_of(journal: Path) -> Path:
+    """The case file that the agent ran on."""
+    for entry in read_journal(journal):
+        if entry.kind == "start":
+            return Path(entry.payload["case"])
+    raise InputError(f"{journal}: the journal is empty.")
+
+
+def journal_record(network: Network, journal: Path) -> Record:
+    decisions, watch = Decisions(), _Watch(network, journal)
+    for entry in read_journal(journal):
+        decisions.read(entry.at_s, entry.kind, entry.payload)
+        watch.read(entry.at_s, entry.kind, entry.payload)
+    watch.sample(last=True)
+    entries, failed = decisions.explain(watch.steps)
+    faults = (*watch.faults, *faults_in(network, entries))
+    return Record("field", GridState.normal(network), entries, tuple(watch.samples), faults, decisions.planned, failed)
+
+
+class _Watch:
+    """Follows the grid through a journal."""
+
+    def __init__(self, network: Network, journal: Path) -> None:
+        self.network, self.journal, self.meters = network, journal, Meters(network)
+        self.steps, self.samples, self.faults = list[Step](), list[Sample](), list[Fault]()
+        self.heard_s: float | None = None
+        self.sections = {section.name: index for index, section in enumerate(network.sections)}
+
+    def read(self, at_s: float, kind: str, payload: dict[str, Any]) -> None:
+        if kind == "input":
+            for message in (message for message in payload["messages"] if message["kind"] == "telemetry"):
+                self.sample()  # only now, because the steps that an input shows are journalled after it
+                self.meters.hear(Telemetry.model_validate(message))
+                self.heard_s = at_s
+        elif kind == "step":
+            device = self.network.device(payload["device"], f"{self.journal} does not fit {self.network.case.path}")
+            at_s = max(at_s, self.steps[-1].at_s) if self.steps else at_s
+            self.steps.append(Step(at_s, payload["action"], device, payload.get("value")))
+        elif kind == "located":
+            self.locate(at_s, frozenset(self.sections[name] for name in payload["sections"] if name in self.sections))
+
+    def locate(self, at_s: float, suspect: frozenset[int]) -> None:
+        """A fault dates from the trip before it was located, and lasts while any of its sections is suspect."""
+        for index, fault in enumerate(self.faults):
+            if fault.repaired_s is None:
+                still = fault.sections & suspect
+                self.faults[index] = replace(fault, sections=still) if still else replace(fault, repaired_s=at_s)
+        if new := suspect.difference(*(fault.sections for fault in self.faults if fault.repaired_s is None)):
+            repaired_s = max((fault.repaired_s or -1e18 for fault in self.faults), default=-1e18)
+            trips = (step.at_s for step in reversed(self.steps) if step.action == "trip" and step.at_s >= repaired_s)
+            self.faults.append(Fault(f"the section of {self.network.sections[min(new)].name}", new, next(trips, at_s)))
+
+    def sample(self, last: bool = False) -> None:
+        if self.heard_s is None:
+            return
+        at_s = max(self.heard_s, self.steps[-1].at_s) if self.steps else self.heard_s
+        after_step = bool(self.steps) and at_s <= self.steps[-1].at_s + SETTLING_S
+        if last or after_step or not self.samples or at_s >= self.samples[-1].at_s + SAMPLE_S:
+            most_loaded, loading = max(self.meters.loading.items(), key=lambda item: item[1], default=("", None))
+            reading = Reading(None, self.meters.v_min_pu, loading, most_loaded, self.meters.feeder_kw)
+            self.samples.append(Sample(at_s, len(self.steps), reading))

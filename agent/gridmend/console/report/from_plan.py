@@ -1,0 +1,33 @@
+"""A record of what a plan predicts."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from gridmend.console.report.record import Entry, Planned, Reading, Record, Sample, faults_in
+from gridmend.console.report.timeline import settled_s
+from gridmend.grid.power_flow import PowerFlow
+from gridmend.grid.state import GridState
+from gridmend.planning.plan import Plan, Situation
+from gridmend.planning.verification import Verifier
+
+SAMPLES = 60
+
+
+def plan_record(power_flow: PowerFlow, plan: Plan) -> Record:
+    """The plan has a power flow after each step. More are solved here, to follow cold load between them."""
+    network, predictions = power_flow.network, plan.verdict.predictions
+    entries = tuple(map(Entry, plan.steps, plan.purposes, map(Reading.of, predictions)))
+    planned = Planned(0.0, plan.plan_s, tuple(part.text for part in plan.unserved))
+    record = Record("predicted", GridState.normal(network), entries, (), faults_in(network, entries), (planned,))
+    at_steps = [(entry.step.at_s, count) for count, entry in enumerate(entries, 1)]
+    times = np.linspace(record.begin_s, settled_s(record), SAMPLES)[1:].round().tolist()
+    between = {(at_s, record.steps_until(at_s)) for at_s in times} - set(at_steps)
+    verifier, situation = Verifier(power_flow), Situation(record.start)
+    samples, moment = [], verifier.begin(situation)
+    for at_s, count in sorted([*at_steps, *between]):
+        state = record.states[count].at(at_s)
+        moment = replace(moment, state=state, flow=power_flow.solve(state, start=moment.flow.controls))
+        prediction = verifier.verdict((), moment).settled if (at_s, count) in between else predictions[count - 1]
+        samples.append(Sample(at_s, count, Reading.of(prediction)))
+    return replace(record, samples=tuple(samples))

@@ -1,0 +1,87 @@
+"""The report's page."""
+
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from gridmend.console.drawing.diagram import geometry
+from gridmend.console.pages import write_page
+from gridmend.console.report import story
+from gridmend.console.report.record import Reading, Record
+from gridmend.console.report.reliability import Assumptions, compare
+from gridmend.console.report.timeline import Moment
+
+MOST_MOMENTS = 1500  # on the page; the CSV has them all
+
+
+def write_report_page(
+    path: Path, record: Record, lines: list[story.Line], moments: list[Moment], assumed: Assumptions
+) -> Path:
+    network, restored = record.network, record.states[story.restored_count(record)]
+    diagrams = story.diagrams(record)
+    commands = [line for line in lines if line.number]
+    later_events = [line for line in lines if not line.entry.step.is_command and line.state.at_s > record.begin_s + 120]
+    data = {
+        "grid": geometry(network),
+        "diagrams": diagrams,
+        "limits": network.case.limits.model_dump(),
+        "logarithmic": not later_events and moments[-1].at_s - record.begin_s > 600,
+        "moments": [_moment(moment, record.begin_s) for moment in _thinned(moments) if moment.at_s >= record.begin_s],
+        "steps": [
+            {"number": line.number, "planned": _plain(line.entry.planned), "measured": _plain(line.measured)}
+            for line in commands
+        ],
+    }
+    return write_page(
+        path,
+        "report",
+        data=data,
+        record=record,
+        case=network.case,
+        date=story.date(record.begin_s),
+        lines=lines,
+        commands=commands,
+        diagrams=diagrams,
+        restored=restored,
+        blinked_kw=float(network.load_kw[restored.blinked & ~restored.outaged].sum()),
+        reasons=story.reasons(record),
+        timings=story.timings(record),
+        flows=_flows(commands),
+        reliability=compare(record, assumed),
+        assumed=assumed,
+    )
+
+
+def _flows(commands: list[story.Line]) -> list[dict[str, Any]]:
+    """For each feeder, the step at which the measured flow was farthest from the plan."""
+    pairs = [
+        {"feeder": name, "step": line.number, "planned": kw, "measured": line.measured.feeder_kw[name]}
+        for line in commands
+        if line.entry.planned and line.measured
+        for name, kw in line.entry.planned.feeder_kw.items()
+        if name in line.measured.feeder_kw
+    ]
+    worst: dict[Any, dict[str, Any]] = {}
+    for pair in pairs:
+        worst[pair["feeder"]] = max(
+            pair, worst.get(pair["feeder"], pair), key=lambda p: abs(p["measured"] - p["planned"])
+        )
+    return list(worst.values())
+
+
+def _thinned(moments: list[Moment]) -> list[Moment]:
+    """Every moment at which load dropped or came back, and evenly spaced ones between."""
+    stride = len(moments) // MOST_MOMENTS + 1
+    return [
+        moment
+        for index, moment in enumerate(moments)
+        if index % stride == 0 or index == len(moments) - 1 or moment.served_kw != moments[index - 1].served_kw
+    ]
+
+
+def _moment(moment: Moment, begin_s: float) -> dict[str, Any]:
+    return asdict(moment) | {"at_s": moment.at_s - begin_s}
+
+
+def _plain(reading: Reading | None) -> dict[str, Any] | None:
+    return asdict(reading) if reading else None

@@ -1,0 +1,178 @@
+"""What a report is made from, whether it was simulated, measured in the field or only planned."""
+
+from bisect import bisect_right
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields, replace
+from functools import cached_property
+from itertools import accumulate
+from typing import Literal
+
+import numpy as np
+
+from gridmend.errors import InputError
+from gridmend.grid.network import Network
+from gridmend.grid.state import GridState
+from gridmend.grid.steps import Step
+
+BY_OTHERS = "field"  # the purpose of a switch movement that the agent did not ask for
+SETTLING_S = 2.0  # measurements may follow a position by this much
+
+
+@dataclass(frozen=True)
+class Reading:
+    """The grid's figures at one instant. None where nothing measures one."""
+
+    cold_kw: float | None = None
+    v_min_pu: float | None = None
+    max_loading: float | None = None
+    most_loaded: str = ""
+    feeder_kw: Mapping[str, float] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, flow: object) -> "Reading":
+        """From a plan's prediction or a simulator's sample, which name their figures alike."""
+        return cls(**{part.name: getattr(flow, part.name) for part in fields(cls)})
+
+
+@dataclass(frozen=True)
+class Sample:
+    at_s: float
+    steps: int  # how many had been carried out
+    reading: Reading
+
+
+@dataclass(frozen=True)
+class Entry:
+    """A line of the switching order."""
+
+    step: Step
+    purpose: str
+    planned: Reading | None = None
+    approver: str = ""
+    confirm_s: float | None = None  # from sending a command to its confirmation
+
+    @property
+    def by_agent(self) -> bool:
+        return self.step.is_command and self.purpose != BY_OTHERS
+
+
+@dataclass(frozen=True)
+class Fault:
+    """Something that needs repair: a line, a located section, or a substation's supply."""
+
+    name: str
+    sections: frozenset[int]
+    at_s: float
+    repaired_s: float | None = None
+
+    def is_on(self, at_s: float) -> bool:
+        return self.at_s <= at_s and (self.repaired_s is None or at_s < self.repaired_s)
+
+
+@dataclass(frozen=True)
+class Reclosing:
+    """A recloser that opened and then held, which leaves no step."""
+
+    device: str
+    from_s: float
+    to_s: float
+
+
+@dataclass(frozen=True)
+class Planned:
+    """One answer of the planner."""
+
+    at_s: float
+    plan_s: float
+    reasons: tuple[str, ...]  # why load stays out
+
+
+@dataclass(frozen=True, eq=False)
+class Record:
+    origin: Literal["simulated", "field", "predicted"]
+    start: GridState
+    entries: tuple[Entry, ...]
+    samples: tuple[Sample, ...]
+    faults: tuple[Fault, ...]
+    plans: tuple[Planned, ...] = ()
+    failed: tuple[Entry, ...] = ()  # commands that were sent and moved nothing
+    reclosings: tuple[Reclosing, ...] = ()
+
+    @property
+    def network(self) -> Network:
+        return self.start.network
+
+    @cached_property
+    def states(self) -> tuple[GridState, ...]:
+        """The state after each count of entries, from none to all."""
+        return tuple(accumulate((entry.step for entry in self.entries), GridState.after, initial=self.start))
+
+    @cached_property
+    def begin_s(self) -> float:
+        """When the first thing went wrong."""
+        events = [entry.step.at_s for entry in self.entries if not entry.step.is_command]
+        others = [*(entry.step.at_s for entry in self.entries), *(sample.at_s for sample in self.samples)]
+        return min(events or others, default=0.0)
+
+    @cached_property
+    def end_s(self) -> float:
+        times = [*(entry.step.at_s for entry in self.entries), *(sample.at_s for sample in self.samples)]
+        return max(times, default=self.begin_s)
+
+    @cached_property
+    def measured(self) -> tuple[Reading | None, ...]:
+        """For each entry, the reading just after it."""
+        after: dict[int, Reading] = {}
+        for sample in self.samples if self.origin != "predicted" else ():
+            if sample.steps and (
+                sample.steps not in after or sample.at_s <= self.entries[sample.steps - 1].step.at_s + SETTLING_S
+            ):
+                after[sample.steps] = sample.reading
+        return tuple(after.get(count + 1) for count in range(len(self.entries)))
+
+    def steps_until(self, at_s: float) -> int:
+        return bisect_right(self.entries, at_s, key=lambda entry: entry.step.at_s)
+
+    def event(self, number: int) -> "Record":
+        """One event, counted from 1, or backward from -1. An event begins with a trip or a fault on a sound grid."""
+        firsts = [index for index, entry in enumerate(self.entries) if self._begins_event(index, entry.step)]
+        if not 1 <= abs(number) <= len(firsts):
+            raise InputError(f"--event: there is no event {number}. The record holds {len(firsts)}.")
+        place = number - 1 if number > 0 else len(firsts) + number
+        first, last = firsts[place], [*firsts, len(self.entries)][place + 1]
+        from_s = self.entries[first].step.at_s
+        to_s = self.entries[last].step.at_s if last < len(self.entries) else np.inf
+        none = np.zeros_like(self.start.outaged)
+        return Record(
+            self.origin,
+            replace(self.states[first], outaged=none, blinked=none, restored=none),
+            self.entries[first:last],
+            tuple(replace(s, steps=s.steps - first) for s in self.samples if first < s.steps <= last),
+            tuple(fault for fault in self.faults if from_s <= fault.at_s < to_s),
+            tuple(plan for plan in self.plans if from_s <= plan.at_s < to_s),
+            tuple(entry for entry in self.failed if from_s <= entry.step.at_s < to_s),
+            tuple(reclosing for reclosing in self.reclosings if from_s <= reclosing.from_s < to_s),
+        )
+
+    def _begins_event(self, index: int, step: Step) -> bool:
+        before = self.states[index]
+        sound = not before.faults and not any(f.at_s < step.at_s and f.is_on(step.at_s) for f in self.faults)
+        return step.action in ("fault", "trip") and sound and not (before.outaged & ~before.served).any()
+
+
+def faults_in(network: Network, entries: tuple[Entry, ...]) -> tuple[Fault, ...]:
+    """The faults and losses of supply that the steps themselves name."""
+    faults: list[Fault] = []
+    for step in (entry.step for entry in entries):
+        if step.action == "fault":
+            faults.append(Fault(step.device, network.sections_of(step.device), step.at_s))
+        elif step.action == "trip" and step.device in network.sources:
+            faults.append(Fault(step.device, frozenset(), step.at_s))
+        elif step.action == "repair":
+            faults = [
+                replace(fault, repaired_s=step.at_s)
+                if fault.name == step.device and fault.repaired_s is None
+                else fault
+                for fault in faults
+            ]
+    return tuple(faults)

@@ -1,0 +1,68 @@
+"""The switching order and the time series, as CSV."""
+
+from pathlib import Path
+
+from gridmend.console.drawing.diagram import feeders
+from gridmend.console.report.record import Reading, Record
+from gridmend.console.report.story import Line
+from gridmend.console.report.timeline import Moment
+from gridmend.console.spreadsheet import write_csv
+
+FIGURES = ("v_min_pu", "max_loading", "most_loaded")
+
+
+def write_switching(path: Path, lines: list[Line]) -> None:
+    columns = [
+        "step",
+        "at_s",
+        "action",
+        "device",
+        "value",
+        "purpose",
+        "outcome",
+        "approver",
+        "confirm_s",
+        "restored_kw",
+    ]
+    columns += [f"{kind}_{figure}" for figure in FIGURES for kind in ("planned", "measured")]
+    rows = (
+        {
+            "step": line.number,
+            **line.entry.step.to_dict(),
+            "purpose": line.entry.purpose,
+            "outcome": "failed" if line.failed else "done" if line.measured else "",
+            "approver": line.entry.approver,
+            "confirm_s": line.entry.confirm_s,
+            "restored_kw": line.state.restored_kw,
+            **_figures(line.entry.planned, "planned_"),
+            **_figures(line.measured, "measured_"),
+        }
+        for line in lines
+    )
+    write_csv(path, columns, rows)
+
+
+def write_series(path: Path, record: Record, moments: list[Moment]) -> None:
+    names = feeders(record.network)
+    columns = ["at_s", "basis", "served_kw", "out_kw", "restored_kw", "cold_kw", *FIGURES]
+    columns += [f"{name} {figure}" for name in names for figure in ("kw", "picked_up_kw", "cold_kw")]
+
+    def row(moment: Moment) -> dict[str, object]:
+        reading = moment.reading or Reading()
+        cells: dict[str, object] = {
+            **{column: getattr(moment, column) for column in ("at_s", "served_kw", "out_kw", "restored_kw")},
+            "basis": record.origin if moment.at_s <= record.end_s else "projected",
+            "cold_kw": sum(moment.cold_kw.values()) if reading.cold_kw is None else reading.cold_kw,
+            **_figures(reading),
+        }
+        for name in names:
+            cells[f"{name} kw"] = reading.feeder_kw.get(name)
+            cells[f"{name} picked_up_kw"] = moment.picked_up_kw.get(name, 0.0)
+            cells[f"{name} cold_kw"] = moment.cold_kw.get(name, 0.0)
+        return cells
+
+    write_csv(path, columns, map(row, moments))
+
+
+def _figures(reading: Reading | None, prefix: str = "") -> dict[str, object]:
+    return {prefix + figure: getattr(reading, figure) for figure in FIGURES} if reading else {}

@@ -1,0 +1,88 @@
+// The card for whatever is selected on the diagram: what is known of it, and what can be done to it.
+"use strict";
+
+function sectionFacts(section, { picture }, grid) {
+  const [fed, { name, kw, customers }] = [picture.fed[section], grid.sections[section]];
+  const states = [
+    picture.faulted.includes(section) && "faulted",
+    picture.tagged.includes(section) && "tagged",
+    fed ? `fed by ${grid.feeders.label(fed)}` : "dead",
+    picture.started.includes(fed) && "island",
+    picture.partial.includes(section) && "some phases only",
+  ];
+  return [
+    ["State", states.filter(Boolean).join(", ")],
+    ["Section", name],
+    ["Its load", `${format.kw(kw)}, ${format.number(customers)} customers`],
+  ];
+}
+
+function deviceFacts(target, view, grid, { status = {}, measurement = {}, loading } = {}) {
+  const [on, off] = { generator: ["forms an island", "not started"], source: ["has supply", "no supply"] }[target.kind] ?? ["closed", "open"];
+  const flags = { lockout: "lockout", reclosing: "reclosing", moving: "moving", local: "local control", fault_flag: "fault flag", held: "held" };
+  const phases = (values, write) => values?.length && values.map(write).join("  ");
+  const side = (section) => grid.feeders.code(view.picture.fed[section]) || (view.picture.fed[section] ? "live" : "dead");
+  return [
+    ["Position", status.closed != null && `${status.closed ? on : off}${status.quality === "good" ? "" : ` (${status.quality} quality)`}`],
+    ["Normally", target.kind === "switch" && `${target.tie ? "open" : "closed"}${target.locked ? ", locked" : ""}, ${target.phases}-phase`],
+    ["Sides", target.sections?.map(side).join(" | ")],
+    ["Tap", status.tap != null && String(status.tap)],
+    ["Signals", Object.keys(flags).filter((flag) => status[flag]).map((flag) => flags[flag]).join(", ")],
+    ["Power", measurement.kw != null && format.kw(measurement.kw) + (measurement.kvar == null ? "" : `, ${format.number(measurement.kvar)} kvar`)],
+    ["Current, A", phases(measurement.amps, format.number)],
+    ["Loading", loading != null && format.percent(loading)],
+    ["Voltage, pu", phases(measurement.v_pu, format.pu)],
+    ["Out of use", view.status?.unavailable[target.name]],
+  ];
+}
+
+function facts(target, view, grid, live) {
+  const { name, kv, kw } = grid.buses;
+  if (target.kind === "bus")
+    return [["Base", `${kv[target.bus]} kV to neutral`], ["Load", format.kw(kw[target.bus])], ...sectionFacts(target.section, view, grid)];
+  return [
+    ["Buses", target.buses?.map((bus) => name[bus]).join(" → ") ?? name[target.bus]],
+    ...deviceFacts(target, view, grid, live),
+    ...(target.kind === "switch" ? [] : sectionFacts(target.section, view, grid)),
+  ];
+}
+
+/** `ask` marks an action that lets the agent do more, and says what. */
+function choices({ kind, name: device, section, sections = [section] }, { status, simulated, picture }) {
+  const isBranch = (kind === "line" || kind === "switch") && !device.startsWith("Reactor.");
+  const faulted = sections.some((index) => picture.faulted.includes(index));
+  const tagChoice = (tag) => {
+    const name = TAG_NAMES[tag].toLowerCase();
+    return status.tags.some((placed) => placed.device === device && placed.tag === tag)
+      ? { label: `Remove tag: ${name}`, action: { kind: "untag", device, tag }, ask: "Is everybody clear? The agent may then operate or energize it." }
+      : { label: `Tag: ${name}`, action: { kind: "tag", device, tag } };
+  };
+  const clear = { label: "Declare sound", action: { kind: "clear", device }, ask: "Is it repaired, and everybody clear? The agent may then use it." };
+  return [
+    simulated && isBranch && !picture.faults.includes(device) && { label: "Fault", action: { kind: "fault", device }, style: "danger" },
+    simulated && isBranch && (faulted || !picture.fed[section]) && { label: "Repair", action: { kind: "repair", device } },
+    status && isBranch && tagChoice("hot_line"),
+    status && !["line", "bus", "source"].includes(kind) && tagChoice("do_not_operate"),
+    status && ((isBranch && faulted && !picture.faults.includes(device)) || device in status.unavailable) && clear,
+  ].filter(Boolean);
+}
+
+function showDetails(target, view, grid, live) {
+  const card = d3.select("#details").attr("hidden", target ? null : true);
+  if (!target) return;
+  write(card.select(".kind"), target.name.startsWith("Transformer.") && target.kind === "line" ? "transformer" : target.kind);
+  write(card.select("h2"), target.name);
+  const lines = rows("#details dl", "div", facts(target, view, grid, live).filter(([, value]) => value), ["dt", "dd"]);
+  write(lines.select("dt"), ([name]) => name);
+  write(lines.select("dd"), ([, value]) => value);
+  const offered = choices(target, view);
+  $("#note").hidden = !offered.some(({ action }) => action.kind === "tag");
+  rows("#details .actions", "button", offered, [], ({ label }) => label)
+    .attr("class", ({ style }) => style)
+    .call(write, ({ label }) => label)
+    .on("click", async (_, { label, action, ask }) => {
+      if (ask && !(await confirmed(`${label}, on ${action.device}`, ask))) return;
+      await server.act(action.kind === "tag" ? { ...action, note: $("#note").value } : action, view.status);
+      $("#note").value = "";
+    });
+}

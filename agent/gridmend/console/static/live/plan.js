@@ -1,0 +1,81 @@
+// The plan panel: numbered steps, why load stays out, the tags, and the operator's decision.
+"use strict";
+
+const STEP_STATES = { pending: "○ pending", approved: "◔ approved", sent: "▶ sent", done: "✓ done", failed: "✕ failed", dropped: "– dropped" };
+const GOALS = { isolate: "isolate the fault", restore: "restore", relieve: "relieve a limit", normal: "return to normal", rollback: "roll back a transfer" };
+const TAG_NAMES = { hot_line: "Hot line", do_not_operate: "Do not operate" };
+
+const UNREAD_MS = 700;
+
+const isAhead = (step) => ["pending", "approved", "sent"].includes(step.state);
+const stepText = ({ action, device, value }) => `${action} ${device}${value == null ? "" : ` to tap ${value}`}`;
+
+/** The labels that number the plan's steps on the diagram. Load switches get none: there may be hundreds. */
+function stepNotes({ status, lockouts }, previewed) {
+  const steps = (status?.plan?.steps ?? []).map((step, index) => ({ ...step, index }));
+  const wanted = (step) => step.index === previewed || (steps.some(isAhead) && !step.device.startsWith("LoadSwitch."));
+  const numbered = d3.groups(steps.filter(wanted), (step) => step.device).map(([device, own]) => ({
+    device,
+    text: own.map((step) => `${step.index + 1} ${step.action}`).join(", "),
+    pill: own.some((step) => (previewed == null ? isAhead(step) : step.index === previewed)) ? "step" : "quiet",
+  }));
+  return [...lockouts.map((device) => ({ device, text: "lockout", pill: "caution" })), ...numbered];
+}
+
+function showPlan(view, previewed, { onPreview, onDevice, onSections }) {
+  const { plan, awaiting, tags = [] } = view.status ?? {};
+  const restores = plan?.goal === "restore" ? ` ${format.number(plan.restored_kw)} of ${format.kw(plan.outage_kw)}` : "";
+  const blinks = plan?.blinked_kw ? `, blink ${format.kw(plan.blinked_kw)}` : "";
+  const none = view.simulated ? "none. Click a line to fault it." : "none";
+  write(d3.select("#goal"), plan ? `${GOALS[plan.goal]}${restores}${blinks}` : none);
+
+  const steps = (plan?.steps ?? []).map((step, index) => ({ ...step, index }));
+  const items = rows("#steps", "li", steps, ["button"]).attr("class", (step) => step.state);
+  const buttons = items.select("button").attr("aria-pressed", (step) => step.index === previewed);
+  buttons.on("click", (_, step) => onPreview(step.index === previewed ? null : step.index));
+  buttons.attr("title", (step) => `${stepText(step)}. Click to preview it on the diagram.`);
+  const stateText = (step) => {
+    if (awaiting?.step === step.index) return "◆ approve?";
+    const wait = step.at_s - view.time_s;
+    return isAhead(step) && !awaiting && wait > 30 ? `◷ in ${format.span(wait)}` : STEP_STATES[step.state];
+  };
+  items.classed("awaiting", (step) => awaiting?.step === step.index);
+  buttons.selectChildren().data((step) => [step.index + 1, stepText(step), step.purpose, stateText(step)]).join("span").call(write, (text) => text);
+  followProgress(plan, steps.findIndex(isAhead));
+
+  const reasons = rows("#reasons", "li", plan?.unserved ?? [], ["button"]).select("button");
+  reasons.call(write, (part) => part.text).on("click", (_, part) => onSections(part.sections));
+  const tagged = rows("#tags", "li", tags, ["button"]).select("button").on("click", (_, tag) => onDevice(tag.device));
+  write(tagged, (tag) => `${TAG_NAMES[tag.tag]}: ${tag.device}, by ${tag.operator}${tag.note && `. ${tag.note}`}`);
+
+  $("#decision").hidden = !awaiting;
+  if (decide.plan !== awaiting?.plan) Object.assign(decide, { plan: awaiting?.plan, since: performance.now() });
+  if (awaiting) write(d3.select("#approve-step"), `Approve step ${awaiting.step + 1}`);
+}
+
+/** Scrolls to the next step when that changes, and otherwise leaves the list where the operator put it. */
+function followProgress(plan, next) {
+  const place = `${plan?.id} ${next}`;
+  if (followProgress.place === place) return;
+  followProgress.place = place;
+  (next < 0 ? $("#reasons") : $("#steps").children[next]).scrollIntoView({ block: "nearest" });
+}
+
+/** A plan that has only just appeared takes no approval: the click would be meant for the one before it. */
+const planIsNew = () => performance.now() - decide.since < UNREAD_MS;
+
+function decide(kind, view, oneStep) {
+  const { awaiting } = view.status;
+  if (!awaiting) return;
+  const action = { kind, plan: awaiting.plan, ...(oneStep && { step: awaiting.step }) };
+  return server.act(action, view.status);
+}
+
+$("#steps").addEventListener("keydown", (event) => {
+  const neighbour = { ArrowDown: "nextElementSibling", ArrowUp: "previousElementSibling" }[event.key];
+  if (!neighbour) return;
+  event.preventDefault();
+  const button = event.target.closest("li")[neighbour]?.querySelector("button");
+  if (button && event.target.ariaPressed === "true") button.click();
+  button?.focus();
+});

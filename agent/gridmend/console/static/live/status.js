@@ -1,0 +1,89 @@
+// The header and the situation panel: connections, mode, phase, figures and feeders.
+"use strict";
+
+const LINK_SIGNS = { live: "●", waiting: "○", stale: "▲", lost: "✕" };
+const PHASES = {
+  starting: ["Starting", "calm"],
+  standby: ["Standby", "calm"],
+  watching: ["Watching", "calm"],
+  locating: ["Locating", "busy"],
+  isolating: ["Isolating", "busy"],
+  planning: ["Planning", "busy"],
+  approval: ["Needs approval", "caution"],
+  executing: ["Switching", "busy"],
+  waiting: ["Waiting", "busy"],
+  stopped: ["Stopped", "alarm"],
+  blocked: ["Blocked", "alarm"],
+};
+
+/** The worst thing that is wrong with the way from the field to this page, or null. */
+function linkTrouble(view, lostSince) {
+  const silence = ({ age_s }) => `Nothing heard for ${format.span(age_s)}.`;
+  if (lostSince) return `No connection to the console since ${d3.timeFormat("%H:%M:%S")(lostSince)}. This picture is frozen.`;
+  if (!view.broker) return "The console has lost the broker. This picture is frozen.";
+  const { field, agent } = view.links;
+  if (field.state === "waiting") return "Waiting for the field. This is the model's normal state, not a measured one.";
+  if (field.state !== "live") return `${field.state === "lost" ? "The field has left the bus" : "Field data is stale"}. ${silence(field)}`;
+  if (agent.state === "waiting") return "No agent is on the bus. Nothing will be restored.";
+  if (agent.state !== "live") return `${agent.state === "lost" ? "The agent has left the bus" : "The agent is silent"}. ${silence(agent)} Its plan, tags and mode are stale.`;
+  return null;
+}
+
+function showLinks(view, lostSince) {
+  const reached = !lostSince && view.broker;
+  const links = [
+    ["Broker", reached ? "live" : "lost"],
+    [view?.simulated ? "Simulator" : "Field", reached ? view.links.field.state : "stale"],
+    ["Agent", reached ? view.links.agent.state : "stale"],
+  ];
+  rows("#links", "li", links, []).attr("class", ([, state]) => state).call(write, ([name, state]) => `${LINK_SIGNS[state]} ${name} ${state}`);
+  const trouble = linkTrouble(view, lostSince);
+  d3.select("#banner").attr("hidden", trouble ? null : true).call(write, trouble ? `▲ ${trouble}` : "");
+  d3.select("body").classed("field-stale", links[1][1] !== "live").classed("agent-stale", links[2][1] !== "live");
+  // Stop stays in reach whatever is wrong: it can do no harm.
+  d3.selectAll("#modes button").property("disabled", links[2][1] !== "live");
+  d3.selectAll("#decision button").property("disabled", !!trouble || planIsNew());
+}
+
+function showStatus(view, grid) {
+  const { status, now } = view;
+  write(d3.select("#clock"), format.clock(view.time_s));
+  $("#unlock").hidden = view.may_act;
+  d3.selectAll("#modes button").attr("aria-pressed", function () {
+    return !!status && !status.stopped && status.mode === this.dataset.mode;
+  });
+  d3.select("#stop").attr("aria-pressed", !!status?.stopped).call(write, status?.stopped ? "■ Stopped" : "■ Stop");
+  const [word, tone] = PHASES[status?.phase] ?? ["No agent", "calm"];
+  d3.select("#phase b").attr("class", tone).call(write, word);
+  write(d3.select("#phase span"), status?.text ?? "");
+  document.title = `${word} · Gridmend`;
+
+  const low = now?.v_min_pu != null && now.v_min_pu < grid.limits.v_min - 0.001;
+  const figures = [
+    ["Served, kW", now && format.number(now.served_kw)],
+    ["Out, kW", now && format.number(now.out_kw), now?.out_kw > 0],
+    ["Restored, kW", status && format.number(status.restored_kw)],
+    ["Lowest, pu", now?.v_min_pu && `${low ? "▼" : ""}${format.pu(now.v_min_pu)}`, low],
+  ];
+  const cells = rows("#figures", "div", figures, ["dt", "dd"]).classed("caution", ([, , attention]) => attention);
+  write(cells.select("dt"), ([name]) => name);
+  write(cells.select("dd"), ([, value]) => value ?? "–");
+  showFeeders(view, grid);
+}
+
+/** A bar's full width is 125% of the rating, with a tick at the limit. The cold-load part is hatched. */
+function showFeeders({ now, picture }, { feeders, limits }) {
+  const shown = feeders.names.filter((name) => !name.startsWith("Generator.") || picture.started.includes(name));
+  const items = shown.map((name) => ({ name, ...now?.feeders[name] }));
+  const all = rows("#feeders tbody", "tr", items, ["th", "td.name", "td.gauge", "td.share", "td.kw"], ({ name }) => name);
+  const over = ({ loading }) => loading > limits.loading + 0.005;
+  const width = (share) => `${Math.min(100, Math.max(0, (80 * share) / limits.loading || 0))}%`;
+  const coldShare = ({ kw, cold_kw }) => (kw > 0 ? cold_kw / kw : 0);
+  all.style("--feeder", ({ name }) => feeders.colour(name)).classed("over", over);
+  all.style("--warm", (item) => width(item.loading * (1 - coldShare(item)))).style("--all", ({ loading }) => width(loading));
+  write(all.select("th"), ({ name }) => feeders.code(name));
+  write(all.select(".name").attr("title", ({ name }) => name), ({ name }) => format.short(name));
+  all.select(".gauge").attr("title", ({ cold_kw }) => `Cold load: ${format.kw(cold_kw ?? 0)}`);
+  write(all.select(".share"), (item) => (item.loading == null ? "" : `${over(item) ? "▲" : ""}${format.percent(item.loading)}`));
+  write(all.select(".kw"), ({ kw }) => (kw == null ? "–" : format.kw(kw)));
+}

@@ -1,0 +1,1 @@
+"""The every-fault study."""

@@ -1,0 +1,78 @@
+"""The plans that a study has finished, kept as it goes so that it can resume."""
+
+import hashlib
+from contextlib import suppress
+from dataclasses import dataclass
+from importlib.metadata import version
+from pathlib import Path
+from typing import Literal
+
+from pydantic import TypeAdapter, ValidationError
+
+from gridmend.console.study.trials import Outcome, Trial
+from gridmend.errors import InputError
+from gridmend.grid.power_flow import PowerFlow
+
+
+@dataclass(frozen=True)
+class _Line:
+    version: Literal[1]
+    fingerprint: str
+    outcome: Outcome
+
+
+_LINE = TypeAdapter(_Line)
+
+
+def fingerprint(power_flow: PowerFlow) -> str:
+    """Of all that a plan depends on. It is taken from the compiled model, so an edit in any of its files counts."""
+    network = power_flow.network
+    rules = network.case.model_dump_json(exclude={"feeder": True})
+    branches = [(b.name, b.buses, _short(*b.rating_a, *b.z_pu.flat), b.in_service) for b in network.branches.values()]
+    shunts = (*network.loads, *network.ders, *network.capacitors.values())
+    powers = [(shunt.name, shunt.nodes, _short(shunt.kw, shunt.kvar)) for shunt in shunts]
+    settings = [
+        (r.name, r.taps, r.reverse_target_pu, _short(r.target_pu, r.compensator_pu))
+        for r in network.regulators.values()
+    ]
+    parts = (version("gridmend"), rules, network.buses, branches, powers, settings, network.switches)
+    return hashlib.sha256(repr((parts, power_flow.normal.v_pu.round(4).tolist())).encode()).hexdigest()[:20]
+
+
+def _short(*numbers: complex) -> str:
+    """Without the last digits, which may differ between the machines of a cluster."""
+    return " ".join(f"{abs(number):.4g}" if abs(number) > 1e-12 else "0" for number in numbers)
+
+
+class Progress:
+    """A file with a line for each finished plan. Those of another state of the case stay in it, unused."""
+
+    def __init__(self, path: Path, fingerprint: str) -> None:
+        self.path, self.fingerprint = path, fingerprint
+        self.done: dict[Trial, Outcome] = {}
+        self.outdated = 0
+        self._append(b"")
+        content = path.read_bytes()
+        for text in content.splitlines():
+            with suppress(ValidationError):  # cut short when the study was killed
+                line = _LINE.validate_json(text)
+                if line.fingerprint == fingerprint:
+                    self.done[line.outcome.trial] = line.outcome
+                else:
+                    self.outdated += 1
+        if content and not content.endswith(b"\n"):
+            self._append(b"\n")
+
+    def add(self, outcome: Outcome) -> None:
+        """An error is reported and not kept, so that the next run tries again."""
+        self.done[outcome.trial] = outcome
+        if outcome.status != "error":
+            self._append(_LINE.dump_json(_Line(1, self.fingerprint, outcome)) + b"\n")
+
+    def _append(self, content: bytes) -> None:
+        try:
+            self.path.parent.mkdir(parents=True, exist_ok=True)
+            with self.path.open("ab") as file:
+                file.write(content)
+        except OSError as error:
+            raise InputError(f"{self.path}: cannot be written: {error.strerror}.") from None

@@ -1,0 +1,126 @@
+"""The faults that a study plans, and what it keeps of each plan."""
+
+import math
+import random
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import combinations, product
+from typing import Literal
+
+import numpy as np
+
+from gridmend.errors import InputError
+from gridmend.grid.network import Network
+from gridmend.grid.state import GridState
+from gridmend.grid.steps import Step
+from gridmend.grid.topology import clearing_devices
+from gridmend.planning.plan import Plan, Situation, Unserved
+from gridmend.planning.planner import Planner
+
+MOST_TRIALS = 1_000_000
+
+
+@dataclass(frozen=True)
+class Trial:
+    sections: tuple[int, ...]  # with a fault in each
+    load: float = 1.0  # as a multiple of the model's
+    outage_s: float = 0.0
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """Load is in kW at the trial's load level."""
+
+    trial: Trial
+    status: Literal["planned", "deadline", "unverified", "cannot clear", "error"]
+    lost_kw: float = 0.0
+    restored_kw: float = 0.0
+    reachable_kw: float = 0.0
+    blinked_kw: float = 0.0
+    operations: int = 0
+    commands: int = 0
+    restore_s: float | None = None  # from the fault to the last pickup
+    plan_s: float = 0.0
+    gap: float = 0.0
+    unserved: tuple[Unserved, ...] = ()
+    note: str = ""
+
+    @property
+    def out_kw(self) -> float:
+        return max(0.0, self.lost_kw - self.restored_kw)
+
+    @property
+    def limits(self) -> dict[tuple[str, str], float]:
+        """The kW that each limit, with its element, keeps out."""
+        kept_out: dict[tuple[str, str], float] = {}
+        for part in self.unserved:
+            if part.limit:
+                kept_out[part.limit, part.element] = kept_out.get((part.limit, part.element), 0.0) + part.kw
+        return kept_out
+
+    def out_for(self, *causes: str) -> float:
+        return sum(part.kw for part in self.unserved if part.cause in causes)
+
+
+def list_trials(
+    network: Network, loads: Sequence[float], outages_s: Sequence[float], pairs: int | None = 0
+) -> list[Trial]:
+    """One fault in each section, and as many `pairs` as asked: all for None, or else a seeded sample."""
+    sections = range(len(network.sections))
+    possible = math.comb(len(sections), 2)
+    wanted = possible if pairs is None else min(pairs, possible)
+    if (count := (len(sections) + wanted) * len(loads) * len(outages_s)) > MOST_TRIALS:
+        raise InputError(f"That makes {count:,} plans, and a study takes {MOST_TRIALS:,}. Use --sample-pairs.")
+    if wanted == possible:
+        doubles = list(combinations(sections, 2))
+    else:
+        draw, drawn = random.Random(0), set[tuple[int, int]]()
+        while len(drawn) < wanted:  # so a larger sample holds a smaller one, and resumes from it
+            first, second = sorted(draw.sample(sections, 2))
+            drawn.add((first, second))
+        doubles = sorted(drawn)
+    faults = [*((section,) for section in sections), *doubles]
+    return [Trial(faulted, load, outage_s) for load, outage_s, faulted in product(loads, outages_s, faults)]
+
+
+def run_trial(planner: Planner, trial: Trial) -> Outcome:
+    network = planner.network
+    tripped = _after_trips(network, trial.sections)
+    if tripped.lost:
+        lost_kw, source = tripped.outage_kw * trial.load, min(tripped.lost)
+        note = f"No switch that can trip lies between this fault and {source}."
+        return Outcome(trial, "cannot clear", lost_kw, note=note)
+    names = [network.sections[section].name for section in trial.sections]
+    if all(name in network.branches for name in names):
+        return _summary(trial, planner.plan_faults(names, trial.outage_s, load_scale=trial.load))
+    # A bus between switches has no line to fault.
+    scale = None if trial.load == 1 else np.full(len(network.loads), trial.load)
+    situation = Situation(tripped, ready_s=trial.outage_s, suspect=frozenset(trial.sections), load_scale=scale)
+    return _summary(trial, planner.plan(situation))
+
+
+def _after_trips(network: Network, sections: tuple[int, ...]) -> GridState:
+    state = GridState.normal(network)
+    while devices := clearing_devices(network, state.supply, sections):
+        for device in devices:
+            state = state.after(Step(0.0, "trip", device))
+    return state
+
+
+def _summary(trial: Trial, plan: Plan) -> Outcome:
+    pickups = [step.at_s for step, purpose in zip(plan.steps, plan.purposes, strict=True) if purpose == "restore"]
+    return Outcome(
+        trial,
+        "unverified" if not plan.verdict.ok else "deadline" if plan.timed_out else "planned",
+        lost_kw=plan.outage_kw * trial.load,
+        restored_kw=plan.restored_kw * trial.load,
+        reachable_kw=plan.reachable_kw * trial.load,
+        blinked_kw=plan.blinked_kw * trial.load,
+        operations=plan.operations,
+        commands=len(plan.commands),
+        restore_s=max(pickups, default=None),
+        plan_s=plan.plan_s,
+        gap=plan.gap,
+        unserved=tuple(replace(part, kw=part.kw * trial.load, sections=()) for part in plan.unserved),
+        note="; ".join(plan.verdict.broken[:1]),
+    )
