@@ -1,0 +1,1 @@
+"""The agent: state from telemetry, fault location, interlocks, execution and the journal."""

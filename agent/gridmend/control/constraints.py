@@ -1,0 +1,73 @@
+"""What the agent may not touch or energize just now."""
+
+from dataclasses import dataclass
+
+from gridmend.control.memory import Memory
+from gridmend.control.points import Points
+from gridmend.grid.network import Network
+from gridmend.grid.state import GridState
+
+
+@dataclass(frozen=True)
+class Constraints:
+    # Sections:
+    suspect: frozenset[int] = frozenset()
+    hot: frozenset[int] = frozenset()  # under a hot-line tag
+    switched_out: frozenset[int] = frozenset()  # dead by an operator's hand, or a substation without supply
+    # Devices:
+    do_not_operate: frozenset[str] = frozenset()
+    local: frozenset[str] = frozenset()
+    unknown: frozenset[str] = frozenset()  # stale, of bad quality, moving, or never reported
+    unseen: frozenset[str] = frozenset()  # not telemetered, and taken to be as in the model
+    manual: frozenset[str] = frozenset()
+    failed: frozenset[str] = frozenset()
+    never_close: frozenset[str] = frozenset()
+
+    @property
+    def unavailable(self) -> frozenset[str]:
+        return self.do_not_operate | self.local | self.unknown | self.unseen | self.manual | self.failed
+
+    def barred(self, state: GridState) -> frozenset[int]:
+        """What a plan may not energize. That includes each side of a device which reads open and may be closed."""
+        network = state.network
+        doubtful = (self.unknown & (network.switches.keys() | network.generators.keys())) - state.closed - state.started
+        return self.hot.union(self.switched_out, *(sections_at(network, name) for name in doubtful))
+
+
+def constraints_of(memory: Memory, points: Points, state: GridState) -> Constraints:
+    network = state.network
+    unknown, unseen, local = set(memory.doubted), set(), set()
+    for name in network.commandable:
+        point = points.status[name]
+        needs_held = name in network.regulators or name in network.capacitors
+        if point.local:
+            local.add(name)
+        if not point.good or point.moving:
+            unknown.add(name)
+        elif (point.held if needs_held else point.closed) is None:
+            (unknown if name in network.switches and name not in network.locked else unseen).add(name)
+    hot = [sections_at(network, tag.device) for tag in memory.tags if tag.tag == "hot_line"]
+    return Constraints(
+        suspect=frozenset[int]().union(*(incident.sections for incident in memory.incidents)),
+        hot=frozenset[int]().union(*hot),
+        switched_out=frozenset[int]().union(*memory.manual.values(), *(sections_at(network, s) for s in state.lost)),
+        do_not_operate=frozenset(tag.device for tag in memory.tags if tag.tag == "do_not_operate"),
+        local=frozenset(local),
+        unknown=frozenset(unknown),
+        unseen=frozenset(unseen),
+        manual=frozenset(memory.manual),
+        failed=frozenset(memory.failed),
+        never_close=frozenset[str]().union(*(incident.never_close for incident in memory.incidents)),
+    )
+
+
+def sections_at(network: Network, device: str) -> frozenset[int]:
+    """The sections that any device touches."""
+    if device in network.branches:
+        return network.sections_of(device)
+    if device in network.regulators:
+        return network.sections_of(network.regulators[device].transformer)
+    if device in network.load_switches:
+        return frozenset(network.load_section[list(network.load_switches[device])].tolist())
+    unit = network.generators.get(device) or network.sources.get(device) or network.capacitors[device]
+    return frozenset({int(network.bus_section[unit.bus])})

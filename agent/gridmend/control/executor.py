@@ -1,0 +1,204 @@
+"""One command at a time: sent, polled for, and confirmed by position and by measurement, or else given up."""
+
+import math
+from collections import Counter
+from dataclasses import dataclass
+from typing import Literal, TypeAlias
+
+from gridmend.bus.messages.field import Command, CommandResult
+from gridmend.control.agenda import Agenda
+from gridmend.control.estimation import metered_kw
+from gridmend.control.guard import Intent
+from gridmend.control.link import FieldLink
+from gridmend.control.memory import Memory, Sent
+from gridmend.control.picture import Picture
+from gridmend.control.points import Points
+from gridmend.control.recorder import Recorder
+from gridmend.control.settings import Settings
+from gridmend.grid.flow import Flow
+
+POLL_S = 2.0
+MOST_ATTEMPTS = 3  # of a command that is lost, or refused for a passing reason
+LEAST_SWING_KW, LEAST_SWING = 10.0, 0.15  # a smaller change in a meter, or share of its reading, is lost in noise
+LEAST_RESPONSE = 0.2  # of the predicted change
+
+Result: TypeAlias = Literal["done", "again", "failed"]
+
+
+@dataclass(frozen=True)
+class Witness:
+    """The meter that a command should move most."""
+
+    device: str
+    before_kw: float
+    swing_kw: float
+    surprises: int  # any other change in the grid excuses it
+
+
+class Executor:
+    def __init__(
+        self, recorder: Recorder, settings: Settings, memory: Memory, link: FieldLink, points: Points, picture: Picture
+    ) -> None:
+        self._recorder, self._settings, self._memory = recorder, settings, memory
+        self._link, self._points, self._picture = link, points, picture
+        self._witness: Witness | None = None
+        self._answer: CommandResult | None = None
+        self._poll_s = -math.inf
+        self._attempts = Counter[str]()
+
+    @property
+    def wake_s(self) -> float | None:
+        return self._poll_s if self._memory.sent else None
+
+    def prepare(self, agenda: Agenda, intent: Intent, predicted: Flow, fence: int, surprises: int) -> Command:
+        """Put a command in flight. It must not leave before the journal has it."""
+        recorder, link, step = self._recorder, self._link, intent.step
+        now_s = recorder.now_s
+        verdict_s = self._verdict_s()
+        expiry_s = min(now_s + self._settings.expire_s + link.round_trip_s, verdict_s)
+        command = Command(
+            **recorder.header(),
+            command_id=recorder.new_id("c"),
+            device=step.device,
+            action=step.action,  # type: ignore[arg-type]  # a plan in hand holds no events
+            value=step.value,
+            expires_s=expiry_s + link.offset_s - 0.001,
+            fence=fence,
+            field_session=link.session,
+        )
+        self._memory.sent = Sent(
+            command=command,
+            plan=agenda.plan.id,
+            index=agenda.index,
+            for_good=intent.for_good,
+            expiry_s=expiry_s,
+            verdict_s=verdict_s,
+            changed_before_s=self._points.status[step.device].changed_at_s,
+        )
+        self._witness, self._answer = self._best_witness(predicted, surprises), None
+        self._poll_s = min(now_s + POLL_S + link.round_trip_s, verdict_s)
+        return command
+
+    def hear(self, result: CommandResult) -> None:
+        sent = self._memory.sent
+        if sent and result.command_id == sent.command.command_id:
+            sent.accepted |= result.outcome in ("accepted", "done")
+            if result.outcome == "done" and sent.done_s is None:
+                sent.done_s = self._recorder.now_s
+            elif result.outcome in ("failed", "refused"):
+                self._answer = result
+
+    def notice_retrip(self) -> None:
+        """A locked-out switch that closes onto a fault trips before any scan has seen it closed."""
+        sent = self._memory.sent
+        if sent is None or sent.moved_s is not None or sent.command.action not in ("close", "start"):
+            return
+        point = self._points.status[sent.command.device]
+        if not point.good or point.closed or not point.lockout or point.moving or self._answer:
+            return
+        if point.changed_at_s is not None and sent.command.field_session == self._link.session:
+            sent.retripped = point.changed_at_s != sent.changed_before_s
+        else:  # with no time stamp it looks like a stuck switch, and this is the more dangerous of the two
+            sent.retripped = self._link.answered_s >= (
+                self._patience_s(sent) if sent.done_s is None else sent.done_s + 1
+            )
+        if sent.retripped:
+            self._points.touched.add(sent.command.device)
+
+    def check(self, surprises: int, may_repeat: bool) -> Result | None:
+        """What has become of the command in flight. None while that is not known."""
+        sent = self._memory.sent
+        assert sent is not None
+        result = self._moved(sent, surprises) if sent.moved_s is not None else self._unmoved(sent)
+        if result is None:
+            self._follow_up(sent, may_repeat)
+            return None
+        self._memory.sent = None
+        state = "done" if result == "done" else "failed"
+        self._recorder.record("result", id=sent.command.command_id, plan=sent.plan, step=sent.index, state=state)
+        return result
+
+    def _moved(self, sent: Sent, surprises: int) -> Result | None:
+        witness, device = self._witness, sent.command.device
+        if witness and witness.surprises == surprises and witness.device in self._points.kw:
+            change_kw = self._points.kw[witness.device] - witness.before_kw
+            if change_kw / witness.swing_kw < LEAST_RESPONSE:
+                if self._link.answered_s < max(self._patience_s(sent), (sent.moved_s or 0) + POLL_S):
+                    return None
+                self._memory.doubted.add(device)
+                expected = f"{change_kw:+.0f} kW where {witness.swing_kw:+.0f} kW was expected"
+                return self._fail(device, f"it reports the new position, but {witness.device} changed by {expected}")
+        self._attempts.pop(device, None)
+        self._recorder.timings_s["confirm"] = self._recorder.now_s - sent.command.time_s
+        self._recorder.notice("confirmed", f"Confirmed: {sent.step(0)}.", device)
+        return "done"
+
+    def _unmoved(self, sent: Sent) -> Result | None:
+        """Nothing is assumed until the device has been polled after the command could last have acted."""
+        device, answer, answered_s = sent.command.device, self._answer, self._link.answered_s
+        point = self._points.status[device]
+        if answer and (answer.outcome == "failed" or answer.refusal in ("locked", "invalid")):
+            return self._fail(device, f"the field answered: {answer.text or answer.refusal or 'failed'}".rstrip("."))
+        if answer and answer.refusal == "local" and not point.local:
+            return self._fail(device, "it is in local control")
+        if answer and not sent.accepted:
+            return self._again(device, f"the field refused the command as {answer.refusal}")
+        is_at_rest = point.good and point.moving is False and sent.accepted
+        if answered_s < (sent.verdict_s if is_at_rest else self._patience_s(sent)):
+            return None
+        if point.moving and point.good and answered_s < sent.command.time_s + self._settings.travel_s:
+            return None
+        if not point.good or point.moving:
+            return self._fail(device, "its position is not known")
+        if sent.accepted and sent.command.field_session == self._link.session:
+            return self._fail(device, "it is stuck")
+        return self._again(device, "it did not answer")
+
+    def _again(self, device: str, why: str) -> Result:
+        self._attempts[device] += 1
+        if self._attempts[device] >= MOST_ATTEMPTS:
+            return self._fail(device, why)
+        self._recorder.notice("failure", f"{device} has not moved: {why}.", device, "warning")
+        return "again"
+
+    def _fail(self, device: str, why: str) -> Result:
+        self._attempts.pop(device, None)
+        self._memory.failed[device] = why
+        self._recorder.notice("failure", f"{device} has failed: {why}.", device, "alarm")
+        return "failed"
+
+    def _follow_up(self, sent: Sent, may_repeat: bool) -> None:
+        """Poll, and repeat a command that has had no answer. The field acts on its ID only once."""
+        recorder, command = self._recorder, sent.command
+        if recorder.now_s < self._poll_s:
+            return
+        may_repeat &= command.session == recorder.author.session and command.field_session == self._link.session
+        if may_repeat and not sent.accepted and sent.moved_s is None and recorder.now_s < sent.expiry_s:
+            recorder.counters["repeats"] += 1
+            recorder.outbox.append(command)
+        self._link.poll([command.device, *([self._witness.device] if self._witness else [])])
+        turns = [turn for turn in (sent.verdict_s, self._patience_s(sent)) if turn > recorder.now_s]
+        self._poll_s = min([recorder.now_s + POLL_S, *turns])
+
+    def _patience_s(self, sent: Sent) -> float:
+        return max(sent.command.time_s + self._settings.confirm_s, sent.verdict_s)
+
+    def _verdict_s(self) -> float:
+        """In a transfer, a stuck device must be found while there is still time to roll back."""
+        state, now_s, round_trip_s = self._picture.state, self._recorder.now_s, self._link.round_trip_s
+        rules, usual_s = state.network.case.switches, now_s + self._settings.confirm_s + round_trip_s
+        if not state.blinking.any():
+            return usual_s
+        back_by_s = float(state.changed_at_s[state.blinking].min()) + rules.transfer_s
+        undoing_s = (len(self._memory.transfer) - 1) * rules.operate_s + 2 * round_trip_s + 1
+        return min(usual_s, max(back_by_s - undoing_s, now_s + POLL_S + round_trip_s))
+
+    def _best_witness(self, predicted: Flow, surprises: int) -> Witness | None:
+        now, best, largest = self._picture.flow(), None, LEAST_SWING
+        for device, measured_kw in self._points.kw.items():
+            before_kw, after_kw = metered_kw(now, device), metered_kw(predicted, device)
+            swing_kw = after_kw - before_kw
+            share = abs(swing_kw) / max(abs(before_kw), abs(after_kw), abs(measured_kw), 1.0)
+            if abs(swing_kw) >= LEAST_SWING_KW and share > largest:
+                best, largest = Witness(device, measured_kw, swing_kw, surprises), share
+        return best if now.converged else None

@@ -1,0 +1,129 @@
+"""Whether the agent's picture of the field is whole and current.
+
+The field numbers its messages. After a gap, a new session or a silence nothing is trusted until a snapshot comes
+that answers a request of this agent's own, so a retained or late one cannot pass for the present.
+"""
+
+import math
+from collections import deque
+from collections.abc import Iterable
+
+from gridmend.bus.messages.base import Message
+from gridmend.bus.messages.field import SnapshotRequest, Telemetry
+from gridmend.control.recorder import Recorder
+
+RETRY_S = 2.0
+CURRENT_S = 0.5  # a command rests on telemetry no older than this
+_REMEMBERED = 64
+
+
+class FieldLink:
+    def __init__(self, recorder: Recorder, stale_s: float) -> None:
+        self._recorder, self._stale_s = recorder, stale_s
+        self.in_sync = False
+        self.session: str | None = None
+        self.simulated = False
+        self.offset_s = 0.0  # the field's clock is at least this far ahead of the agent's
+        self.round_trip_s = 0.0
+        self.answered_s = -math.inf  # when the last request to be answered was sent
+        self._heard_s = -math.inf  # the picture is whole up to this time
+        self._sequence = 0  # of the last message applied
+        self._highest = 0  # and of the last one seen
+        self._requests: dict[str, float] = {}
+        self._asked_s = -math.inf
+        self._strangers: dict[str, float] = {}  # other sessions, and when each was first heard
+        self._retired: deque[str] = deque(maxlen=_REMEMBERED)
+
+    @property
+    def is_current(self) -> bool:
+        return self.in_sync and self._recorder.now_s - self._heard_s <= CURRENT_S
+
+    @property
+    def retry_s(self) -> float:
+        """When the last request counts as lost."""
+        return self._asked_s + RETRY_S + self.round_trip_s
+
+    @property
+    def wake_s(self) -> float:
+        return self._heard_s + self._stale_s if self.in_sync else self.retry_s
+
+    def accept(self, message: Message) -> bool:
+        """Take note of a message from the field. True if it is the newest, and may be applied."""
+        asked_s = self._requests.pop(message.request_id or "", None) if isinstance(message, Telemetry) else None
+        is_our_snapshot = asked_s is not None and isinstance(message, Telemetry) and message.scope == "snapshot"
+        if message.session != self.session:
+            if asked_s is None or not is_our_snapshot or asked_s < self.answered_s:
+                return self._stranger(message.session)
+            self._adopt(message.session)
+        if message.sequence <= self._sequence:
+            self._recorder.counters["repeated_or_late"] += 1
+            return False
+        self._highest = max(self._highest, message.sequence)
+        if is_our_snapshot:
+            self.offset_s, self.in_sync = message.time_s - self._recorder.now_s, True
+        elif not self.in_sync or message.sequence != self._sequence + 1:
+            self.lose("a message from the field is missing")
+            return False
+        self._sequence = message.sequence
+        self.offset_s = max(self.offset_s, message.time_s - self._recorder.now_s)
+        if isinstance(message, Telemetry):
+            self.simulated = message.simulated
+            self._note_time(message, asked_s)
+        if is_our_snapshot and self._sequence < self._highest:
+            self.lose("the snapshot was overtaken")
+        return True
+
+    def lose(self, why: str) -> None:
+        if self.in_sync:
+            self._recorder.notice("link", f"Taking a new snapshot: {why}.", level="warning")
+            self.in_sync, self._asked_s = False, -math.inf
+
+    def tend(self) -> None:
+        if self.in_sync and self._recorder.now_s >= self.wake_s:
+            self.lose(f"no telemetry for {self._stale_s:g} s")
+        if not self.in_sync and self._recorder.now_s >= self.retry_s:
+            self.poll(())
+
+    def poll(self, devices: Iterable[str]) -> None:
+        """Ask for some devices, or with none for a snapshot."""
+        recorder = self._recorder
+        request_id = recorder.new_id("r")
+        self._requests[request_id] = self._asked_s = recorder.now_s
+        if len(self._requests) > _REMEMBERED:
+            del self._requests[next(iter(self._requests))]
+        names = tuple(dict.fromkeys(devices))
+        recorder.counters["polls" if names else "snapshots"] += 1
+        recorder.outbox.append(SnapshotRequest(**recorder.header(), request_id=request_id, devices=names, loads=False))
+
+    def refresh(self, device: str) -> None:
+        """Poll a device, unless an answer is still expected."""
+        if self.answered_s >= self._asked_s or self._recorder.now_s >= self.retry_s:
+            self.poll([device])
+
+    def _note_time(self, telemetry: Telemetry, asked_s: float | None) -> None:
+        now_s = self._recorder.now_s
+        self._heard_s = max(self._heard_s, telemetry.time_s - self.offset_s)
+        if asked_s is None:
+            return
+        if now_s - asked_s <= self.round_trip_s + RETRY_S:
+            self._heard_s = now_s
+        self.round_trip_s, self.answered_s = now_s - asked_s, max(self.answered_s, asked_s)
+        # Whoever spoke before this request and did not answer it is not the field.
+        for session in [name for name, heard_s in self._strangers.items() if heard_s <= asked_s]:
+            self._retired.append(session)
+            del self._strangers[session]
+
+    def _stranger(self, session: str) -> bool:
+        if session in self._retired:
+            self._recorder.counters["repeated_or_late"] += 1
+        else:
+            if len(self._strangers) < _REMEMBERED:
+                self._strangers.setdefault(session, self._recorder.now_s)
+            self.lose("the field may have restarted")
+        return False
+
+    def _adopt(self, session: str) -> None:
+        if self.session is not None:
+            self._retired.append(self.session)
+        self._strangers.pop(session, None)
+        self.session, self._sequence, self._highest = session, -1, 0

@@ -1,0 +1,116 @@
+"""Watching the measurements between commands: for the size of the load, for overloads, and for a silent blackout."""
+
+import math
+from collections import defaultdict
+
+import numpy as np
+
+from gridmend.control.guard import is_beyond
+from gridmend.control.picture import Picture
+from gridmend.control.points import Points
+from gridmend.control.recorder import Recorder
+from gridmend.grid.state import GridState
+
+SAMPLE_S = 5.0
+OVER_VOLTAGE_PU, OVER_LOADING = 0.003, 0.01  # less than this is within what the meters can tell
+NO_FLOW_KW, SOME_LOAD_KW = 0.5, 20.0
+
+
+class Monitor:
+    def __init__(self, recorder: Recorder, points: Points, picture: Picture) -> None:
+        self._recorder, self._points, self._picture = recorder, points, picture
+        self._readings = 0
+        self._sampled_s = -math.inf
+        self._held: tuple[GridState, dict[str, float], bool] | None = None
+        self._announced = (1.0, picture.estimate.curve.peak)
+        self._relieved: dict[str, float] = {}  # each excess for which relief has been sought
+        self._dark_since: dict[str, float] = {}
+        self._inferred: set[str] = set()
+
+    def sample(self, settle_s: float, after_command: bool) -> bool:
+        """Correct the estimate from new readings. True if that shows an overload which the agent should relieve.
+
+        A reading can come ahead of the trip that explains it, so one is used only after `settle_s` with no change.
+        """
+        picture, now_s = self._picture, self._recorder.now_s
+        state = picture.state
+        if after_command or (self._points.readings != self._readings and now_s >= self._sampled_s + SAMPLE_S):
+            pickup = after_command and bool((state.served & (state.changed_at_s > self._sampled_s)).any())
+            self._held = (state, dict(self._points.kw), pickup)
+            self._readings, self._sampled_s = self._points.readings, now_s
+        if self._held is None or now_s < self._sampled_s + min(settle_s, SAMPLE_S) * (not after_command):
+            return False
+        (then, kw, pickup), self._held = self._held, None
+        if then.supply is not state.supply or then.shed != state.shed:
+            return False
+        if not picture.estimate.correct(state, kw, picture.flow, pickup):
+            return False
+        self._announce()
+        return self._is_overloaded()
+
+    def infer_supply(self, settle_s: float) -> None:
+        """Where a substation has no status point, every feeder head under it reading zero is a loss of supply."""
+        state, points, now_s = self._picture.state, self._points, self._recorder.now_s
+        unseen = [name for name in state.network.sources if self.cannot_see(name)]
+        if not state.lost and all(abs(kw) > NO_FLOW_KW for kw in points.kw.values()):
+            self._dark_since.clear()
+            return
+        for name in unseen:
+            readings = self._readings_under(name)
+            if not readings or any(abs(kw) > NO_FLOW_KW for kw in readings):
+                self._dark_since.pop(name, None)
+                if readings and name in state.lost:
+                    self.assume_supply(name, True)
+            elif name not in state.lost and now_s >= self._dark_since.setdefault(name, now_s) + settle_s:
+                self.assume_supply(name, False)
+
+    def cannot_see(self, source: str) -> bool:
+        return self._points.status[source].closed is None or source in self._inferred
+
+    def assume_supply(self, source: str, has_supply: bool) -> None:
+        self._points.status[source].closed = has_supply
+        self._points.touched.add(source)
+        self._inferred.add(source)
+        self._dark_since.pop(source, None)
+
+    def _readings_under(self, source: str) -> list[float]:
+        """Of the metered switches that this source feeds, or would, and that have load behind them."""
+        state = self._picture.state
+        if source in state.lost:
+            state = state.moved(False, lost=state.lost - {source})
+        network, supply = state.network, state.supply
+        zone_kw = np.bincount(network.load_zones[:, 0], network.load_kw * state.served)
+        behind_kw: defaultdict[str, float] = defaultdict(float)
+        for zone in np.flatnonzero(zone_kw).tolist():
+            if supply.source[zone] == source:
+                for name, _ in supply.upstream(zone):
+                    behind_kw[name] += zone_kw[zone]
+        return [kw for name, kw in self._points.kw.items() if behind_kw[name] > SOME_LOAD_KW]
+
+    def _announce(self) -> None:
+        estimate, network = self._picture.estimate, self._picture.network
+        load_scale, total_kw = estimate.load_scale, network.load_kw.sum()
+        scale = 1.0 if load_scale is None or not total_kw else float(network.load_kw @ load_scale / total_kw)
+        peak = estimate.curve.peak
+        if abs(scale - self._announced[0]) > 0.05 or abs(peak - self._announced[1]) > 0.1:
+            self._announced = (scale, peak)
+            self._recorder.notice("estimate", f"Load is {scale:.0%} of the model's, and cold load peaks at {peak:.2f}.")
+
+    def _is_overloaded(self) -> bool:
+        """Only where the agent has put load on another path: an overload in the normal state is not its to clear."""
+        picture = self._picture
+        state, flow = picture.state, picture.flow()
+        if not (state.outaged & state.served).any() or not flow.converged:
+            return False
+        found = [
+            one
+            for one in picture.exceeded(picture.limits, state, flow)
+            if is_beyond(one, OVER_VOLTAGE_PU, OVER_LOADING)
+        ]
+        excess = {one.kind: abs(one.value - one.limit) for one in reversed(found)}
+        self._relieved = {kind: value for kind, value in self._relieved.items() if kind in excess}
+        worse = [one for one in found if excess[one.kind] > 1.5 * self._relieved.get(one.kind, 0.0)]
+        if worse:
+            self._relieved |= excess
+            self._recorder.notice("overload", f"The measurements put {worse[0]}.", level="alarm")
+        return bool(worse)

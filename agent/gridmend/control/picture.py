@@ -1,0 +1,92 @@
+"""The grid as the agent believes it to be, and its AC power flow."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from gridmend.control.estimation import Estimate
+from gridmend.control.memory import Memory, SavedGrid
+from gridmend.control.points import Point
+from gridmend.grid.envelope import Envelope, Violation
+from gridmend.grid.flow import Controls, Flow
+from gridmend.grid.power_flow import PowerFlow
+from gridmend.grid.state import GridState
+from gridmend.grid.steps import Step
+from gridmend.grid.topology import feeder_heads
+
+
+class Picture:
+    def __init__(self, power_flow: PowerFlow, memory: Memory) -> None:
+        self.network, self._power_flow = power_flow.network, power_flow
+        self.normal = GridState.normal(self.network)
+        self.heads = feeder_heads(self.network)
+        self.state = memory.grid.state(self.normal) if memory.grid else self.normal
+        self.estimate = Estimate(self.network, memory.section_scale, memory.cold_peak)
+        self.controls = power_flow.normal.controls  # as they stood after the last change
+        self._written = Envelope.of(power_flow.normal).excusing(self.normal, power_flow.normal)
+        self.limits = self._written  # less strict where a trip has exceeded them
+        self._solved: tuple[GridState, int, Flow] | None = None
+        self._scaled_normal: tuple[int, Flow] | None = None
+
+    def save(self, memory: Memory) -> None:
+        memory.grid = SavedGrid.of(self.state, self.normal)
+        memory.section_scale, memory.cold_peak = self.estimate.section_scale, self.estimate.curve.peak
+
+    def solve(self, state: GridState, start: Controls | None = None) -> Flow:
+        return self._power_flow.solve(state, self.estimate.demand(state), start or self.controls)
+
+    def flow(self) -> Flow:
+        """Of the present state."""
+        if not self._solved or self._solved[0] is not self.state or self._solved[1] != self.estimate.revision:
+            self._solved = (self.state, self.estimate.revision, self.solve(self.state))
+        return self._solved[2]
+
+    def follow_controls(self, status: Mapping[str, Point], tripped: bool) -> None:
+        """After a change, take each tap and capacitor from telemetry, or else from where the model moves it."""
+
+        def measured(controls: Controls) -> Controls:
+            taps = {name: status[name].tap for name in controls.taps if status[name].good}
+            banks = {name: status[name].closed for name in controls.capacitors if status[name].good}
+            return replace(
+                controls,
+                taps={**controls.taps, **{name: tap for name, tap in taps.items() if tap is not None}},
+                capacitors={**controls.capacitors, **{name: on for name, on in banks.items() if on is not None}},
+            )
+
+        self.controls, self._solved = measured(self.controls), None
+        if (flow := self.flow()).converged:
+            self.controls = measured(flow.controls)
+            if tripped:
+                self.limits = self.limits.excusing(self.state, flow)
+
+    def exceeded(self, limits: Envelope, state: GridState, flow: Flow) -> list[Violation]:
+        """The limits that a flow breaks, but for those that today's load would break in the normal state too."""
+        found, scale = limits.violations(state, flow), self.estimate.load_scale
+        if not found or scale is None:
+            return found
+        if not self._scaled_normal or self._scaled_normal[0] != self.estimate.revision:
+            normal = self._power_flow.solve(self.normal, scale, self._power_flow.normal.controls)
+            self._scaled_normal = (self.estimate.revision, normal)
+        normal = self._scaled_normal[1]
+        return limits.excusing(self.normal, normal).violations(state, flow) if normal.converged else found
+
+    def begin_event(self) -> None:
+        """Forget the last event, so that the kW lost and restored are those of the new one."""
+        state = self.state
+        self.state = replace(state, outaged=state.outaged & ~state.served, blinked=np.zeros_like(state.blinked))
+        self.limits = self._written
+
+    def abandon_transfer(self) -> None:
+        """Load that a transfer dropped and cannot bring back is now an outage."""
+        state = self.state
+        self.state = replace(state, outaged=state.outaged | state.blinking, blinking=np.zeros_like(state.blinking))
+
+
+def after(state: GridState, step: Step, for_good: bool) -> GridState:
+    """The state that a step leaves. Load that it drops `for_good` is an outage, where otherwise it is a blink."""
+    new = state.after(step)
+    if not for_good:
+        return new
+    dropped = state.served & ~new.served
+    return replace(new, outaged=new.outaged | dropped, blinking=new.blinking & ~dropped, blinked=state.blinked)

@@ -1,0 +1,88 @@
+"""Keeping the journal up to date, and knowing when it is not."""
+
+from collections import deque
+from collections.abc import Sequence
+from typing import Protocol
+
+from pydantic import ValidationError
+
+from gridmend.control.journal import JournalError
+from gridmend.control.memory import Memory, fingerprint
+from gridmend.control.picture import Picture
+from gridmend.control.recorder import Entry, Recorder
+from gridmend.control.settings import Settings
+from gridmend.errors import InputError
+from gridmend.grid.network import Network
+
+RETRY_S = 1.0
+MOST_UNWRITTEN = 2000  # entries held while the journal fails
+SAVE_S = 60.0  # the longest that the load estimate goes unsaved
+
+
+class Store(Protocol):
+    def memory(self) -> str | None: ...
+
+    def write(self, entries: Sequence[Entry], memory: str | None, durably: bool) -> None: ...
+
+
+def recall(store: Store | None, network: Network, settings: Settings) -> Memory:
+    stored = store.memory() if store else None
+    if stored is None:
+        return Memory(model=fingerprint(network), configured_mode=settings.mode, mode=settings.mode)
+    where = getattr(store, "path", "the journal")
+    try:
+        memory = Memory.model_validate_json(stored)
+    except ValidationError as error:
+        raise InputError(f"{where}: the agent's memory is damaged: {error.errors()[0]['msg']}.") from None
+    if memory.model != fingerprint(network):
+        raise InputError(
+            f"{where}: this journal belongs to another model than {network.case.path}. "
+            "Start a new journal, and place the old one's tags again."
+        )
+    if memory.configured_mode != settings.mode:
+        memory.configured_mode = memory.mode = settings.mode
+    return memory
+
+
+class Scribe:
+    def __init__(self, store: Store | None, recorder: Recorder, memory: Memory, picture: Picture) -> None:
+        self._store, self._recorder, self._memory, self._picture = store, recorder, memory, picture
+        self.error = ""
+        self._unwritten = deque[Entry](maxlen=MOST_UNWRITTEN)
+        self._saved_s = -SAVE_S
+
+    @property
+    def is_keeping(self) -> bool:
+        return self._store is not None
+
+    def write(self, durably: bool) -> bool:
+        """Write what has been recorded, and the memory if any of that was a decision. False if that failed."""
+        recorder, memory = self._recorder, self._memory
+        entries, recorder.entries = recorder.entries, []
+        if self._store is None or not (entries or self._unwritten):
+            return True
+        entries = [*self._unwritten, *entries]
+        saved = None
+        if any(entry.kind != "input" for entry in entries) or recorder.now_s >= self._saved_s + SAVE_S:
+            memory.at_s = self._saved_s = recorder.now_s
+            self._picture.save(memory)
+            saved = memory.model_dump_json()
+        try:
+            self._store.write(entries, saved, durably)
+        except JournalError as error:
+            self._hold(entries, str(error))
+            return False
+        self._unwritten.clear()
+        if self.error:
+            self.error = ""
+            recorder.notice("journal", "The journal can be written again.")
+        return True
+
+    def _hold(self, entries: list[Entry], error: str) -> None:
+        """A command that could not be written is never sent, so it must not appear later."""
+        self._unwritten.clear()
+        self._unwritten.extend(entry for entry in entries if entry.kind != "command")
+        if not self.error:
+            self._recorder.record("gap", why=error)
+            self._recorder.notice("journal", f"Nothing is sent, because the journal fails: {error}.", level="alarm")
+        self.error = error

@@ -1,0 +1,264 @@
+"""What to do next: finish or undo a transfer, isolate, and have the rest planned. Any surprise starts that afresh."""
+
+from collections import Counter
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from gridmend.bus.messages.agent import PlannedStep, PlanView
+from gridmend.control.agenda import Agenda, Goal
+from gridmend.control.constraints import Constraints
+from gridmend.control.executor import Result
+from gridmend.control.guard import Guard, Intent, is_unfinished
+from gridmend.control.interlocks import Refusal
+from gridmend.control.jobs import Job, Outcome
+from gridmend.control.memory import Memory, Sent
+from gridmend.control.picture import Picture, after
+from gridmend.control.recorder import Recorder
+from gridmend.control.recovery import ways_out
+from gridmend.control.settings import Settings
+from gridmend.grid.state import GridState
+from gridmend.grid.steps import Step
+from gridmend.planning.isolation import isolating_switches
+from gridmend.planning.plan import Situation
+
+MOST_REFUSALS = 8  # since the last surprise, so that a planner at odds with the interlocks cannot go round for ever
+
+
+@dataclass(frozen=True)
+class Grounds:
+    """All that a plan and its approval rest on."""
+
+    constraints: Constraints
+    surprises: int
+    authority: Hashable
+
+
+class Strategy:
+    def __init__(self, recorder: Recorder, settings: Settings, memory: Memory, picture: Picture, guard: Guard) -> None:
+        self._recorder, self._settings, self._memory = recorder, settings, memory
+        self._picture, self._guard, self._network = picture, guard, picture.network
+        self.agenda: Agenda | None = None
+        self.job: Job | None = None  # wanted or being run
+        self.trouble = ""  # why it has given up
+        self.overloaded = False
+        self._constraints = Constraints()
+        self._grounds: Grounds | None = None
+        self._isolation: Agenda | None = None  # what the job's plan will follow
+        self._refusals = Counter[str]()
+        self._allowance_s = 0.0
+        self._owes_way_back = False
+        self._is_spent = False  # the plan in hand was only a means to the next
+
+    @property
+    def ready_s(self) -> float:
+        last_s, now_s = self._memory.last_moved_s, self._recorder.now_s
+        return now_s if last_s is None else max(now_s, last_s + self._network.case.switches.operate_s)
+
+    def stands_on(self, grounds: Grounds) -> bool:
+        return grounds == self._grounds and self.agenda is not None and self.agenda.is_open
+
+    def review(self, grounds: Grounds, overloaded: bool) -> None:
+        """Start afresh if the plan in hand was made for another grid or under another mode, or has run its course."""
+        former, self._grounds, self._constraints = self._grounds, grounds, grounds.constraints
+        self.overloaded |= overloaded
+        if grounds != former:
+            self._allowance_s = 0.0
+            self._refusals.clear()
+        if grounds != former or overloaded or self._is_spent:
+            self._rethink(may_finish=True, keep_approval=former is not None and former.authority == grounds.authority)
+        elif self._owes_way_back:
+            self._recover([], None)
+        self._owes_way_back = False
+
+    def stand_by(self) -> None:
+        self.job = self._grounds = None
+        if self.agenda and self.agenda.is_open:
+            self.agenda.drop()
+
+    def adopt(self, outcome: Outcome) -> None:
+        if self.job is None or outcome.id != self.job.id:
+            self._recorder.counters["plans_discarded"] += 1
+            return
+        self.job, plan = None, outcome.plan
+        if plan is None:
+            self._give_up(f"Planning failed: {outcome.error}.")
+            return
+        if self._isolation:
+            self._isolation.extend(plan)
+        elif plan.steps or plan.goal != "restore" or plan.unserved:
+            self.agenda = Agenda(plan)
+        else:
+            self._finished(plan.goal, quietly=True)
+            return
+        assert self.agenda is not None
+        self._recorder.timings_s["plan"] = plan.plan_s
+        self._recorder.record("plan", plan=self.agenda.plan.model_dump(mode="json"))
+        self._recorder.notice("plan", _summary(plan))
+        if not self.agenda.is_open:
+            self._finished(plan.goal, quietly=False)
+        if self._is_spent:
+            self._rethink(may_finish=False, keep_approval=False)
+
+    def conclude(self, sent: Sent, result: Result) -> None:
+        """Take note of what became of a command. One from before a restart belongs to no plan in hand."""
+        agenda = self.agenda
+        if agenda is None or not agenda.length_under(sent.plan):
+            return
+        purpose = agenda.next.purpose
+        if result != "done":
+            agenda.mark("failed" if result == "failed" else "pending", sent.command.time_s)
+            return
+        agenda.mark("done", sent.moved_s or sent.command.time_s)
+        if agenda.dropped:
+            return
+        if purpose == "isolate" and not (agenda.is_open and agenda.next.purpose == "isolate"):
+            self._recorder.notice("isolated", "The fault is isolated.")
+        if not agenda.is_open and self.job is None:
+            self._finished(agenda.plan.goal, quietly=bool(self.trouble))
+
+    def refused(self, refusal: Refusal) -> None:
+        """Plan again. A device that is refused twice is left out of the plans that follow."""
+        assert self.agenda is not None
+        step = refusal.step
+        self._recorder.record("refusal", interlock=refusal.interlock, step=step.to_dict())
+        self._recorder.notice("interlock", f"Refused to {step}: {refusal.why}.", step.device, "warning")
+        self._refusals[step.device] += 1
+        late_s = self._recorder.now_s - self.agenda.next.at_s
+        if refusal.interlock == "limits" and late_s > 1:  # cold load has grown while the plan waited
+            self._allowance_s = 2 * (self._allowance_s + late_s)
+        self._rethink(may_finish=False, keep_approval=True)
+
+    def reject(self) -> None:
+        """An operator wants none of this plan. Only the way back from a transfer is offered."""
+        self.job, self.trouble = None, "The plan was rejected."
+        if self.agenda:
+            self._owes_way_back = self.agenda.plan.goal != "rollback"
+            self.agenda.drop()
+
+    def _rethink(self, may_finish: bool, keep_approval: bool) -> None:
+        old, self.job, self.trouble, self._is_spent = self.agenda, None, "", False
+        rest: Sequence[Intent] = []
+        approver = old.approver if old and keep_approval else None
+        if old and old.is_open:
+            rest = list(old.intents(self.ready_s)) if may_finish and self._memory.transfer else []
+            if old.approver:
+                self._recorder.notice("approval", "The state has changed, so the approval has lapsed.", level="warning")
+            old.drop()
+        if self._recover(rest, approver):
+            return
+        if self._refusals.total() >= MOST_REFUSALS:
+            self._give_up("The interlocks have refused every plan.")
+        elif goal := self._goal():
+            self._plan(goal)
+
+    def _recover(self, rest: Sequence[Intent], approver: str | None) -> bool:
+        """Whoever approved a transfer has approved the way out of it."""
+        memory, state = self._memory, self._picture.state
+        if is_unfinished(state, memory.transfer) and self._refusals.total() < 2 * MOST_REFUSALS:
+            for way in ways_out(state, memory.transfer, rest, self.ready_s):
+                finishes = [step.device for step in way] == [intent.step.device for intent in rest[: len(way)]]
+                intents = [Intent(step, for_good=False) for step in way]
+                if self._guard.check(intents, self._constraints, relieving=False).refusal is None:
+                    self._begin("rollback", way, "transfer" if finishes else "rollback")
+                    if self.agenda and approver:
+                        self.agenda.approve(approver, len(way))
+                    verb = "Finishing" if finishes else "Rolling back"
+                    self._recorder.notice("plan", f"{verb} the transfer: {', '.join(map(str, way))}.", level="warning")
+                    return True
+        if state.blinking.any():
+            kw = self._network.load_kw[state.blinking].sum()
+            self._recorder.notice("failure", f"A transfer cannot be undone, and {kw:.0f} kW stays out.", level="alarm")
+            self._picture.abandon_transfer()
+        memory.transfer = []
+        return False
+
+    def _goal(self) -> Goal | None:
+        state, memory, constraints = self._picture.state, self._memory, self._constraints
+        if self.overloaded:
+            return "relieve"
+        if memory.repaired and self._settings.normal:
+            return "normal"
+        out = state.outaged & ~state.served & ~np.isin(self._network.load_section, list(constraints.switched_out))
+        for name in constraints.manual & state.shed:
+            out[list(self._network.load_switches[name])] = False
+        has_own_loop = bool(state.new_loops) and state.new_loops.isdisjoint(constraints.manual)
+        return "restore" if memory.incidents or out.any() or has_own_loop else None
+
+    def _plan(self, goal: Goal) -> None:
+        """The isolation starts at once. The planner is given the grid as that will leave it."""
+        picture, constraints, case = self._picture, self._constraints, self._network.case
+        unavailable = constraints.unavailable | {name for name, count in self._refusals.items() if count > 1}
+        state, ready_s, steps = picture.state, self.ready_s, []
+        for name in isolating_switches(state, constraints.suspect, unavailable):
+            steps.append(Step(ready_s, "open", name))
+            state, ready_s = after(state, steps[-1], for_good=True), ready_s + case.switches.operate_s
+        self._isolation = self._begin("isolate", steps, "isolate") if steps else None
+        margin = self._settings.margin
+        situation = Situation(
+            _colder(state, self._allowance_s),
+            ready_s,
+            suspect=constraints.suspect,
+            tagged=constraints.barred(state),
+            unavailable=unavailable,
+            never_close=constraints.never_close,
+            controls=picture.controls,
+            load_scale=picture.estimate.load_scale,
+            cold_load=picture.estimate.curve,
+            options=None if margin is None else case.planning.model_copy(update={"margin": margin}),
+            relieve=goal == "relieve",
+            to_normal=goal == "normal",
+        )
+        self.job = Job(self._recorder.new_id("p"), goal, self._recorder.now_s, situation)
+
+    def _begin(self, goal: Goal, steps: Sequence[Step], purpose: str) -> Agenda:
+        state = self._picture.state
+        plan = PlanView(
+            id=self._recorder.new_id("p"),
+            goal=goal,
+            made_s=self._recorder.now_s,
+            steps=tuple(PlannedStep(**step.to_dict(), purpose=purpose) for step in steps),
+            outage_kw=state.outage_kw,
+            restored_kw=state.restored_kw,
+        )
+        self._recorder.record("plan", plan=plan.model_dump(mode="json"))
+        self.agenda = Agenda(plan)
+        return self.agenda
+
+    def _finished(self, goal: Goal, quietly: bool) -> None:
+        if goal in ("rollback", "relieve"):
+            self.overloaded &= goal != "relieve"
+            self._is_spent = not self.trouble
+            return
+        state = self._picture.state
+        if goal == "normal":
+            self._memory.repaired = False
+        if quietly:
+            return
+        if goal == "normal" and not self._memory.incidents:
+            astray = sorted(
+                (state.closed ^ self._picture.normal.closed).union(state.shed, state.started, state.held, state.forced)
+            )
+            text = (
+                f"The grid is back to normal, but for {', '.join(astray)}." if astray else "The grid is back to normal."
+            )
+        else:
+            text = f"{state.restored_kw:.0f} of {state.outage_kw:.0f} kW is restored."
+        self._recorder.notice("done", text)
+
+    def _give_up(self, why: str) -> None:
+        self.trouble, self.overloaded = why, False
+        self._recorder.notice("failure", why, level="alarm")
+
+
+def _colder(state: GridState, by_s: float) -> GridState:
+    """As if the outage had begun earlier, so that the plan still holds when it starts that much late."""
+    return replace(state, changed_at_s=state.changed_at_s - by_s * ~state.served) if by_s else state
+
+
+def _summary(plan: PlanView) -> str:
+    commands = f"{len(plan.steps)} command{'' if len(plan.steps) == 1 else 's'}"
+    aim = {"normal": "to return to normal", "relieve": "to clear the overload"}.get(plan.goal)
+    aim = aim or f"to restore {plan.restored_kw:.0f} of {plan.outage_kw:.0f} kW"
+    return f"Planned {commands} {aim}, verified in AC."
