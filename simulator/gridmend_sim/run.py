@@ -2,6 +2,7 @@
 
 import json
 import logging
+import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -20,6 +21,7 @@ from gridmend.grid.power_flow import PowerFlow
 from gridmend_sim.field import Field
 from gridmend_sim.scenario import Scenario, read_scenario
 
+HEAD_START_S = 0.003
 PATIENCE_S = 7200.0  # simulated time, beyond the longest wait of a plan, for the agent to finish
 
 Arguments = ParamSpec("Arguments")
@@ -29,16 +31,26 @@ log = logging.getLogger(__name__)
 
 
 class SolverThread(ThreadPoolExecutor):
-    """In real time, power flows run here so that no scan waits for one."""
+    """In real time, power flows run here so that no scan waits for one.
+
+    Each begins just after the step that asked for it has sent its messages, since it would slow them on their way.
+    """
 
     def __init__(self) -> None:
         super().__init__(max_workers=1, thread_name_prefix="power-flow")
         self.on_solved: Callable[[], None] = lambda: None
+        self.answering = threading.Lock()
 
     def submit(
         self, fn: Callable[Arguments, Result], /, *args: Arguments.args, **kwargs: Arguments.kwargs
     ) -> Future[Result]:
-        future = super().submit(fn, *args, **kwargs)
+        def solve() -> Result:
+            with self.answering:
+                pass
+            time.sleep(HEAD_START_S)
+            return fn(*args, **kwargs)
+
+        future = super().submit(solve)
         future.add_done_callback(lambda _: self.on_solved())
         return future
 
@@ -72,10 +84,11 @@ class Run:
     def step(self, now_s: float, inbox: Sequence[Message], send: Callable[[list[Message]], None]) -> None:
         """The state is on disk before anyone hears of it, so a restart never takes a move back."""
         field, began_s = self.field, self.pacer.now_s if self.pacer else now_s
-        outbox = field.step(now_s, inbox)
-        if self.launch.state and field.revision != self._saved_revision:
-            self._save(self.launch.state)
-        send(outbox)
+        with self.solver.answering:
+            outbox = field.step(now_s, inbox)
+            if self.launch.state and field.revision != self._saved_revision:
+                self._save(self.launch.state)
+            send(outbox)
         if self.pacer:
             self.pacer.record(now_s, began_s)
         for entry in field.log[self._steps :]:
@@ -112,8 +125,9 @@ class Run:
         log.info("finished", extra={key: value for key, value in files["summary.json"].items() if key != "version"})
         if self.launch.state:
             self._save(self.launch.state)
-        for name, content in files.items() if self.launch.out else ():
-            _write(Path(self.launch.out or "", name), content, indent=None if name == "measured.json" else 1)
+        if out := self.launch.out:
+            for name, content in files.items():
+                _write(out / name, content, indent=None if name == "measured.json" else 1)
 
     def readings(self) -> Iterator[Reading]:
         latest = self.field.latest

@@ -25,14 +25,15 @@ class Broker:
     @classmethod
     def at(cls, url: str, environment: Mapping[str, str] = os.environ) -> "Broker":
         """Read `mqtt://host:port`, `mqtts://user@host` or `host:port`. Secrets come from the environment."""
+        # No message quotes the address, which may hold a password.
+        malformed = InputError("--broker: expected an address such as mqtt://127.0.0.1:1883 or mqtts://user@host:8883.")
         try:
             parts = urlsplit(url.strip() if "://" in url else f"mqtt://{url.strip()}")
             port = parts.port
         except ValueError:
-            parts = port = None
-        # No message quotes the address, which may hold a password.
-        if not parts or parts.scheme not in _PORTS or not parts.hostname or parts.path.strip("/") or port == 0:
-            raise InputError("--broker: expected an address such as mqtt://127.0.0.1:1883 or mqtts://user@host:8883.")
+            raise malformed from None
+        if parts.scheme not in _PORTS or not parts.hostname or parts.path.strip("/") or port == 0:
+            raise malformed
         if parts.password is not None:
             raise InputError(
                 "--broker: other users can read a command line. "

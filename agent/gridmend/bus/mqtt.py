@@ -184,7 +184,7 @@ class Connection:
         self._answered.set()
 
     def _on_message(self, _client: Client, _data: Any, delivery: MQTTMessage) -> None:
-        packet = Packet(delivery.topic, delivery.payload, delivery.retain)
+        packet = Packet(delivery.topic, bytes(delivery.payload), delivery.retain)
         name = packet.topic.removeprefix(self._prefix).partition("/")[0]
         channel = Channel.TELEMETRY if packet.topic in self._outside else self._hears.get(name)
         if packet.retained and packet.topic not in self._outside:  # of unknown age: state comes from a snapshot
