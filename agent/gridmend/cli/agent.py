@@ -64,6 +64,8 @@ def agent(
     from gridmend.control.service.assembly import assemble
     from gridmend.control.settings import Settings
 
+    if bus is Bus.HELICS:  # a federation has one endpoint for an area's agent, so there can be no other
+        lease_s = lease_s or 0.0
     timing = {"lease_s": lease_s, "stale_s": stale_s, "confirm_s": confirm_s, "settle_s": settle_s}
     given = {name: value for name, value in timing.items() if value is not None}
     settings = Settings(mode=mode.value, margin=margin, normal=normal, **given)

@@ -33,8 +33,11 @@ class Solve:
 class Agent:
     """Planning always runs on a thread of its own. Whether time stands meanwhile is for the bus's loop to say."""
 
-    def __init__(self, controller: Controller, planner: Planner, session: str, gateway: Gateway | None = None) -> None:
+    def __init__(
+        self, controller: Controller, planner: Planner, session: str, resumed_s: float, gateway: Gateway | None
+    ) -> None:
         self.controller, self.session, self.gateway = controller, session, gateway
+        self.resumed_s = resumed_s  # where the journal's time ends
         self.solves: list[Solve] = []
         self.send: Callable[[list[Message]], None] = lambda _: None
         self.on_solved: Callable[[], None] = lambda: None

@@ -43,7 +43,6 @@ class _Loop:
         gateway = agent.gateway
         self._inputs = {key: federate.subscription(key) for key in gateway.inputs} if gateway else {}
         self._outputs = {key: federate.publication(key, "string") for key in gateway.outputs} if gateway else {}
-        self._lead_s = agent.controller.now_s  # a federation starts at 0, and a journal's time cannot go back
         self._heard_s = -1.0
         agent.send = self._send
 
@@ -63,18 +62,14 @@ class _Loop:
                 return
             self._step()
 
-    @property
-    def _now_s(self) -> float:
-        return self._federate.now_s + self._lead_s
-
     def _next_s(self) -> float:
         agent = self._agent
-        times = [self._now_s + (LIVE_HORIZON_S if self._delay == "live" else HORIZON_S), agent.wake_s]
+        times = [self._federate.now_s + (LIVE_HORIZON_S if self._delay == "live" else HORIZON_S), agent.wake_s]
         times += [self._ready_s(solve) for solve in agent.solves if self._delay != "live"]
-        return next_instant(min(time_s for time_s in times if time_s is not None) - self._lead_s)
+        return next_instant(min(time_s for time_s in times if time_s is not None))
 
     def _step(self, always: bool = False) -> None:
-        agent, now_s = self._agent, self._now_s
+        agent, now_s = self._agent, self._federate.now_s
         inbox = self._federate.receive() + (self._operators.receive(0) if self._operators else [])
         heard = [message.time_s for message in inbox if isinstance(message, Telemetry)]
         self._heard_s = max([self._heard_s, *heard])
@@ -96,7 +91,7 @@ class _Loop:
         updated = {key: handle for key, handle in self._inputs.items() if helics.helicsInputIsUpdated(handle)}
         for key, handle in updated.items():
             if self._agent.gateway:
-                self._agent.gateway.receive(key, helics.helicsInputGetString(handle), self._now_s)
+                self._agent.gateway.receive(key, helics.helicsInputGetString(handle), self._federate.now_s)
         return bool(updated)
 
     def _send(self, messages: list[Message]) -> None:

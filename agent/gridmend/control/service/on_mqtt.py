@@ -42,7 +42,7 @@ def run_on_mqtt(agent: Agent, joining: Joining, shutdown: Shutdown, monitor: Mon
 class _Loop:
     def __init__(self, agent: Agent, connection: Connection) -> None:
         self._agent, self._connection = agent, connection
-        self._clock = FollowingClock(agent.controller.now_s)
+        self._clock = FollowingClock(agent.resumed_s)
         self._author = Author("agent-link", agent.session)
         self._held: deque[Message] = deque(maxlen=MOST_HELD)  # in lock step, until the tick that ends them
         self._tick: Tick | None = None  # not yet answered
