@@ -20,12 +20,11 @@ def write_report_page(
     network, restored = record.network, record.states[story.restored_count(record)]
     diagrams = story.diagrams(record)
     commands = [line for line in lines if line.number]
-    later_events = [line for line in lines if not line.entry.step.is_command and line.state.at_s > record.begin_s + 120]
     data = {
         "grid": geometry(network),
         "diagrams": diagrams,
         "limits": network.case.limits.model_dump(),
-        "logarithmic": not later_events and moments[-1].at_s - record.begin_s > 600,
+        "logarithmic": _is_front_loaded(record, moments),
         "moments": [_moment(moment, record.begin_s) for moment in _thinned(moments) if moment.at_s >= record.begin_s],
         "steps": [
             {"number": line.number, "planned": _plain(line.entry.planned), "measured": _plain(line.measured)}
@@ -50,6 +49,13 @@ def write_report_page(
         reliability=compare(record, assumed),
         assumed=assumed,
     )
+
+
+def _is_front_loaded(record: Record, moments: list[Moment]) -> bool:
+    """Whether the switching begins at once and the rest is a long tail, which a logarithmic axis shows best."""
+    first_command = [entry for entry in record.entries if entry.by_agent][:1]
+    marks = [*first_command, *(entry for entry in record.entries if not entry.step.is_command)]
+    return moments[-1].at_s > record.begin_s + 600 and all(entry.step.at_s < record.begin_s + 120 for entry in marks)
 
 
 def _flows(commands: list[story.Line]) -> list[dict[str, Any]]:

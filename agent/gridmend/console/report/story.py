@@ -45,7 +45,10 @@ def diagrams(record: Record) -> list[dict[str, Any]]:
     """Before the first command, after the restoration, and at the end if more happened."""
     entries, restored = record.entries, restored_count(record)
     tripped = next((index for index, entry in enumerate(entries) if entry.by_agent), restored)
-    stages = [("Before", "after protection has acted", 0, tripped), ("After", "restoration", tripped, restored)]
+    stages = [
+        ("Before", "the first command, once protection has acted", 0, tripped),
+        ("After", "restoration", tripped, restored),
+    ]
     if restored < len(entries):
         stages.append(("At the end", "of the record", restored, len(entries)))
     numbered = [line for line in switching_order(record) if not line.failed]

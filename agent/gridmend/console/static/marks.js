@@ -34,7 +34,7 @@ function deviceMarks(grid, picture, notes, doubtful) {
       if (doubtful.includes(name)) return { symbol: "doubtful", vital: true };
       if (open.has(name) !== tie) return { symbol: `newly-${position}`, vital: true };
       if (feeders.code(name)) return { symbol: position, vital: true };
-      return { symbol: position, labelZoom: tie ? 1.5 : grid.switches.length < 30 ? 0 : 3, rank: tie ? 1 : 2 };
+      return { symbol: position, vital: tie, labelZoom: grid.switches.length < 30 ? 0 : tie ? 1.5 : 3, rank: tie ? 1 : 2 };
     },
     source: ({ name }) => ({ symbol: "source", vital: true, label: picture.lost.includes(name) ? "No supply" : null, pill: "alarm" }),
     generator: ({ name }) =>
@@ -50,7 +50,7 @@ function deviceMarks(grid, picture, notes, doubtful) {
     const fed = (target.sections ?? [target.section]).map((section) => picture.fed[section]).findLast(Boolean);
     const mark = { key: name, at, target, label: format.short(name), colour: feeders.colour(fed), rank: 0, ...looks[kind](target) };
     const note = noted.get(name);
-    if (note) return { ...mark, label: note.text, pill: note.pill, vital: true, zoom: 0, labelZoom: 0, rank: -1 };
+    if (note) return { ...mark, label: [feeders.code(name), note.text].filter(Boolean).join(": "), pill: note.pill, vital: true, zoom: 0, labelZoom: 0, rank: -1 };
     if (kind === "switch" && feeders.code(name)) return { ...mark, label: feeders.code(name), pill: "feeder", colour: feeders.colour(name) };
     return mark;
   });

@@ -1,0 +1,37 @@
+import pytest
+from playwright.sync_api import expect, sync_playwright
+
+from gridmend.grid.power_flow import PowerFlow
+from tests.bus.lab import PATIENCE_S, lab, program  # noqa: F401
+from tests.cli.conftest import gridmend  # noqa: F401
+from tests.console.village import CASE
+
+QUIET = ["--disable-background-networking", "--disable-component-update", "--disable-sync", "--disable-quic"]
+
+
+@pytest.fixture(scope="session")
+def village():
+    return PowerFlow.load(CASE).network
+
+
+# Playwright keeps an event loop running in this thread, which other modules' tests must not find.
+@pytest.fixture(scope="module")
+def browser():
+    expect.set_options(timeout=1e3 * PATIENCE_S)
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=program("chromium"), args=QUIET)
+
+
+@pytest.fixture
+def page(browser):
+    """Fails its test on a script error, a dialog, a breach of the page's policy or a request to another machine."""
+    context, trouble = browser.new_context(viewport={"width": 1400, "height": 860}), []
+    page = context.new_page()
+    page.set_default_timeout(1e3 * PATIENCE_S)
+    page.on("pageerror", lambda error: trouble.append(error.stack))
+    page.on("dialog", lambda dialog: (trouble.append(dialog.message), dialog.dismiss()))
+    page.on("console", lambda line: "Content Security Policy" in line.text and trouble.append(line.text))
+    page.on("request", lambda sent: sent.url.startswith(("file:", "http://127.0.0.1:")) or trouble.append(sent.url))
+    yield page
+    context.close()
+    assert trouble == []
