@@ -36,7 +36,7 @@ class Constraints:
 
 def constraints_of(memory: Memory, points: Points, state: GridState) -> Constraints:
     network = state.network
-    unknown, unseen, local = set(memory.doubted), set(), set()
+    unknown, unseen, local = set(memory.doubted), set[str](), set[str]()
     for name in network.commandable:
         point = points.status[name]
         needs_held = name in network.regulators or name in network.capacitors

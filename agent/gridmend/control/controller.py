@@ -73,7 +73,7 @@ class Controller:
             "memory": memory.model_dump_json(),
         }
         self._shift_s = 0.0  # its own clock never runs backwards, though the driver's may
-        self._wake_s: float | None = -math.inf
+        self._wake_s = -math.inf
         self._phase: tuple[Phase, str] = ("starting", "Waiting for a snapshot of the field.")
         self._constraints = Constraints()
         self._outcomes: list[Outcome] = []
@@ -85,12 +85,14 @@ class Controller:
         self._status_s = -math.inf
 
     @property
-    def wake_s(self) -> float | None:
+    def now_s(self) -> float:
+        """The time of the last step. After a restart that comes from the journal, and on a first start it is 0."""
+        return 0.0 if self._recorder.now_s == -math.inf else self._recorder.now_s - self._shift_s
+
+    @property
+    def wake_s(self) -> float:
         """When it next needs a step, if no message comes first."""
-        now_s = self._recorder.now_s
-        if self._wake_s is None:
-            return None
-        return 0.0 if now_s == -math.inf else max(self._wake_s, now_s) - self._shift_s
+        return max(self._wake_s - self._shift_s, self.now_s)
 
     @property
     def idle(self) -> bool:
@@ -117,8 +119,8 @@ class Controller:
         if now_s + self._shift_s < recorder.now_s - _CLOCK_JITTER_S:
             self._shift_s = recorder.now_s - now_s
         own_s = max(now_s + self._shift_s, recorder.now_s)
-        is_due = self._wake_s is not None and own_s >= self._wake_s - _ROUNDING_S
-        recorder.now_s = max(own_s, self._wake_s) if is_due and self._wake_s is not None else own_s
+        is_due = own_s >= self._wake_s - _ROUNDING_S
+        recorder.now_s = max(own_s, self._wake_s) if is_due else own_s
         inputs = [message for message in inbox if self._concerns_it(message)]
         has_news = any(isinstance(message, StatusRequest) for message in inbox)
         if inputs or is_due:
@@ -150,7 +152,7 @@ class Controller:
         # Requests go after the telemetry that came with them, so that an approval meets the state as it now is.
         phase, wake_s = self._observe()
         for request in (message for message in inputs if isinstance(message, _REQUESTS)):
-            self._desk.handle(request, answer=not self._lease.has_rival)  # type: ignore[arg-type]
+            self._desk.handle(request, answer=not self._lease.has_rival)
         if phase is None:
             phase, wake_s = self._act()
         if not self._scribe.write(durably=any(isinstance(message, _REQUESTS) for message in inputs)):

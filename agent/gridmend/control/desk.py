@@ -109,8 +109,8 @@ class Desk:
     def _approve(self, request: Approve) -> str:
         self._require_fresh(request)
         if self._memory.mode != "advisory" or self._memory.stopped:
-            state = "stopped" if self._memory.stopped else f"in {self._memory.mode} mode"
-            raise RefusedError(f"The agent is {state}, so there is nothing to approve.")
+            how = "stopped" if self._memory.stopped else f"in {self._memory.mode} mode"
+            raise RefusedError(f"The agent is {how}, so there is nothing to approve.")
         agenda = self._plan_named(request.plan)
         length = agenda.length_under(request.plan)
         if request.step is None:

@@ -60,7 +60,7 @@ class Executor:
             **recorder.header(),
             command_id=recorder.new_id("c"),
             device=step.device,
-            action=step.action,  # type: ignore[arg-type]  # a plan in hand holds no events
+            action=step.action,
             value=step.value,
             expires_s=expiry_s + link.offset_s - 0.001,
             fence=fence,

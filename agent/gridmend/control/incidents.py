@@ -31,11 +31,11 @@ class Incidents:
             if report.action == "repair" and _time_s(report) > field_s:
                 self.repair(report.device, _time_s(report))
 
-    def widen(self, sections: Iterable[int]) -> None:
+    def widen(self, sections: Collection[int]) -> None:
         """A flag has come after the fault was located."""
         incident = self._memory.incidents[-1]
-        if not incident.branch and not incident.sections.issuperset(sections := set(sections)):
-            incident.sections |= sections
+        if not incident.branch and not incident.sections.issuperset(sections):
+            incident.sections.update(sections)
             self._announce(incident, "A late flag widens the fault to")
 
     def report(self, report: OutageReport) -> None:

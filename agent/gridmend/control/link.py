@@ -26,7 +26,7 @@ class FieldLink:
         self.offset_s = 0.0  # the field's clock is at least this far ahead of the agent's
         self.round_trip_s = 0.0
         self.answered_s = -math.inf  # when the last request to be answered was sent
-        self._heard_s = -math.inf  # the picture is whole up to this time
+        self.heard_s = -math.inf  # the picture is whole up to this time
         self._sequence = 0  # of the last message applied
         self._highest = 0  # and of the last one seen
         self._requests: dict[str, float] = {}
@@ -36,7 +36,7 @@ class FieldLink:
 
     @property
     def is_current(self) -> bool:
-        return self.in_sync and self._recorder.now_s - self._heard_s <= CURRENT_S
+        return self.in_sync and self._recorder.now_s - self.heard_s <= CURRENT_S
 
     @property
     def retry_s(self) -> float:
@@ -45,7 +45,7 @@ class FieldLink:
 
     @property
     def wake_s(self) -> float:
-        return self._heard_s + self._stale_s if self.in_sync else self.retry_s
+        return self.heard_s + self._stale_s if self.in_sync else self.retry_s
 
     def accept(self, message: Message) -> bool:
         """Take note of a message from the field. True if it is the newest, and may be applied."""
@@ -102,11 +102,11 @@ class FieldLink:
 
     def _note_time(self, telemetry: Telemetry, asked_s: float | None) -> None:
         now_s = self._recorder.now_s
-        self._heard_s = max(self._heard_s, telemetry.time_s - self.offset_s)
+        self.heard_s = max(self.heard_s, telemetry.time_s - self.offset_s)
         if asked_s is None:
             return
         if now_s - asked_s <= self.round_trip_s + RETRY_S:
-            self._heard_s = now_s
+            self.heard_s = now_s
         self.round_trip_s, self.answered_s = now_s - asked_s, max(self.answered_s, asked_s)
         # Whoever spoke before this request and did not answer it is not the field.
         for session in [name for name, heard_s in self._strangers.items() if heard_s <= asked_s]:

@@ -107,7 +107,7 @@ class Monitor:
             for one in picture.exceeded(picture.limits, state, flow)
             if is_beyond(one, OVER_VOLTAGE_PU, OVER_LOADING)
         ]
-        excess = {one.kind: abs(one.value - one.limit) for one in reversed(found)}
+        excess: dict[str, float] = {one.kind: abs(one.value - one.limit) for one in reversed(found)}
         self._relieved = {kind: value for kind, value in self._relieved.items() if kind in excess}
         worse = [one for one in found if excess[one.kind] > 1.5 * self._relieved.get(one.kind, 0.0)]
         if worse:

@@ -74,7 +74,7 @@ class Observer:
             self._apply(changes, rival_commands)
         if not any(change.action == "trip" for change in changes):
             self._take_late_flags(raised)
-        self._disturbed_s, self._earliest_s = None, now_s
+        self._disturbed_s, self._earliest_s = None, min(now_s, self._link.heard_s) - self._link.round_trip_s
         return True
 
     def _differences(self, name: str) -> list[Change]:
@@ -184,7 +184,8 @@ class Observer:
         now_s, changed_at_s = self._recorder.now_s, self._points.status[device].changed_at_s
         earliest_s = self._earliest_s
         if changed_at_s is not None:
-            return min(now_s, max(changed_at_s - self._link.offset_s, -math.inf if earliest_s is None else earliest_s))
+            at_s = changed_at_s - self._link.offset_s - drops_load * self._link.round_trip_s
+            return min(now_s, max(at_s, -math.inf if earliest_s is None else earliest_s))
         if not drops_load:
             return now_s
         return now_s - self._network.case.cold_load.full_after_s if earliest_s is None else earliest_s

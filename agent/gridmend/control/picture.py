@@ -86,6 +86,7 @@ class Picture:
 def after(state: GridState, step: Step, for_good: bool) -> GridState:
     """The state that a step leaves. Load that it drops `for_good` is an outage, where otherwise it is a blink."""
     new = state.after(step)
+    new = replace(new, out_s=new.out_s.clip(0))  # the times of two changes may be guesses
     if not for_good:
         return new
     dropped = state.served & ~new.served
