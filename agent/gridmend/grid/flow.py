@@ -54,6 +54,7 @@ class Flow:
     amps: Phasors  # by wire, into the branch
     supplied_kva: Mapping[str, complex]  # by substation and started generator
     controls: Controls
+    would_reverse: frozenset[str]  # `controls.reversed`, were the held regulators on local control too
 
     @cached_property
     def v_pu(self) -> Floats:

@@ -1,5 +1,6 @@
 """The unbalanced AC power flow of any state, solved by OpenDSS."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -24,10 +25,14 @@ class PowerFlow:
         self.network, self.wires = network, Wires.of(network)
         self._engine = engine or prepare(network.case)[0]
         self._engine.YMatrix.SolverOptions(_REUSE_FACTORIZATION)
+        # Controls that have not settled by then are hunting, and each further iteration costs a factorization.
+        self._engine.Solution.MaxControlIterations(min(60 + 2 * len(network.capacitors), 200))
         self._shown = GridState.normal(network)
         self._demand = np.ones(len(network.loads))
         self._enabled: dict[str, bool] = {}
+        self._offline: dict[str, tuple[float, float]] = {}  # DER, with the kW and kvar to give back to a generator
         self._reversed = frozenset[str]()
+        self.work = 0  # nodes × control iterations, over all solves
         self._formers = {name: former_source(index) for index, name in enumerate(network.generators)}
         self._node_index = {name: index for index, name in enumerate(network.nodes)}
         self._base_v = 1e3 * np.where(network.bus_kv > 0, network.bus_kv, np.inf)[network.node_bus]
@@ -62,15 +67,34 @@ class PowerFlow:
             converged = bool(self._engine.Solution.Converged())
         except DSSException:  # the engine raises when regulators hunt
             converged = False
+        self.work += len(self.network.nodes) * (1 + self._engine.Solution.ControlIterations())
         flow = self._read(state, converged)
         if not flow.converged:
-            self._engine.CtrlQueue.ClearQueue()
-            self._engine.YMatrix.SolutionInitialized(False)
+            self._recover()
         return flow
 
     def set_source_voltage(self, source: str, v_pu: float) -> None:
         self._engine.Vsources.Name(_short(source))
         self._engine.Vsources.PU(v_pu)
+
+    def _recover(self) -> None:
+        """After a failed solve, neither the voltages nor the regulators' directions can be trusted.
+
+        In the normal state the flows are known, so one look at them turns each reversible regulator the known way.
+        """
+        engine, normal = self._engine, GridState.normal(self.network)
+        engine.CtrlQueue.DoAllQueue()
+        self._show_positions(normal)
+        self._show_controls(normal, afresh=True)
+        self._show_demand(normal, normal.demand())
+        self._shown = normal
+        self._restore(replace(self.normal.controls, reversed=self._reversed))
+        engine.YMatrix.SolutionInitialized(False)
+        engine.Solution.SolveNoControl()
+        engine.Solution.SampleControlDevices()
+        engine.CtrlQueue.DoAllQueue()
+        self._reversed = self.normal.controls.reversed
+        self._restore(self.normal.controls)
 
     def _show_positions(self, state: GridState) -> None:
         element = self._engine.CktElement
@@ -105,7 +129,7 @@ class PowerFlow:
                 )
 
     def _show_demand(self, state: GridState, demand: Floats) -> None:
-        """A load that is off gets zero power: disabling it would make the engine number its buses again."""
+        """What is off gets zero power: disabling it would make the engine number its buses again, which is slow."""
         dead = ~state.supply.live[self.network.load_zones].any(axis=1)
         demand = np.where(dead, self._demand, demand)
         loads = self._engine.Loads
@@ -116,13 +140,33 @@ class PowerFlow:
             loads.kvar(load.kvar * demand[index])
         self._demand = demand
         for der, online in zip(self.network.ders, state.der_online.tolist(), strict=True):
-            self._enable(der.name, online)
+            if online == (der.name in self._offline):
+                self._connect(der.name, online)
+
+    def _connect(self, der: str, online: bool) -> None:
+        engine = self._engine
+        if der.startswith("Generator."):  # it would go on injecting through an open terminal
+            engine.Generators.Name(_short(der))
+            kw, kvar = self._offline.pop(der) if online else (0.0, 0.0)
+            if not online:
+                self._offline[der] = engine.Generators.kW(), engine.Generators.kvar()
+            engine.Generators.kW(kw)
+            engine.Generators.kvar(kvar)
+            return
+        engine.Circuit.SetActiveElement(der)
+        if online:
+            del self._offline[der]
+            engine.CktElement.Close(1, 0)
+        else:
+            self._offline[der] = 0.0, 0.0
+            engine.CktElement.Open(1, 0)
 
     def _enable(self, name: str, enabled: bool, normally: bool = True) -> None:
         if self._enabled.get(name, normally) != enabled:
             self._engine.Circuit.SetActiveElement(name)
             self._engine.CktElement.Enabled(enabled)
-            self._enabled[name], self._nodes_moved = enabled, True
+            self._enabled[name] = enabled
+            self._nodes_moved |= name.startswith("Vsource.")
 
     def _set_tap(self, regulator: str, tap: int) -> None:
         controls = self._engine.RegControls
@@ -186,23 +230,26 @@ class PowerFlow:
             supplied[name] = -complex(*engine.CktElement.TotalPowers()[:2])
         converged = converged and bool(np.isfinite(volts).all())
         volts, amps = np.nan_to_num(volts, posinf=0, neginf=0), np.nan_to_num(amps, posinf=0, neginf=0)
-        return Flow(network, self.wires, converged, volts / self._base_v, amps, supplied, self._read_controls())
+        return Flow(network, self.wires, converged, volts / self._base_v, amps, supplied, *self._read_controls())
 
-    def _read_controls(self) -> Controls:
+    def _read_controls(self) -> tuple[Controls, frozenset[str]]:
         engine, taps, banks = self._engine, {}, {}
+        would_reverse = set(self._reversed)
         for name, regulator in self.network.regulators.items():
             engine.RegControls.Name(_short(name))
             taps[name] = engine.RegControls.TapNumber()
-            if regulator.reverse_target_pu is not None and self._enabled.get(name, True):
+            if regulator.reverse_target_pu is not None:
                 threshold_kw, winding = float(engine.Properties.Value("revThreshold")), engine.RegControls.Winding()
                 engine.Circuit.SetActiveElement(regulator.transformer)
                 forward_kw = -engine.CktElement.TotalPowers()[2 * winding - 2]
                 if abs(forward_kw) > threshold_kw:
-                    self._reversed = self._reversed - {name} if forward_kw > 0 else self._reversed | {name}
+                    (would_reverse.discard if forward_kw > 0 else would_reverse.add)(name)
+        idle = {name for name in taps if not self._enabled.get(name, True)}
+        self._reversed = frozenset(would_reverse - idle | self._reversed & idle)
         for name in self.network.capacitors:
             engine.Capacitors.Name(_short(name))
             banks[name] = self._capacitor_closed()
-        return Controls(taps, banks, self._reversed)
+        return Controls(taps, banks, self._reversed), frozenset(would_reverse)
 
 
 def _short(name: str) -> str:

@@ -1,6 +1,13 @@
 """Which routes a plan may use, and which switches offer a choice."""
 
+from collections.abc import Sequence
+
+import networkx as nx
+import numpy as np
+
+from gridmend.grid.network import Floats, Mask
 from gridmend.planning.area import Area, Route
+from gridmend.planning.limits import Row
 from gridmend.planning.problem import Problem
 
 MOST_ROUTES = 1500  # once there are this many, routes with yet another tie are left out
@@ -34,7 +41,9 @@ def _splits_a_joint(problem: Problem, route: Route) -> bool:
     """Phases that must be live together come by one switch, or by a bank of single-pole ones that is closed by design."""
     joints = problem.linear.joints.get(route.section, ())
     split = any(0 < len(set(joint) & set(route.zones)) < len(joint) for joint in joints)
-    return split and not (route.device in problem.normal.closed and len(problem.network.switches[route.device].poles) < 3)
+    return split and not (
+        route.device in problem.normal.closed and len(problem.network.switches[route.device].poles) < 3
+    )
 
 
 def undecided(problem: Problem, area: Area) -> set[str]:
@@ -53,10 +62,58 @@ def undecided(problem: Problem, area: Area) -> set[str]:
     for route in reversed(area.routes):
         if route.parent is None or route.device in settled or len(entries[route.section]) > 1:
             continue
-        onward = [name for name in network.sections[route.section].switches if name != route.device and name in state.closed]
+        onward = [
+            name for name in network.sections[route.section].switches if name != route.device and name in state.closed
+        ]
         harmless = route.section not in burdened and settled.issuperset(onward)
         if route.device in state.closed and (state.supply.live[list(route.zones)].all() or harmless):
             settled.add(route.device)
     touching = {name for zone in area.into for name, far in network.zone_poles[zone] if problem.scope[far]}
     used = {route.device for route in area.routes}
-    return {name for name in touching - settled - problem.fixed if name in state.closed or name in used}
+    free = {name for name in touching - settled - problem.fixed if name in state.closed or name in used}
+    return free if problem.situation.to_normal or problem.mending else free - _in_series(problem, area, free)
+
+
+def _in_series(problem: Problem, area: Area, free: set[str]) -> set[str]:
+    """Of two switches with nothing between them but line, one is as good as the other, so a closed one stays closed."""
+    network, state = problem.network, problem.state
+    blocks = nx.Graph()
+    blocks.add_nodes_from(route.section for route in area.routes)
+    blocks.add_edges_from(network.switches[name].sections for name in sorted(state.closed - free))
+    occupied = {
+        int(network.bus_section[part.bus])
+        for part in (*problem.linear.shunts, *network.sources.values(), *network.generators.values())
+    }
+    occupied |= {int(network.bus_section[network.node_bus[unit.nodes[0]]]) for unit in network.regulators.values()}
+    spare: set[str] = set()
+    for block in nx.connected_components(blocks):
+        around = sorted({name for section in block for name in network.sections[section].switches if name in free})
+        ends = {section for name in around for section in network.switches[name].sections}
+        alike = len({len(network.switches[name].poles) for name in around}) == 1
+        if len(around) == 2 and alike and occupied.isdisjoint(block) and problem.barred.isdisjoint(ends):
+            closed = [name for name in around if name in state.closed and name not in spare]
+            spare.update(closed[:1] if spare.isdisjoint(around) or len(closed) > 1 else ())
+    return spare
+
+
+def overloaded(problem: Problem, area: Area, owner: Sequence[int], slot_demand: Floats, rows: Sequence[Row]) -> Mask:
+    """By route, whether the load that it cannot avoid on its way already breaks a rating.
+
+    The solver's presolve would find the same, but takes most of a solve to do it.
+    """
+    hopeless = np.zeros(len(area.routes), dtype=bool)
+    optional = np.isin(area.slot_shunt, [load for loads in problem.optional.values() for load in loads])
+    plain = [row for row in rows if row.when is None or row.limit.source]
+    if not plain:
+        return hopeless
+    slot_owner = np.array(owner, dtype=np.intp)[area.slot_route]
+    carried, room = np.zeros((len(area.routes), len(plain))), np.zeros(len(plain))
+    for line, row in enumerate(plain):
+        effects, least = row.effects * slot_demand, np.zeros(len(problem.linear.draw_node))
+        np.minimum.at(least, area.slot_draw, effects)
+        carried[:, line] = np.bincount(slot_owner, np.maximum(effects, 0) * ~optional, len(area.routes))
+        room[line] = max(row.limit.room - least.sum() + sum(abs(term.effect) for term in row.limit.banks.values()), 0)
+    for route in area.routes:
+        if route.parent:
+            carried[route.index] += carried[route.parent.index]
+    return np.asarray((carried > room + 1e-6).any(axis=1) & ~area.route_present)

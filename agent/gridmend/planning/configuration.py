@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gridmend.grid.network import Floats
+from gridmend.grid.state import GridState
 from gridmend.planning.area import Area, Route
 from gridmend.planning.limits import Row
 from gridmend.planning.problem import Problem
@@ -40,9 +41,18 @@ class Target:
     bound: float  # on the score of any configuration
     tolerance: float  # the least difference in score that counts
 
+    def commands(self, state: GridState) -> int:
+        """How many it takes to get here from a state, apart from load switches."""
+        moved = (self.closed ^ state.closed) | (self.started ^ state.started)
+        return len(moved) + len(
+            dict(self.held.items() ^ state.held.items()) | dict(self.forced.items() ^ state.forced.items())
+        )
 
-def build(problem: Problem, area: Area, demand: Floats, rows: Sequence[Row], excluded: Sequence[Target]) -> Configuration:
-    model = Configuration(problem, area, demand)
+
+def build(
+    problem: Problem, area: Area, demand: Floats, rows: Sequence[Row], excluded: Sequence[Target], overrides: bool
+) -> Configuration:
+    model = Configuration(problem, area, demand, rows, overrides)
     require_radiality(model)
     match_switches(model)
     keep_phases_together(model)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import pairwise
 
 import networkx as nx
 import numpy as np
@@ -10,6 +11,7 @@ from gridmend.grid.network import Mask
 from gridmend.grid.state import GridState
 from gridmend.grid.steps import Step
 from gridmend.grid.topology import zone_feeders
+from gridmend.planning.area import Area
 from gridmend.planning.plan import Unserved
 from gridmend.planning.problem import Problem
 from gridmend.planning.verification import Moment, Verifier
@@ -26,31 +28,36 @@ def explain(problem: Problem, verifier: Verifier, settled: Moment) -> tuple[Unse
         _unserved(state, tagged, "tagged", "in a section that is tagged or normally off."),
         _unserved(state, no_path, "no path", "that no path reaches from any source on all its phases."),
     ]
-    parts += [_try_closing(problem, verifier, settled, *part) for part in _ways_in(problem, state, out & ~faulted & ~tagged & ~no_path)]
+    parts += [
+        _try_closing(problem, verifier, settled, *part)
+        for part in _ways_in(problem, state, out & ~faulted & ~tagged & ~no_path)
+    ]
     return tuple(part for part in parts if part.sections)
 
 
 def _ways_in(problem: Problem, state: GridState, out: Mask) -> Iterator[tuple[Mask, list[str]]]:
-    """The load that is left out, by the feeder or generator next to it, with the devices that would pick it up."""
-    network, live = problem.network, state.supply.live
-    feeder = zone_feeders(network, state.supply, problem.heads)
+    """The load that is left out, by the feeder or generator nearest to it, with the devices that would pick it up."""
+    network = problem.network
+    feeders = zone_feeders(network, state.supply, problem.heads)
+    feeder = {int(network.zone_section[zone]): name for zone, name in feeders.items()}
     graph = nx.Graph()
-    for name, switch in network.switches.items():
-        for near, far in switch.poles if problem.barred.isdisjoint(switch.sections) else ():
-            if (name in state.closed or problem.can_close(name)) and not (live[near] and live[far]):
-                # A switch of fewer poles is a poorer way in.
-                cost = 0.0 if name in state.closed else 1.0 + (3 - len(switch.poles)) * 10
-                graph.add_edge(near, far, device=name, weight=cost)
-    graph.add_edges_from((("root", zone) for zone in feeder), device="", weight=0.0)
+    for name, switch in sorted(
+        network.switches.items(), key=lambda item: (item[0] in state.closed, len(item[1].poles))
+    ):
+        if (name in state.closed or problem.can_close(name)) and problem.barred.isdisjoint(switch.sections):
+            # A switch of fewer poles is a poorer way in than a generator, and a generator than a tie.
+            graph.add_edge(
+                *switch.sections, device=name, weight=0 if name in state.closed else 31 - 10 * len(switch.poles)
+            )
     for name, unit in network.generators.items():
-        for zone in network.zones_of(unit.nodes):
-            if not live[zone] and problem.can_close(name) and network.zone_section[zone] not in problem.barred:
-                graph.add_edge("root", zone, device=name, weight=5.0)
+        if problem.can_close(name) and (section := int(network.bus_section[unit.bus])) not in problem.barred:
+            graph.add_edge("root", section, device=name, weight=5)
+    graph.add_edges_from((("root", section) for section in feeder), device="", weight=0)
     paths = nx.single_source_dijkstra_path(graph, "root") if "root" in graph else {}
     groups: dict[str, tuple[list[int], dict[str, None]]] = {}
     for load in np.flatnonzero(out).tolist():
-        path = paths.get(int(network.load_zones[load, 0]), [])
-        devices = [graph.edges[edge]["device"] for edge in zip(path, path[1:], strict=False)]
+        path = paths.get(int(network.load_section[load]), [])
+        devices = [graph.edges[edge]["device"] for edge in pairwise(path)]
         loads, closing = groups.setdefault(feeder.get(path[1], devices[0]) if path else "", ([], {}))
         loads.append(load)
         closing |= dict.fromkeys(name for name in devices if name and name not in state.closed)
@@ -70,20 +77,33 @@ def _try_closing(problem: Problem, verifier: Verifier, settled: Moment, loads: M
     doing = f"behind {devices[0]}{more}. {'Starting' if devices[0] in network.generators else 'Closing'} {'them' if more else 'it'} would"
     if closed.new_loops or closed.partly_fed.any():
         fault = "close a loop" if closed.new_loops else "feed load on only some of its phases"
-        return _unserved(state, loads, "limit", f"{doing} {fault}.", "loop" if closed.new_loops else "phases", devices[0])
+        return _unserved(
+            state, loads, "limit", f"{doing} {fault}.", "loop" if closed.new_loops else "phases", devices[0]
+        )
+    routes = Area.present(problem.linear, closed, problem.scope).routes
+    backfed = [name for route in routes if not state.supply.live[route.zones[0]] for name in route.backfed]
+    closed = replace(closed, held={**dict.fromkeys(backfed, 0), **closed.held})
     picked_up = closed.served & ~state.served
     trials = [("limit", "", problem.steady)]
-    trials += [("cold load", ", with cold load,", problem.demand_at(problem.ready_s + problem.curve.delay_s))] * (problem.curve.peak > 1)
+    trials += [("cold load", ", with cold load,", problem.demand_at(problem.ready_s + problem.curve.delay_s))] * (
+        problem.curve.peak > 1
+    )
     for cause, aside, demand in trials:
-        flow = verifier.power_flow.solve(closed, np.where(picked_up, demand, settled.demand), start=settled.flow.controls)
+        flow = verifier.power_flow.solve(
+            closed, np.where(picked_up, demand, settled.demand), start=settled.flow.controls
+        )
         if not flow.converged:
             return _unserved(state, loads, cause, f"{doing}{aside} collapse the voltage.", "low voltage", devices[0])
         if violations := problem.envelope.violations(closed, flow):
-            worst = max(violations, key=lambda v: abs(v.value - v.limit) * (4 if "voltage" in v.kind else 1) / max(v.limit, 1))
+            worst = max(violations, key=lambda v: ("voltage" not in v.kind, abs(v.value - v.limit) / max(v.limit, 1)))
             return _unserved(state, loads, cause, f"{doing}{aside} put {worst}.", worst.kind, worst.element)
     if problem.options.operation_kw or problem.options.blink_price:
-        return _unserved(state, loads, "price", f"behind {devices[0]}{more}, which is not worth the price of the switching.")
-    return _unserved(state, loads, "search", f"behind {devices[0]}{more}. The search ended without a safe order of switching for it.")
+        return _unserved(
+            state, loads, "price", f"behind {devices[0]}{more}, which is not worth the price of the switching."
+        )
+    return _unserved(
+        state, loads, "search", f"behind {devices[0]}{more}. The search ended without a safe order of switching for it."
+    )
 
 
 def _unserved(state: GridState, loads: Mask, cause: str, text: str, limit: str = "", element: str = "") -> Unserved:

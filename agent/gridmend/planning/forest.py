@@ -31,7 +31,9 @@ class Forest:
         self.units = [Unit((), (), is_open=False, is_load_switch=False)]
         self.section_unit = self._add_sections()
         network = problem.network
-        self.load_unit: Indices = np.array([self.section_unit.get(s, -1) for s in network.load_section.tolist()], dtype=np.intp)
+        self.load_unit: Indices = np.array(
+            [self.section_unit.get(s, -1) for s in network.load_section.tolist()], dtype=np.intp
+        )
         fed = np.zeros(len(network.zone_section), dtype=bool)
         fed[[zone for route in self.routes for zone in route.zones]] = True
         self.load_unit[~(problem.state.served | problem.reachable) | ~fed[network.load_zones].all(axis=1)] = -1
@@ -87,7 +89,9 @@ def _with_spare_laterals(problem: Problem, target: Target) -> list[Route]:
     for route in target.area.routes:
         section = problem.network.sections[route.section]
         spare = route.parent in chosen and route.device in state.closed and fed.isdisjoint(section.zones)
-        whole = len(route.zones) == len(section.zones) and problem.fixed.isdisjoint(state.closed.intersection(section.switches))
+        whole = len(route.zones) == len(section.zones) and problem.fixed.isdisjoint(
+            state.closed.intersection(section.switches)
+        )
         if spare and whole and all(name in target.held for name in route.backfed):
             chosen.add(route)
             fed.update(route.zones)

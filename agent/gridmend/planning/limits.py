@@ -15,6 +15,7 @@ from gridmend.planning.area import Area, Route
 class TapTerm(NamedTuple):
     per_tap: float
     local_tap: float  # where the regulator is taken to stand unless it is held
+    regulates: bool  # false if its local control watches the wrong side
 
 
 class BankTerm(NamedTuple):

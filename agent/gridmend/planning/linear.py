@@ -74,9 +74,22 @@ class LinearModel:
             end = self._parent[end]
         return up + down[::-1]
 
-    def is_parallel(self, conductor: int) -> bool:
-        """Whether a conductor closes a fixed loop, so that the trees leave it out."""
-        return bool(self._child[conductor] < 0) and self.branch[conductor] not in self.network.switches
+    def inflow(self, branch: str, node: int, upstream: bool) -> Phasors:
+        """Conductor weights that give the power into a branch at one of its nodes, on its source side if `upstream`."""
+        weights = np.zeros(len(self.branch), dtype=complex)
+        conductors = self.conductors(branch)
+        for own in (conductor for conductor in conductors if node in self.ends[conductor]):
+            near, far = self.ends[own]
+            side = 1 if node == near else -1
+            turns = self._turn[node] / self._turn[[self.ends[conductor][side > 0] for conductor in conductors]]
+            if self._child[own] < 0 and branch not in self.network.switches:  # it closes a fixed loop
+                for conductor, sign in self.path(near, far)[-1:]:
+                    weights[conductor] = side * sign
+            elif upstream and len(conductors) == 3 and 0.3 < abs(np.angle(turns[own - conductors[0]])) < 0.8:
+                weights[conductors] = side * 2 / 3 * turns.real * turns  # a delta winding takes from two phases
+            else:
+                weights[own] = side
+        return weights
 
     def backfed(self, entry: int) -> list[str]:
         """The one-way regulators that are fed backwards when their zone is fed at this node."""

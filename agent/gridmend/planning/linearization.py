@@ -45,7 +45,9 @@ def seed(problem: Problem, limits: Limits) -> None:
     chosen: dict[int, None] = {}
     for end in sorted(node for node in ends if network.node_zone[node] in point.area.into):
         on_the_way = point.wires_to(end)
-        rating_kva = start.flow.wires.rating_a[on_the_way] * network.bus_kv[network.node_bus[start.flow.wires.node[on_the_way]]]
+        rating_kva = (
+            start.flow.wires.rating_a[on_the_way] * network.bus_kv[network.node_bus[start.flow.wires.node[on_the_way]]]
+        )
         spare_kva = (problem.envelope.loading - start.flow.loading)[on_the_way] * rating_kva
         # Of those with about the same room, the one nearest the source carries the most.
         least = 4 * outage_kva
@@ -59,6 +61,8 @@ def seed(problem: Problem, limits: Limits) -> None:
 def learn(problem: Problem, limits: Limits, moment: Moment) -> None:
     """Add a limit for each of the worst violations."""
     point, taken = Point(problem, moment, limits), Counter[tuple[str, object]]()
+    for limit in point.runaways() if any("voltage" in violation.kind for violation in moment.violations) else ():
+        limits.add(limit)
     for violation in moment.violations:
         node = violation.index if "voltage" in violation.kind else int(moment.flow.wires.node[violation.index])
         if violation.index < 0:
@@ -96,12 +100,12 @@ class Point:
         return marks[0] if marks else (way[-1][1] if way else zone,)
 
     def wires_to(self, node: int) -> list[int]:
-        """The rated wire at the far end of each conductor between the source and a node."""
+        """The rated wires at both ends of each conductor between the source and a node."""
         wires, found = self.flow.wires, []
         for conductor, sign in self.area.path_to(node)[0]:
-            name, end = self.linear.branch[conductor], self.linear.ends[conductor][sign > 0]
-            if self.network.branches[name].rating_a:
-                found.append(wires.start[name] + sum(self.network.branches[name].terminals, ()).index(end))
+            branch = self.network.branches[self.linear.branch[conductor]]
+            for end in self.linear.ends[conductor][::sign] if branch.rating_a else ():
+                found.append(wires.start[branch.name] + sum(branch.terminals, ()).index(end))
         return found
 
     def generator(self, name: str, kind: str, sign: int) -> Limit:
@@ -116,28 +120,17 @@ class Point:
 
     def loading(self, wire: int) -> Limit:
         """One side of the polygon for P² + Q² ≤ S²: the tangent to the circle where this flow points."""
-        flow, linear = self.flow, self.linear
-        name, node = flow.wires.branch[wire], int(flow.wires.node[wire])
-        conductors = [c for c in linear.conductors(name) if node in linear.ends[c]] or [linear.first[name]]
-        near, far = linear.ends[conductors[0]]
-        side = 1 if node == near else -1
-        # Across a delta winding a wire's own power is turned by 30°, so a transformer takes its terminal's.
-        kva = flow.terminal_kva(name, int(side < 0)) if name.startswith("Transformer.") else flow.kva[wire]
-        heading = side * (np.conj(kva) / abs(kva) if flow.loading[wire] > 0.05 and kva else np.sign(kva.real) or 1)
-        rating_kva = flow.wires.rating_a[wire] * self.network.bus_kv[self.network.node_bus[node]]
-        weights = np.zeros(len(linear.branch), dtype=complex)
-        hops = linear.path(near, far)[-1:] if linear.is_parallel(conductors[0]) else [(c, 1) for c in conductors]
-        for conductor, sign in hops:
-            weights[conductor] = sign * heading / (rating_kva * max(flow.v_pu[node], 0.9))
-        # The AC flow over the linear one is the share of losses, or of a parallel path, and it grows with the load.
-        value, lossless = (
-            float(flow.loading[wire]),
-            float(self.area.effects(weights) @ self._draw[self.area.slot_shunt]),
-        )
+        flow, network = self.flow, self.network
+        node, kva = int(flow.wires.node[wire]), flow.kva[wire]
+        value, bound = float(flow.loading[wire]), float(self.envelope.loading[wire])
+        heading = np.conj(kva) / abs(kva) if value > 0.05 and kva else np.sign(kva.real) or 1
+        rating_kva = flow.wires.rating_a[wire] * network.bus_kv[network.node_bus[node]] * max(flow.v_pu[node], 0.9)
+        weights = self.linear.inflow(flow.wires.branch[wire], node, kva.real > 0) * heading / rating_kva
+        lossless = float(self.area.effects(weights) @ self._draw[self.area.slot_shunt])
         ratio = value / lossless if lossless > 0.2 * value > 0 else 1.0
-        weights *= ratio if ratio < 0.8 else min(max(ratio, 1.0), 1.1)
-        key = (wire, round(np.angle(heading) / (np.pi / 6)))
-        return self._fitted(Limit(key, weights, 0.0), value, float(self.envelope.loading[wire]))
+        # Under 1, a parallel path shares the flow. Over 1, losses add to it, with its square: take their chord to the limit.
+        weights *= ratio if ratio < 0.8 else 1 + min(max(ratio - 1, 0.0) * (1 + bound / max(value, 0.3)), 0.25)
+        return self._fitted(Limit((wire, round(np.angle(heading) / (np.pi / 6))), weights, 0.0), value, bound)
 
     def voltage_with_regulators(self, violation: Violation) -> Iterator[Limit]:
         """The violated limit, and the opposite one after each regulator on the way, which bounds a held tap."""
@@ -173,7 +166,8 @@ class Point:
                 unit = stage.unit
                 per_tap = 2 * sign * stage.direction * unit.step_pu * max(u_pu[stage.output], 0.9)
                 helpful = unit.taps[0] if per_tap > 0 else unit.taps[1]
-                terms[unit.name] = TapTerm(per_tap, helpful if self._regulates(stage) else taps[unit.name])
+                regulates = self._regulates(stage)
+                terms[unit.name] = TapTerm(per_tap, helpful if regulates else taps[unit.name], regulates)
             entered = max(at for at, _ in entries if at <= max(first - 1, 0))
             via = tuple(device for at, device in reversed(entries) if at >= entered)
             name, zone = anchor.unit.name if anchor else "", int(self.network.node_zone[node])
@@ -188,12 +182,32 @@ class Point:
                 stages.append(_Stage(unit, position, 1 if output in unit.nodes else -1, output))
         return stages
 
+    def runaways(self) -> Iterator[Limit]:
+        """A reversible regulator that a new route leaves watching its source side must be held: 0 ≤ −1 unless it is."""
+        for name, unit in self.network.regulators.items():
+            zone = int(self.network.node_zone[unit.nodes[0]])
+            if zone not in self.area.into or unit.reverse_target_pu is None or name in self.problem.fixed:
+                continue
+            ends = self.linear.ends[self.linear.first[unit.transformer]]
+            stages = [stage for node in ends for stage in self._stages(node) if stage.unit is unit]
+            via = tuple(self.area.into[zone][0].devices())
+            moved = via != (
+                *(switch for switch, _ in self.problem.state.supply.upstream(zone)),
+                self.problem.state.supply.source.get(zone),
+            )
+            if stages and moved and not self._regulates(stages[0]):
+                nothing = np.zeros(len(self.linear.branch), dtype=complex)
+                yield replace(
+                    self._fitted(Limit((name, via), nothing, 0.0, zone=zone, via=via, anchor=name), 0, 0), room=-1.0
+                )
+
     def _regulates(self, stage: _Stage) -> bool:
         """Whether on local control it would hold the voltage on the side that this path leaves by."""
         unit = stage.unit
         if unit.reverse_target_pu is None:
             return stage.direction > 0
-        return unit.name in self.state.held or (unit.name in self.flow.controls.reversed) == (stage.direction < 0)
+        turned = unit.name in self.flow.would_reverse
+        return turned == (stage.direction < 0)
 
     def _fitted(self, limit: Limit, value: float, bound: float) -> Limit:
         """Set the room so that the row gives `value` here, and add the capacitors' terms."""
@@ -212,7 +226,7 @@ class Point:
         here = by_shunt @ self._draw + sum(term.per_tap * controls.taps[name] for name, term in limit.taps.items())
         # Losses grow with the square of the flow, so far past the limit the full correction would cut off safe plans.
         excess = max(value - bound, 0.0)
-        doubt = excess * min(0.3, excess * (2.0 if limit.via else 0.25))
+        doubt = excess * min(0.3, excess * (2.0 if limit.via else 0.1))
         # A limit that keeps coming back is not linear enough: keep further from it each time.
         caution = 0.001 * max(0, self.limits.revisions.get(limit.key, 0) - 2) ** 2
         return replace(limit, room=float(here + bound - value + doubt - caution), banks=banks)

@@ -31,9 +31,19 @@ def merit(problem: Problem, steps: Sequence[Step], states: Sequence[GridState]) 
     for state in states:
         blinked = blinked | (start.served & ~state.served)
     blinked_kw = float(network.load_kw[blinked].sum())
-    score = problem.worth[end.served & ~start.served].sum() - options.operation_kw * operations - options.blink_price * blinked_kw
+    score = (
+        problem.worth[end.served & ~start.served].sum()
+        - options.operation_kw * operations
+        - options.blink_price * blinked_kw
+    )
     cost = operations + GENERATOR_COST * len(end.started) + BLINK_COST * blinked_kw / problem.total_kw
     if problem.situation.to_normal:
-        banks = [name for name, closed in end.forced.items() if network.capacitors[name].controls or closed != network.capacitors[name].normally_closed]
-        cost += OFF_NORMAL_COST * (len(end.closed ^ problem.normal.closed) + len(end.started) + len(end.held) + len(banks) + len(end.shed))
+        banks = [
+            name
+            for name, closed in end.forced.items()
+            if network.capacitors[name].controls or closed != network.capacitors[name].normally_closed
+        ]
+        cost += OFF_NORMAL_COST * (
+            len(end.closed ^ problem.normal.closed) + len(end.started) + len(end.held) + len(banks) + len(end.shed)
+        )
     return Merit(float(score), cost)

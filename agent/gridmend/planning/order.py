@@ -51,7 +51,12 @@ def order_operations(
 
 class _Orders:
     def __init__(
-        self, problem: Problem, limits: Limits, operations: Sequence[Step], demand: Floats, unsafe: Collection[Positions]
+        self,
+        problem: Problem,
+        limits: Limits,
+        operations: Sequence[Step],
+        demand: Floats,
+        unsafe: Collection[Positions],
     ) -> None:
         self.problem, self.unsafe = problem, unsafe
         network, state = problem.network, problem.state
@@ -94,7 +99,9 @@ class _Orders:
         self.backfed: list[set[str]] = [set() for _ in groups]
         for route, index in zip(area.routes, group.tolist(), strict=True):
             self.zones[index] |= _bits(route.zones)
-            self.backfed[index].update(name for name in route.backfed if not route.present or name in problem.state.held)
+            self.backfed[index].update(
+                name for name in route.backfed if not route.present or name in problem.state.held
+            )
         self.limits = [row for row in limits.rows(area)]
         slot_demand, slot_group = area.by_slot(demand, 1.0), group[area.slot_route]
         effects = [np.bincount(slot_group, row.effects * slot_demand, len(groups)) for row in self.limits]
@@ -103,7 +110,9 @@ class _Orders:
         for line, row in enumerate(self.limits):
             self.when[line, slice(None) if row.when is None else [group[route.index] for route in row.when]] = 1
         self._rooms: dict[int, tuple[Mapping[str, int], Floats]] = {}
-        self.control_bits = sum(bit for name, bit in self.bit.items() if name in network.regulators or name in network.capacitors)
+        self.control_bits = sum(
+            bit for name, bit in self.bit.items() if name in network.regulators or name in network.capacitors
+        )
 
         on = np.flatnonzero((demand > 0) & problem.scope[network.load_zones[:, 0]])
         worth = np.bincount(network.load_zones[on, 0], problem.worth[on], len(network.zone_section))
@@ -141,7 +150,9 @@ class _Orders:
                     if aged and aged[0][1] * self.rules.operate_s > most_s:
                         continue
                     new = after.live & ~path.energized
-                    waits = sum(bool(z & new) and not z & path.energized for z in self.preparations.values()) if new else 0
+                    waits = (
+                        sum(bool(z & new) and not z & path.energized for z in self.preparations.values()) if new else 0
+                    )
                     lost = path.lost + (1 + waits) * before.unserved
                     key = (done | 1 << index, aged)
                     if key not in onward or lost < onward[key].lost - 1e-9:
@@ -176,7 +187,9 @@ class _Orders:
         if live & ~self.allowed or any(0 != live & joint != joint for joint in self.joints):
             return None
         if looped:
-            running = any(bool(done & bit) != (name in self.prepared.started) for name, bit in self.generator_bits.items())
+            running = any(
+                bool(done & bit) != (name in self.prepared.started) for name, bit in self.generator_bits.items()
+            )
             if self.rules.transfer != "closed" or running:
                 return None
         else:
@@ -190,7 +203,9 @@ class _Orders:
         return _Grid(live, looped, self._unserved(live))
 
     def _active(self, done: int) -> list[int]:
-        return [index for index, (needed, barred) in enumerate(self.needs) if done & needed == needed and not done & barred]
+        return [
+            index for index, (needed, barred) in enumerate(self.needs) if done & needed == needed and not done & barred
+        ]
 
     def _live(self, active: list[int]) -> tuple[int, bool]:
         live, looped = 0, False
@@ -212,12 +227,18 @@ class _Orders:
             state = self.prepared
             for index, step in enumerate(self.steps):
                 state = state.after(step) if done >> index & 1 else state
-            self._rooms[done] = state.held, np.array([row.limit.room_with(state.held, state.forced) for row in self.limits])
+            self._rooms[done] = (
+                state.held,
+                np.array([row.limit.room_with(state.held, state.forced) for row in self.limits]),
+            )
         return self._rooms[done]
 
     def _positions(self, done: int) -> Positions:
         network, moved = self.problem.network, {name for name, bit in self.bit.items() if done & bit}
-        closed, started = self.prepared.closed ^ (moved & network.switches.keys()), self.prepared.started ^ (moved & network.generators.keys())
+        closed, started = (
+            self.prepared.closed ^ (moved & network.switches.keys()),
+            self.prepared.started ^ (moved & network.generators.keys()),
+        )
         return closed, started, frozenset(self._room(done)[0].items())
 
     def _with_preparations(self, order: tuple[int, ...]) -> list[Step]:
@@ -244,7 +265,11 @@ def _zones(problem: Problem, device: str) -> list[int]:
         return [zone for pole in network.switches[device].poles for zone in pole]
     if device in network.load_switches:
         return np.unique(network.load_zones[list(network.load_switches[device])]).tolist()
-    return list(network.zones_of((network.regulators.get(device) or network.capacitors.get(device) or network.generators[device]).nodes))
+    return list(
+        network.zones_of(
+            (network.regulators.get(device) or network.capacitors.get(device) or network.generators[device]).nodes
+        )
+    )
 
 
 def _bits(indices: Collection[int]) -> int:

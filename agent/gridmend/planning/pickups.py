@@ -33,7 +33,9 @@ class Rounds:
     @classmethod
     def of(cls, forest: Forest, headroom: Headroom, first_s: float, staged: bool) -> "Rounds":
         problem, curve = forest.problem, forest.problem.curve
-        waits_s = np.cumsum([0, *(curve.delay_s + curve.decay_s * wait for wait in _WAITS if staged and curve.peak > 1)])
+        waits_s = np.cumsum(
+            [0, *(curve.delay_s + curve.decay_s * wait for wait in _WAITS if staged and curve.peak > 1)]
+        )
         at_s = first_s + waits_s[waits_s <= problem.options.horizon_s]
         served, times = problem.state.served, [*at_s, np.inf]
         steady = forest.by_unit(headroom.per_load * problem.steady * ~served) + headroom.per_unit
@@ -85,8 +87,11 @@ class Rounds:
         return float(np.where(applies, used - self.headroom.room, -1.0).max(initial=-1.0))
 
 
-def schedule(forest: Forest, headroom: Headroom, first_s: float) -> tuple[Rounds, Indices] | None:
-    """The round of each unit, or NEVER. None if the limits cannot be kept whatever is picked up."""
+def schedule(forest: Forest, headroom: Headroom, first_s: float, quick: bool) -> tuple[Rounds, Indices] | None:
+    """The round of each unit, or NEVER. None if the limits cannot be kept whatever is picked up.
+
+    A `quick` schedule is a stand-in for when time runs out, and is only list-scheduled.
+    """
     options = forest.problem.options
     plan = Rounds.of(forest, headroom, first_s, staged=True)
     size = forest.by_unit(np.abs(forest.problem.network.load_kw))
@@ -98,12 +103,16 @@ def schedule(forest: Forest, headroom: Headroom, first_s: float) -> tuple[Rounds
     if plan.excess(at_once) <= _SLACK and not options.operation_kw:
         return plan, _riding_along(plan, at_once)
     found = [plan.list_schedule(orders[0])]
+    if quick and plan.excess(found[0]) <= _SLACK:
+        return plan, _riding_along(plan, found[0])
     if len(plan.at_s) * len(forest.units) <= MOST_BINARIES or len(plan.at_s) == 1 or not options.gap:
         found += _optimize(plan, found[0])
     else:
-        warm = Rounds(forest, headroom, plan.at_s[:1], plan.effect[:1, [-1, -1]])
-        for choice in _optimize(warm, warm.list_schedule(orders[0])):
-            found.append(plan.list_schedule(orders[0][np.argsort(choice[orders[0]] == NEVER, kind="stable")]))
+        # Give first place to the best that fits once warm, or else to the best that fits all at once.
+        for moment in (-1, 0):
+            single = Rounds(forest, headroom, plan.at_s[:1], plan.effect[:1, [moment, -1]])
+            for choice in _optimize(single, single.list_schedule(orders[0])):
+                found.append(plan.list_schedule(orders[0][np.argsort(choice[orders[0]] == NEVER, kind="stable")]))
         found.sort(key=lambda rounds: (round(float(forest.worth @ (rounds != NEVER)), 3), plan.energy(rounds)))
     safe = [rounds for rounds in found if plan.excess(rounds) <= 10 * _SLACK]
     return (plan, _riding_along(plan, safe[-1])) if safe else None

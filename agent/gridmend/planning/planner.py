@@ -102,7 +102,9 @@ class Planner:
         settled = best.settled if best else verifier.settle(situation, moments[-1])
         purposes = ["event"] * len(events) + ["isolate"] * len(isolation)
         before = [moment.state for moment in (start, *restoration)]
-        purposes += [_purpose(situation, was, now.state, settled.state) for was, now in zip(before, restoration, strict=False)]
+        purposes += [
+            _purpose(situation, was, now.state, settled.state) for was, now in zip(before, restoration, strict=False)
+        ]
         end, load_kw = settled.state, self.network.load_kw
         achieved = best.merit.score if best else 0.0
         plan = Plan(

@@ -36,11 +36,17 @@ def _best_to_open(problem: Problem, moment: Moment, at_s: float) -> Step | None:
     rows = limits.rows(area)
     loads = problem.linear.first_der
     drawn = [row.effects * area.by_slot(moment.demand, 1.0) for row in rows]
-    effects = np.array([np.bincount(area.slot_shunt, e, len(problem.linear.shunts))[:loads] for e in drawn]).reshape(-1, loads)
-    excess = np.array([e.sum() - row.limit.room_with(state.held, state.forced) for e, row in zip(drawn, rows, strict=True)]).clip(0)
+    effects = np.array([np.bincount(area.slot_shunt, e, len(problem.linear.shunts))[:loads] for e in drawn]).reshape(
+        -1, loads
+    )
+    excess = np.array(
+        [e.sum() - row.limit.room_with(state.held, state.forced) for e, row in zip(drawn, rows, strict=True)]
+    ).clip(0)
     may_drop = state.outaged & state.served
     devices = {network.loads[load].switch or "" for load in np.flatnonzero(may_drop).tolist()} - {""}
-    devices |= {name for zone in np.unique(network.load_zones[may_drop]).tolist() for name, _ in state.supply.upstream(zone)}
+    devices |= {
+        name for zone in np.unique(network.load_zones[may_drop]).tolist() for name, _ in state.supply.upstream(zone)
+    }
     best, best_ratio = None, 0.0
     for device in sorted((devices | state.started) - problem.fixed):
         step = Step(at_s, "stop" if device in state.started else "open", device)

@@ -1,10 +1,12 @@
 """The loop in which the linear model proposes and the AC power flow decides."""
 
 import logging
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from gridmend.grid.network import Floats
 from gridmend.grid.steps import Step
 from gridmend.planning.area import Area
 from gridmend.planning.choices import survey
@@ -19,11 +21,14 @@ from gridmend.planning.verification import Moment, Verifier
 
 log = logging.getLogger(__name__)
 
-# Effort is counted, not timed, so that the plan does not depend on the machine.
-PROPOSALS = 12  # of stage 1, in each area
+# Work is counted, not timed, so that the plan does not depend on the machine. A unit is about a second on one core.
+EFFORT = 4.0
+AC_WORK = 2.5e-6  # for each node in each control iteration
+PROPOSALS = 15  # of stage 1, in each pass
 SEQUENCES = 5  # of stage 2, for each proposal
-SHORTFALLS = 3  # proposals that stage 2 may fail to reach, in each area
-COLD_SHORTFALL = 0.03  # staged pickups always stop a little short of a full feeder: the last one needs room for its peak
+SHORTFALLS = 3  # proposals that stage 2 may fail to reach, in each pass
+COLD_SHORTFALL = 0.03  # staged pickups stop a little short of a full feeder: the last one needs room for its peak
+MILD_COLD = 1.15  # a peak too small to be worth waiting out
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,73 +44,108 @@ class Search:
     def __init__(self, problem: Problem, verifier: Verifier) -> None:
         self.problem, self.verifier, self.limits = problem, verifier, Limits()
         self.everything = float(problem.worth[problem.reachable].sum())
-        self.bound = self.everything
+        self.bound = self.everything  # on the score of any plan
         self.best: Candidate | None = None
         self._to_beat = Merit(-np.inf, np.inf) if problem.mending else merit(problem, (), ())
+        self._exhaustive = not problem.options.gap
+        self._reshaping = problem.mending or problem.situation.to_normal
+        self._milp_work, self._ac_work_before = 0.0, verifier.power_flow.work
 
     def run(self) -> Candidate | None:
-        """The best plan found, or None if none beats doing nothing. The area widens while load remains unserved."""
+        """The best plan found, or None if none beats doing nothing.
+
+        Each pass opens more choices, while load remains unserved: ties alone, then overrides of regulators and
+        capacitors, then transfers and generators.
+        """
         problem = self.problem
-        reshaping = problem.mending or problem.situation.to_normal
-        if not self.everything and not reshaping:
+        if not self.everything and not self._reshaping:
             return None
         seed(problem, self.limits)
         if problem.situation.relieve:
             learn(problem, self.limits, problem.judged_start)
         if not problem.mending:
-            self._search(survey(problem, transfers=False))
-        if reshaping or not problem.options.gap or self._to_beat.score < self.everything - EXACT:
-            self.bound = self.everything
-            self._search(survey(problem, transfers=True))
+            near = survey(problem, transfers=False)
+            self._search(near, overrides=False, share=0.5)
+            if self._unfinished() and any(row.limit.taps or row.limit.anchor for row in self.limits.rows(near)):
+                self._search(near, overrides=True, share=0.75)
+        if self._unfinished() or self._reshaping or self._exhaustive:
+            self._search(survey(problem, transfers=True), overrides=True, share=1.0)
         return self.best
 
-    def _search(self, area: Area) -> None:
-        problem, exhaustive = self.problem, not self.problem.options.gap
+    def _unfinished(self) -> bool:
+        return self._to_beat.score < self.everything - EXACT
+
+    def _spent(self) -> float:
+        """The share of the allowed work that is done."""
+        work = self._milp_work + AC_WORK * (self.verifier.power_flow.work - self._ac_work_before)
+        return 0.0 if self._exhaustive else work / (EFFORT * 1)
+
+    def _search(self, area: Area, overrides: bool, share: float) -> None:
+        """One pass, which may use the work up to `share`, and more while there is no plan at all."""
+        problem, widest = self.problem, share == 1
         excluded: list[Target] = []
-        coldness, least_gain = 0.0, EXACT * 2
-        proposals = PROPOSALS * (20 if exhaustive else 1)
-        for proposal in range(proposals):
-            ties_count = exhaustive or problem.situation.to_normal
-            at_least = self._to_beat.score + (-EXACT if ties_count else least_gain)
-            model = build(problem, area, self._demand(coldness), self.limits.rows(area), excluded)
+        mild = not self._exhaustive and not problem.optional and self._peak(10) <= MILD_COLD
+        coldness, commands, least_gain = float(mild), 0, 2 * EXACT
+        for left in reversed(range(PROPOSALS * (20 if self._exhaustive else 1))):
+            if self._spent() > (share if self.best else share + 0.25):
+                return
+            at_least = self._to_beat.score + (-EXACT if self._exhaustive or self._reshaping else least_gain)
+            model = build(problem, area, self._demand(coldness, commands), self.limits.rows(area), excluded, overrides)
             target = configure(model, at_least)
-            if not excluded and not coldness and area.complete and problem.remaining_s > 0:
-                self.bound = min(self.everything, target.bound) if target else min(self.bound, at_least)
+            self._milp_work += model.work
+            if widest and not excluded and coldness == mild and model.proven:
+                self.bound = min(self.everything, target.bound if target else at_least)
             if not target or not Merit(target.score, target.cost).beats(self._to_beat):
                 return
-            trial = self._try(target, coldness)
-            log.debug("stage 1: %.1f at a cost of %.2f, %s", target.score, target.cost, [str(v) for v in trial.violations[:2]])
+            commands = target.commands(problem.state)
+            trial = self._try(target, self._demand(coldness, commands))
+            log.debug(
+                "stage 1: %.1f at a cost of %.2f, %s", target.score, target.cost, [*map(str, trial.violations[:2])]
+            )
             if not trial.flow.converged:
                 excluded.append(target)
                 continue
-            learn(problem, self.limits, trial)
-            if trial.violations and proposal < proposals - 2 and not (model.pooled and _slight(trial)):
-                continue
             revision = self.limits.revision
-            candidate = self._realize(target)
-            log.debug("stage 2: %s", candidate and candidate.merit)
+            learn(problem, self.limits, trial)
+            last_chance = left < 2 or (self._spent() > share and not self.best)
+            if trial.violations and revision == self.limits.revision:
+                excluded.append(target)
+            if trial.violations and not last_chance and not (model.pooled and _slight(trial)):
+                continue
+            stand_in = model.pooled and not widest and target.score < self.everything - EXACT
+            candidate = self._realize(target, quick=stand_in)
             if candidate and candidate.merit.beats(self._to_beat):
                 self.best, self._to_beat = candidate, candidate.merit
-            least_gain = max(target.tolerance, least_gain)
-            waited = candidate and candidate.moments and candidate.moments[-1].state.at_s - problem.ready_s > problem.curve.delay_s
-            allowance = target.tolerance + (COLD_SHORTFALL * target.score if waited and model.pooled else 0)
-            if candidate and candidate.merit.score >= target.score - allowance:
+            if candidate and (stand_in or self._reaches(candidate, target, model.pooled)):
                 return
-            if not trial.violations and revision == self.limits.revision:
-                if candidate and coldness < 1 and problem.curve.peak > 1 and not exhaustive:
+            least_gain = max(target.tolerance, least_gain)
+            if revision == self.limits.revision:  # nothing was learnt, so the same proposal would come again
+                if candidate and coldness < 1 < problem.curve.peak and not self._exhaustive:
                     coldness += 0.5
                 else:
                     excluded.append(target)
-                if len(excluded) >= SHORTFALLS and not exhaustive:
+                if len(excluded) >= SHORTFALLS and self.best and not self._exhaustive:
                     return
 
-    def _demand(self, coldness: float) -> np.ndarray:
-        """Stage 1 takes load as warm, until stage 2 shows that the peak cannot be waited out."""
+    def _reaches(self, candidate: Candidate, target: Target, pooled: bool) -> bool:
         problem = self.problem
-        cold = problem.demand_at(problem.ready_s + 10 * problem.network.case.switches.operate_s)
-        return np.asarray(problem.steady + (cold - problem.steady) * np.where(problem.state.served & problem.situation.relieve, 1, coldness))
+        waited = any(moment.state.at_s > problem.ready_s + problem.curve.delay_s for moment in candidate.moments)
+        allowance = target.tolerance + COLD_SHORTFALL * target.score * (pooled and waited and problem.curve.peak > 1)
+        return candidate.merit.score >= target.score - allowance
 
-    def _try(self, target: Target, coldness: float) -> Moment:
+    def _peak(self, commands: int) -> float:
+        return float(
+            (self._demand(1.0, commands) / np.maximum(self.problem.steady, 1e-9))[self.problem.reachable].max(initial=1)
+        )
+
+    def _demand(self, coldness: float, commands: int) -> Floats:
+        """Stage 1 takes load as warm, unless the peak is mild or stage 2 has shown that it cannot be waited out."""
+        problem = self.problem
+        cold = problem.demand_at(problem.ready_s + max(commands - 1, 0) * problem.network.case.switches.operate_s)
+        share = np.where(problem.state.served & problem.situation.relieve, 1, coldness)
+        return np.asarray(problem.steady + (cold - problem.steady) * share)
+
+    def _try(self, target: Target, demand: Floats) -> Moment:
         """The target in AC, as if reached in one move, with the DER that it disturbs still off."""
         problem, network = self.problem, self.problem.network
         state = problem.state.at(problem.ready_s).moved(False, closed=target.closed, started=target.started)
@@ -113,33 +153,42 @@ class Search:
         disturbed[[zone for route in target.routes if not route.present for zone in route.zones]] = True
         der_ready_s = np.where(disturbed[network.der_zones].any(axis=1), np.inf, state.der_ready_s)
         state = replace(state, held=target.held, forced=target.forced, der_ready_s=der_ready_s)
-        demand = target.share * self._demand(coldness)
-        flow = self.verifier.power_flow.solve(state, demand, start=problem.start.flow.controls)
-        violations = tuple(problem.envelope.violations(state, flow)) if flow.converged else ()
-        return Moment(None, state, demand, flow, problem.envelope, violations=violations)
+        flow = self.verifier.power_flow.solve(state, target.share * demand, start=problem.start.flow.controls)
+        return Moment(None, state, target.share * demand, flow, problem.envelope).judged_by(problem.envelope)
 
-    def _realize(self, target: Target) -> Candidate | None:
+    def _realize(self, target: Target, quick: bool) -> Candidate | None:
         """Stage 2, replayed in AC and tightened until it passes."""
-        problem, tried = self.problem, list[list[Step]]()
-        sequencer = Sequencer(problem, self.limits, target)
-        for _ in range(SEQUENCES):
-            if problem.remaining_s <= 0 or (steps := sequencer.steps()) is None or steps in tried:
-                return None
+        problem, sequencer = self.problem, Sequencer(self.problem, self.limits, target, quick)
+        tried: list[list[Step]] = []
+        moments: list[Moment] = []
+        while len(tried) < SEQUENCES and problem.remaining_s > 0 and not (tried and self.best and self._spent() > 1.25):
+            if (steps := sequencer.steps()) is None or steps in tried:
+                break
             tried.append(steps)
-            moments = list(self.verifier.replay(problem.situation, problem.start, steps))
-            if moments and problem.situation.relieve:
-                moments[-1] = moments[-1].judged_by(problem.envelope)
-            settled = self.verifier.settle(problem.situation, moments[-1] if moments else problem.judged_start)
-            failures = [moment for moment in (*moments, settled) if not moment.ok]
+            moments = self._replay(steps, moments)
+            last = moments[-1] if moments else problem.start
+            last = last.judged_by(problem.envelope) if problem.situation.relieve or not moments else last
+            failures = [moment for moment in (*moments[:-1], last) if not moment.ok]
             if not failures:
-                return Candidate(tuple(moments), settled, merit(problem, steps, [moment.state for moment in moments]))
-            log.debug("replay of %d steps: %s", len(steps), self.verifier.verdict(moments, settled).broken[:3])
+                settled = self.verifier.settle(problem.situation, last)
+                if settled.ok:
+                    return Candidate(tuple(moments), settled, merit(problem, steps, [m.state for m in moments]))
+                failures = [settled]
+            log.debug("stage 2: %s", self.verifier.verdict(moments, failures[-1]).broken[:2])
             for moment in _worst(failures):
-                if not moment.state.new_loops:
-                    learn(problem, self.limits, moment)
-            if positions(failures[0].state) != positions(settled.state) and failures[0].step and failures[0].step.device not in problem.network.load_switches:
+                learn(problem, self.limits, moment)
+            if positions(failures[0].state) != positions(last.state):
                 sequencer.unsafe.add(positions(failures[0].state))
         return None
+
+    def _replay(self, steps: Sequence[Step], earlier: Sequence[Moment]) -> list[Moment]:
+        """Replay from where the steps part from the last attempt."""
+        same = next(
+            (i for i, (step, moment) in enumerate(zip(steps, earlier, strict=False)) if step != moment.step), None
+        )
+        moments = list(earlier[: len(steps) if same is None else same])
+        start = moments[-1] if moments else self.problem.start
+        return moments + list(self.verifier.replay(self.problem.situation, start, steps[len(moments) :]))
 
 
 def _slight(trial: Moment) -> bool:
@@ -148,10 +197,10 @@ def _slight(trial: Moment) -> bool:
 
 
 def _worst(failures: list[Moment]) -> list[Moment]:
-    """For each element and kind of limit, the moment that exceeds it most."""
+    """For each limit, the radial moment that exceeds it most."""
     worst: dict[tuple[str, int, str], tuple[float, Moment]] = {}
     for moment in failures:
-        for violation in moment.violations:
+        for violation in () if moment.state.new_loops else moment.violations:
             key, excess = (violation.kind, violation.index, violation.element), abs(violation.value - violation.limit)
             if excess > worst.get(key, (0.0,))[0]:
                 worst[key] = excess, moment

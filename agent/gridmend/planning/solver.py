@@ -5,8 +5,10 @@ from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import mip
-import os,time,logging
-log=logging.getLogger(__name__);N=0
+import os, time, logging
+
+log = logging.getLogger(__name__)
+N = 0
 
 Expr: TypeAlias = Any  # a number, a variable or a linear expression
 SCALE = 100.0  # rows are given to the solver in percent
@@ -44,6 +46,8 @@ class Milp:
         self.model = mip.Model(sense=mip.MAXIMIZE, solver_name=mip.HIGHS)
         self.model.verbose = 0
         self.impossible = False
+        self.proven = True  # whether the last solve ended with a bound or with no solution, and not with neither
+        self.work = 0.0  # in about seconds, estimated from the model's size
         for name, value in _OPTIONS.items():
             self._set(name, value)
 
@@ -67,6 +71,7 @@ class Milp:
     ) -> Solution | None:
         """The best solution found, or None. `gap` is absolute."""
         model = self.model
+        self.proven = seconds > 0
         if self.impossible or seconds <= 0:
             return None
         if not model.num_cols:
@@ -76,14 +81,28 @@ class Milp:
         model.max_mip_gap, model.max_mip_gap_abs = 0.0, gap
         if len(start):
             model.solver.set_start(list(zip(model.vars, start, strict=False)))
-        t0=time.process_time()
+        t0 = time.process_time()
         if os.environ.get("DUMP"):
-            global N; N+=1; model.solver.write(f"/tmp/m/{os.environ['DUMP']}{N}.mps")
+            global N
+            N += 1
+            model.solver.write(f"/tmp/m/{os.environ['DUMP']}{N}.mps")
         status = model.optimize(max_seconds=seconds, max_nodes=nodes or mip.INT_MAX - 1)
+        self.work += 3e-4 * model.num_int + 2e-5 * model.num_nz
+        self.proven = status != mip.OptimizationStatus.NO_SOLUTION_FOUND
         if status not in (mip.OptimizationStatus.OPTIMAL, mip.OptimizationStatus.FEASIBLE):
-            log.debug("MILP %s %.2f", status, time.process_time()-t0)
+            log.debug("MILP %s %.2f", status, time.process_time() - t0)
             return None
-        log.debug("MILP %d x %d (%d int, %d nz): %.2f of %.2f in %.2f s, %d nodes", model.num_rows, model.num_cols, model.num_int, model.num_nz, model.objective_value, model.objective_bound, time.process_time()-t0, 0)
+        log.debug(
+            "MILP %d x %d (%d int, %d nz): %.2f of %.2f in %.2f s, %d nodes",
+            model.num_rows,
+            model.num_cols,
+            model.num_int,
+            model.num_nz,
+            model.objective_value,
+            model.objective_bound,
+            time.process_time() - t0,
+            0,
+        )
         bound = model.objective_bound if model.num_int else model.objective_value
         return Solution([var.x for var in model.vars], model.objective_value, bound)
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from gridmend.grid.network import Floats
 from gridmend.planning.area import Area, Route
-from gridmend.planning.choices import undecided
+from gridmend.planning.choices import overloaded, undecided
 from gridmend.planning.limits import Row
 from gridmend.planning.objective import BLINK_COST, GENERATOR_COST, OFF_NORMAL_COST, TAP_COST
 from gridmend.planning.problem import Problem
@@ -33,24 +33,35 @@ class Override(NamedTuple):
 class Configuration(Milp):
     """The variables. A *column* is what multiplies a slot: its route, or its load group's share of that route."""
 
-    def __init__(self, problem: Problem, area: Area, demand: Floats) -> None:
+    def __init__(self, problem: Problem, area: Area, demand: Floats, rows: Sequence[Row], overrides: bool) -> None:
+        """Without `overrides`, regulators and capacitors take a command only where a route needs it."""
         super().__init__()
         self.problem, self.area = problem, area
         network, state = problem.network, problem.state
         self.closed = {name: self.binary() for name in sorted(undecided(problem, area))}
-        self.started: dict[str, Expr] = {}
-        self.columns: list[Expr] = []
         self.owner: list[int] = []  # by route, the route whose variable it shares
         for route in area.routes:
-            self._add_route(route)
+            shared = route.parent and route.device not in self.closed
+            self.owner.append(self.owner[route.parent.index] if route.parent and shared else route.index)
         self.slot_column = np.array(self.owner, dtype=np.intp)[area.slot_route]
+        self.slot_demand = area.by_slot(demand * (state.served | problem.reachable), 1.0)
+        self.hopeless = overloaded(problem, area, self.owner, self.slot_demand, rows)
+        self.started: dict[str, Expr] = {}
+        self.columns: list[Expr] = []
+        for route in area.routes:
+            self.columns.append(self._add_route(route))
         self.pooled = len(problem.optional) > MOST_LOAD_BINARIES and problem.options.gap > 0
         self._add_load_groups()
-        self.slot_demand = area.by_slot(demand * (state.served | problem.reachable), 1.0)
         self._commands: list[Expr] = []  # to regulators and capacitors
         self._tap_sizes: list[Expr] = []
-        self.holds = {name: self._add_hold(name) for name in network.regulators}
-        self.overrides = {name: self._add_override(name) for name in network.capacitors}
+        useful = {*state.held, *state.forced, *(name for route in area.routes for name in route.backfed)}
+        for limit in (row.limit for row in rows):
+            useful |= {name for name, term in limit.taps.items() if overrides or not term.regulates}
+            useful |= {name for name, term in limit.banks.items() if term.effect and overrides}
+            useful |= {limit.anchor} if overrides or not limit.weights.any() else set()
+        useful -= problem.fixed
+        self.holds = {name: self._add_hold(name, name in useful) for name in network.regulators}
+        self.overrides = {name: self._add_override(name, name in useful) for name in network.capacitors}
         self.score, self.cost = self._objectives()
         self.floor = self.model.add_var(lb=-np.inf)
         self.at_most(self.floor, self.score)
@@ -68,19 +79,14 @@ class Configuration(Milp):
         used = np.flatnonzero(by_column).tolist()
         return weighted(zip(by_column[used].tolist(), (self.columns[column] for column in used), strict=True))
 
-    def _add_route(self, route: Route) -> None:
-        problem, owner = self.problem, route.index
-        if route.parent and route.device not in self.closed:
-            owner = self.owner[route.parent.index]
-            fed = self.columns[owner]
-        elif route.parent:
-            fed = self.binary()
-        elif route.device in problem.network.generators and route.device not in problem.fixed:
-            fed = self.started[route.device] = self.binary()
-        else:
-            fed = 1.0
-        self.owner.append(owner)
-        self.columns.append(fed)
+    def _add_route(self, route: Route) -> Expr:
+        if self.owner[route.index] != route.index:
+            return self.columns[self.owner[route.index]]
+        if route.parent:
+            return 0.0 if self.hopeless[route.index] else self.binary()
+        if route.device in self.problem.network.generators and route.device not in self.problem.fixed:
+            return self.started.setdefault(route.device, self.binary())
+        return 1.0
 
     def _add_load_groups(self) -> None:
         """p[g, r] ≤ y[r], and a group takes the same share on each of its phases."""
@@ -97,7 +103,7 @@ class Configuration(Milp):
                 served = self.share() if self.pooled else self.binary()
                 for owner in sorted({owner for owners in phases for owner in owners}):
                     column_of[groups[key], owner] = len(self.columns)
-                    self.columns.append(self.share())
+                    self.columns.append(0.0 if self.hopeless[owner] else self.share())
                     self.at_most(self.columns[-1], self.columns[owner])
                 for owners in phases:
                     self.equal(served, total(self.columns[column_of[groups[key], owner]] for owner in owners))
@@ -105,10 +111,10 @@ class Configuration(Milp):
         group = group_of[area.slot_shunt]
         self.slot_column[group >= 0] = column_of[group[group >= 0], self.slot_column[group >= 0]]
 
-    def _add_hold(self, name: str) -> Hold:
+    def _add_hold(self, name: str, free: bool) -> Hold:
         """low · h ≤ tap ≤ high · h, and any change from the present hold is one command."""
         problem, unit, now = self.problem, self.problem.network.regulators[name], self.problem.state.held.get(name)
-        if name in problem.fixed or problem.network.node_zone[unit.nodes[0]] not in self.area.into:
+        if not free:
             return Hold(float(now is not None), float(now or 0))
         (low, high), held, size = unit.taps, self.binary(), self.share(np.inf)
         tap, command = self.integer(min(low, 0), max(high, 0)), held if now is None else self.binary()
@@ -123,9 +129,9 @@ class Configuration(Milp):
         self._tap_sizes.append(size)
         return Hold(held, tap)
 
-    def _add_override(self, name: str) -> Override:
+    def _add_override(self, name: str, free: bool) -> Override:
         problem, bank, now = self.problem, self.problem.network.capacitors[name], self.problem.state.forced.get(name)
-        if name in problem.fixed or problem.network.node_zone[bank.nodes[0]] not in self.area.into:
+        if not free:
             return Override(float(now is True), float(now is False))
         closed, opened = self.binary(), self.binary()
         self.at_most(closed + opened, 1)
@@ -160,7 +166,9 @@ class Configuration(Milp):
             ]
             off_normal = [changes(problem.normal.closed), *(hold.held for hold in self.holds.values()), *banks]
             costs.append((OFF_NORMAL_COST, total(off_normal)))
-        return weighted([(1.0, restored), (-options.operation_kw, operations), (-options.blink_price, blinked)]), weighted(costs)
+        return weighted(
+            [(1.0, restored), (-options.operation_kw, operations), (-options.blink_price, blinked)]
+        ), weighted(costs)
 
 
 def require_radiality(model: Configuration) -> None:
@@ -188,7 +196,10 @@ def match_switches(model: Configuration) -> None:
         if name not in model.closed and (not closed or name in problem.state.supply.loops & problem.fixed):
             continue
         rows = {
-            (_owners(model, (r for z in pole for r in into.get(z, ()) if r.device == name)), _owners(model, into.get(zone, ()))): None
+            (
+                _owners(model, (r for z in pole for r in into.get(z, ()) if r.device == name)),
+                _owners(model, into.get(zone, ())),
+            ): None
             for pole in switch.poles
             if problem.scope[list(pole)].all()
             for zone in pole
@@ -197,7 +208,9 @@ def match_switches(model: Configuration) -> None:
             model.at_most(total(model.columns[owner] for owner in across), closed)
         for across, feeding in rows:
             if across != feeding:
-                model.at_most(total([closed, *(model.columns[o] for o in feeding)], (model.columns[o] for o in across)), 1)
+                model.at_most(
+                    total([closed, *(model.columns[o] for o in feeding)], (model.columns[o] for o in across)), 1
+                )
 
 
 def keep_phases_together(model: Configuration) -> None:
@@ -206,7 +219,11 @@ def keep_phases_together(model: Configuration) -> None:
     for section in dict.fromkeys(route.section for route in model.area.routes):
         for first, *others in sorted(model.problem.linear.joints.get(section, ())):
             for zone in others:
-                if into.get(zone) != into.get(first) and live[zone] == live[first] and model.problem.scope[[zone, first]].all():
+                if (
+                    into.get(zone) != into.get(first)
+                    and live[zone] == live[first]
+                    and model.problem.scope[[zone, first]].all()
+                ):
                     model.equal(model.live(zone), model.live(first))
 
 
@@ -229,12 +246,14 @@ def keep_limits(model: Configuration, rows: Sequence[Row]) -> None:
     for row in rows:
         limit, effects = row.limit, model.by_column(row.effects * model.slot_demand)
         terms, most = [(1.0, model.sum(effects))], _most(model, row)
-        for name, (per_tap, local_tap) in limit.taps.items():
+        for name, (per_tap, local_tap, _) in limit.taps.items():
             held, tap = model.holds[name]
             terms += [(per_tap, tap), (-per_tap * local_tap, held), (per_tap * local_tap, 1.0)]
             most += max(per_tap * tap for tap in model.problem.network.regulators[name].taps)
         for name, (effect, local_closed, _) in limit.banks.items():
-            terms.append((-effect, model.overrides[name].opened) if local_closed else (effect, model.overrides[name].closed))
+            terms.append(
+                (-effect, model.overrides[name].opened) if local_closed else (effect, model.overrides[name].closed)
+            )
             most += abs(effect)
         if most <= limit.room:
             continue
