@@ -4,6 +4,7 @@ import codecs
 import csv
 import io
 import json
+import logging
 import os
 import re
 import tomllib
@@ -20,7 +21,10 @@ from gridmend.errors import InputError, suggest
 MAX_TOML_MB = 2
 MAX_TEXT_MB = 64
 MAX_NESTING = 32
+CODE_PAGE_VARIABLE = "GRIDMEND_CODE_PAGE"
 _ERRORS_SHOWN = 8
+
+log = logging.getLogger(__name__)
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",  # before UTF-16, whose mark it starts with
@@ -28,8 +32,8 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-_NOT_UTF_8 = re.compile("[\udc80-\udcff]+")
-_STRING_OR_COMMENT = re.compile(r""""(?:[^"\\\n]|\\.)*+"?|'[^'\n]*+'?|#.*""")
+_WINDOWS_1252 = {0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)}
+_STRING_OR_COMMENT = re.compile(r""""(?:[^"\\\n]|\\.)*+"?|'[^'\n]*+'?|#.*|\xa0""")
 _QUOTED_FILE_NAME = re.compile(r'".*\.[A-Za-z]{2,4}"')
 _BACKSLASH = re.compile(r'(\\[\\"]|\\u[0-9A-Fa-f]{4})|\\')
 
@@ -91,8 +95,7 @@ def resolve(folder: Path, written: str) -> Path:
     return path
 
 
-def read_text(path: Path, max_mb: float = MAX_TEXT_MB) -> str:
-    """Unicode of any kind, or else Windows-1252, with every line end as a line feed."""
+def read_bytes(path: Path, max_mb: float = MAX_TEXT_MB) -> bytes:
     most = int(max_mb * 2**20)
     try:
         with path.open("rb") as file:
@@ -101,7 +104,13 @@ def read_text(path: Path, max_mb: float = MAX_TEXT_MB) -> str:
         raise InputError(f"{path}: {why_unreadable(path, error)}") from None
     if len(data) > most:
         raise InputError(f"{path}: the file is larger than the limit of {max_mb:g} MB.")
-    text = _decode(data)
+    return data
+
+
+def read_text(path: Path, max_mb: float = MAX_TEXT_MB) -> str:
+    """Unicode of any kind, or else a legacy code page, with every line end as a line feed."""
+    data = read_bytes(path, max_mb)
+    text = _decode(path, data)
     if text is None or "\0" in text:
         hint = " Save it from the spreadsheet as CSV." if data.startswith((b"PK\3\4", b"\xd0\xcf\x11\xe0")) else ""
         raise InputError(f"{path}: this is not a text file.{hint}")
@@ -109,7 +118,7 @@ def read_text(path: Path, max_mb: float = MAX_TEXT_MB) -> str:
 
 
 def read_toml(path: Path, schema: type[AnyTable]) -> AnyTable:
-    text = _STRING_OR_COMMENT.sub(_keep_backslashes_in_paths, read_text(path, MAX_TOML_MB))
+    text = _STRING_OR_COMMENT.sub(_as_meant, read_text(path, MAX_TOML_MB))
     return validate(path, schema, _parse(path, text, tomllib.loads, "TOML"))
 
 
@@ -152,20 +161,31 @@ def why_unreadable(path: Path, error: Exception) -> str:
     return f"cannot be read: {getattr(error, 'strerror', None) or error}."
 
 
-def _decode(data: bytes) -> str | None:
+def _decode(path: Path, data: bytes) -> str | None:
     encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
     if not encoding and b"\0" in data[:2]:  # UTF-16 without its mark
         encoding = "utf-16-le" if data[0] else "utf-16-be"
     try:
-        text = data.decode(encoding) if encoding else data.decode("utf-8", "surrogateescape")
+        return data.decode(encoding or "utf-8")
     except UnicodeError:
-        return None
+        return None if encoding else _decode_legacy(path, data)
+
+
+def _decode_legacy(path: Path, data: bytes) -> str:
+    if code_page := os.environ.get(CODE_PAGE_VARIABLE):
+        try:
+            return data.decode(code_page)
+        except (LookupError, UnicodeError) as error:
+            raise InputError(f"{path}: not readable with {CODE_PAGE_VARIABLE}={code_page}: {error}.") from None
+    log.info("%s: not UTF-8, so read as Windows-1252. %s names another code page", path, CODE_PAGE_VARIABLE)
     # Byte by byte, because a line pasted from an old file must not garble the UTF-8 around it.
-    return _NOT_UTF_8.sub(lambda run: run[0].encode("utf-8", "surrogateescape").decode("cp1252", "replace"), text)
+    return data.decode("utf-8", "surrogateescape").translate(_WINDOWS_1252)
 
 
-def _keep_backslashes_in_paths(token: re.Match[str]) -> str:
-    r"""In "models\feeder.dss", pasted from Windows, TOML would see a form feed."""
+def _as_meant(token: re.Match[str]) -> str:
+    r"""What pasting leaves: a no-break space, or a Windows path, in whose \f TOML would see a form feed."""
+    if token[0] == "\xa0":
+        return " "
     if not _QUOTED_FILE_NAME.fullmatch(token[0]):
         return token[0]
     return _BACKSLASH.sub(lambda escape: escape[1] or "\\\\", token[0])

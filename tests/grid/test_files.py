@@ -33,6 +33,16 @@ def test_one_legacy_byte_does_not_garble_the_rest(saved):
     assert read_case(saved(CASE.encode() + b"# 20 \xb0C")).loads.priority == {"Hôpital*": 10}
 
 
+@pytest.mark.parametrize(("code_page", "name"), [("cp1251", "Больница"), ("cp932", "表病院")])
+def test_another_code_page_can_be_named(saved, monkeypatch, code_page, name):
+    monkeypatch.setenv("GRIDMEND_CODE_PAGE", code_page)
+    assert read_case(saved(f'{FEEDER}[loads.priority]\n"{name}" = 2', code_page)).loads.priority == {name: 2}
+
+
+def test_a_no_break_space_is_a_space(saved):
+    assert read_case(saved(FEEDER.replace(" ", "\xa0"))).feeder.model == "m.dss"
+
+
 def test_keys_and_choices_ignore_letter_case(saved):
     case = read_case(saved('[Feeder]\nMODEL = "m.dss"\n[SWITCHES]\nTransfer = "Closed"\n'))
     assert case.switches.transfer == "closed"

@@ -88,6 +88,22 @@ def test_data_files_are_found_too(compiled, shape):
     assert list(engine.LoadShape.PMult()) == [0.5, 0.25]
 
 
+@pytest.mark.parametrize(
+    "rows", ["b 3.5 -4 ! pole", "Bus;X;Y\nB;3,5;-4", "b,3.5,-4,,\na,#N/A,1", '"b"\t3.5\t-4\na,nan,1']
+)
+def test_coordinates_come_from_any_spreadsheet_and_a_bad_row_places_nothing(compiled, rows):
+    engine = compiled(CIRCUIT + "MakeBusList\nBusCoords xy.csv", others={"xy.csv": rows})
+    engine.Circuit.SetActiveBus("b")
+    assert (engine.Bus.X(), engine.Bus.Y()) == (3.5, -4)
+    engine.Circuit.SetActiveBus("a")
+    assert not engine.Bus.Coorddefined()
+
+
+def test_a_shape_may_have_semicolons_and_decimal_commas(compiled):
+    engine = compiled(CIRCUIT + "New LoadShape.s npts=2 mult=(file=s.csv col=2)", others={"s.csv": "1;0,5\n2;0,25"})
+    assert list(engine.LoadShape.PMult()) == [0.5, 0.25]
+
+
 def test_nothing_is_written_run_or_shown(compiled, folder, tmp_path, monkeypatch, capfd):
     for name in ("cwd", "temp"):
         (tmp_path / name).mkdir()

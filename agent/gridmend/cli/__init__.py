@@ -1,5 +1,6 @@
 """The `gridmend` command. Each subcommand is the function of the same name in the module of the same name."""
 
+import io
 import os
 import sys
 from collections.abc import Iterable, Sequence
@@ -46,6 +47,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
     arguments = sys.argv[1:] if arguments is None else arguments
     # The matrices are 3 by 3. A thread pool for them only slows start-up and fights the other processes of a run.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a name from a model may be beyond the terminal's code page
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         build_app(arguments[:1])(list(arguments), prog_name="gridmend")
     except InputError as error:

@@ -88,7 +88,7 @@ def _show(found: "Survey") -> None:
 @contextmanager
 def _notes_of_loading() -> Iterator[list[str]]:
     """What the reader skipped or worked out for itself. The list is filled when the block ends."""
-    logger, handler, notes = logging.getLogger("gridmend.grid"), BufferingHandler(maxsize), list[str]()
+    logger, handler, notes = logging.getLogger("gridmend"), BufferingHandler(maxsize), list[str]()
     level = logger.level
     logger.setLevel(logging.INFO)
     logger.addHandler(handler)

@@ -6,15 +6,15 @@ as Windows would, and holds back what would write a file, open a window or run a
 
 import logging
 import re
-import shutil
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path, PureWindowsPath
 from typing import Any
 
 from opendssdirect import DSSException
 
 from gridmend.errors import InputError, suggest
-from gridmend.files import MAX_NESTING, read_text, resolve, why_unreadable
+from gridmend.files import MAX_NESTING, read_bytes, read_text, resolve, why_unreadable
+from gridmend.grid import data_files
 from gridmend.grid.syntax import Parameter, Vocabulary, parameters, properties_of
 
 MAX_FILES = 20_000
@@ -22,7 +22,6 @@ MAX_COMMANDS = 5_000_000
 
 log = logging.getLogger(__name__)
 
-_EDITS = {"new", "edit", "batchedit", "more", "m", "~"}
 _CHANGE_THE_MODEL = {
     *("select", "enable", "disable", "open", "close", "remove", "clear", "var", "variable", "reconductor", "reduce"),
     *("calcvoltagebases", "setkvbase", "setloadandgenkv", "makebuslist", "reprocessbuses", "makeposseq", "obfuscate"),
@@ -37,9 +36,12 @@ _HELD_BACK_OPTIONS = {
     *("activeactor", "cpu", "parallel", "concatenatereports"),
 }
 _HELD_BACK_PROPERTIES = {"debugtrace", "memorymapping", "shaftmodel", "shaftdata", "dynadll", "dynadata"}
-_TEXT_FILES = {"file", "csvfile", "pqcsvfile"}
-_DATA_FILES = _TEXT_FILES | {"sngfile", "dblfile"}
-_WATCHED = _HELD_BACK_PROPERTIES | _DATA_FILES | {"usermodel", "action"}
+_DATA_FILES: dict[str, Callable[[Path], bytes]] = {
+    "buscoords": data_files.coordinates,
+    **dict.fromkeys(("file", "csvfile", "pqcsvfile"), data_files.table),
+    **dict.fromkeys(("sngfile", "dblfile"), read_bytes),
+}
+_WATCHED = {*_HELD_BACK_PROPERTIES, *_DATA_FILES, "usermodel", "action"}
 _TOO_MANY_CONTROL_ITERATIONS = 485
 
 
@@ -53,7 +55,7 @@ class Script:
         self._options = Vocabulary(executive.Option(n + 1) for n in range(executive.NumOptions()))
         self._folder = Path()
         self._reading: list[Path] = []
-        self._copies: dict[Path, str] = {}
+        self._copies: dict[tuple[Path, str], str] = {}
         self._files_run = self._commands_run = 0
         self._where = ""
 
@@ -90,7 +92,7 @@ class Script:
         command = self._commands.find(first.value)
         if command in ("more", "m", "~"):
             return self._edit(line, "", first.end)
-        if command in _EDITS:
+        if command in ("new", "edit", "batchedit"):
             target = next(words, first)
             return self._edit(line, target.value, target.end)
         if command in ("set", "solve"):
@@ -116,7 +118,7 @@ class Script:
             self.run(path)
             self._folder = folder if command == "redirect" else path.parent
         else:
-            return f"{command} {self._copy(argument.value, text=True)}"
+            return f"{command} {self._copy(argument.value, 'buscoords')}"
         return ""
 
     def _edit(self, line: str, target: str, start: int) -> str:
@@ -155,10 +157,10 @@ class Script:
             log.info("%s: skipped %s=%s", self._where, name, value)
             return ""
         if name in _DATA_FILES:
-            return self._copy(value, text=name in _TEXT_FILES)
+            return self._copy(value, name)
         inner = next(parameters(value), None)  # as in mult=(file=shape.csv column=2)
         if inner and (form := inner.name.lower()) in _DATA_FILES:
-            return f"[{form}={self._copy(inner.value, text=form in _TEXT_FILES)}{value[inner.end :]}]"
+            return f"[{form}={self._copy(inner.value, form)}{value[inner.end :]}]"
         return None
 
     def _change_folder(self, written: str) -> None:
@@ -190,17 +192,12 @@ class Script:
         self._engine.Text.Command(f"var {variable[0]}")
         return str(self._engine.Text.Result()).strip("{}") + written[variable.end() :]
 
-    def _copy(self, written: str, text: bool) -> str:
+    def _copy(self, written: str, form: str) -> str:
         path = self._find(written)
-        if path not in self._copies:
-            copy = self._scratch / f"data{len(self._copies)}"
-            if text:
-                rows = (row for row in read_text(path).split("\n") if row.strip(" \t,"))
-                copy.write_text("".join(f"{row}\n" for row in rows), encoding="utf-8")
-            else:
-                shutil.copyfile(path, copy)
-            self._copies[path] = copy.name
-        return self._copies[path]
+        if (path, form) not in self._copies:
+            self._copies[path, form] = f"data{len(self._copies)}"
+            (self._scratch / self._copies[path, form]).write_bytes(_DATA_FILES[form](path))
+        return self._copies[path, form]
 
 
 def _commands_in(text: str) -> Iterator[tuple[int, str]]:
