@@ -28,6 +28,7 @@ def plan(
     blink_price: Annotated[float | None, _override("The restored kW that one blinked kW costs.")] = None,
     margin: Annotated[float | None, _override("Plan as if each pickup drew this much more: 0.25 is 25%.")] = None,
     gap: Annotated[float | None, _override("Stop this near the best possible load: 0.005 is 0.5%.")] = None,
+    effort: Annotated[float | None, _override("Search this many times as long before settling.")] = None,
     deadline_s: Annotated[float | None, _override("Then return the best verified plan.")] = None,
     horizon_s: Annotated[float | None, _override("The longest wait for cold load to decay.")] = None,
 ) -> None:
@@ -46,6 +47,7 @@ def plan(
             blink_price=blink_price,
             margin=margin,
             gap=gap,
+            effort=effort,
             deadline_s=deadline_s,
             horizon_s=horizon_s,
         )

@@ -77,7 +77,8 @@ class Planning(Table):
     operation_kw: float = Field(0.0, ge=0)  # the load that one more operation must restore
     blink_price: float = Field(0.0, ge=0)  # the restored kW that one blinked kW costs
     margin: float = Field(0.0, ge=0, le=5)  # plan as if each pickup drew this much more: 0.25 is 25%
-    gap: float = Field(0.005, ge=0, lt=1)  # stop this near the best possible load
+    gap: float = Field(0.005, ge=0, lt=1)  # stop this near the best possible load; 0 searches exhaustively
+    effort: float = Field(1.0, gt=0)  # scales the counted work that ends a search, the same on any machine
     deadline_s: float = Field(30.0, gt=0)
     horizon_s: float = Field(14400.0, ge=0)  # the longest that a plan waits for cold load to decay
 
