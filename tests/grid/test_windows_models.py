@@ -154,6 +154,7 @@ def test_comments_hide_commands(compiled):
         ("Redirct x.dss", r'no command "Redirct"\. Did you mean "redirect"'),
         ("Redirect prt.dss", r'no such file\. Did you mean "part\.dss"'),
         ("BusCoords gone.csv", r"gone\.csv: no such file"),
+        ("New LINE.L bus1=b bus2=c", "Duplicate"),
         ("Redirect", "needs a path"),
         ("Redirect MASTER.dss", "redirects to itself"),
         ("New Generator.g bus1=b model=6 UserModel=machine.dll", r'"machine\.dll" is a program'),

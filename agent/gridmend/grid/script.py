@@ -42,6 +42,7 @@ _DATA_FILES: dict[str, Callable[[Path], bytes]] = {
     **dict.fromkeys(("sngfile", "dblfile"), read_bytes),
 }
 _WATCHED = {*_HELD_BACK_PROPERTIES, *_DATA_FILES, "usermodel", "action"}
+_NUMEROUS = {"line", "load", "transformer"}
 _TOO_MANY_CONTROL_ITERATIONS = 485
 
 
@@ -56,6 +57,7 @@ class Script:
         self._folder = Path()
         self._reading: list[Path] = []
         self._copies: dict[tuple[Path, str], str] = {}
+        self._created: set[tuple[str, str]] = set()
         self._files_run = self._commands_run = 0
         self._where = ""
 
@@ -94,7 +96,8 @@ class Script:
             return self._edit(line, "", first.end)
         if command in ("new", "edit", "batchedit"):
             target = next(words, first)
-            return self._edit(line, target.value, target.end)
+            line = self._edit(line, target.value, target.end)
+            return self._create(line, target.value) if command == "new" else line
         if command in ("set", "solve"):
             return self._rewrite(line, first.end, self._options)
         if command in ("redirect", "compile", "cd", "buscoords", "latlongcoords"):
@@ -121,9 +124,23 @@ class Script:
             return f"{command} {self._copy(argument.value, 'buscoords')}"
         return ""
 
+    def _create(self, line: str, target: str) -> str:
+        """The engine's search for a duplicate makes loading quadratic, so a name known to be new is spared it."""
+        kind, settings = self._class_of(target), self._engine.Settings
+        name = kind, target.lower().removeprefix(f"{kind}.")
+        if kind not in _NUMEROUS or name in self._created or settings.AllowDuplicates():
+            return line
+        self._created.add(name)
+        settings.AllowDuplicates(True)
+        self._engine.Text.Command(line)
+        settings.AllowDuplicates(False)
+        return ""
+
+    def _class_of(self, target: str) -> str:
+        return str(target.partition(".")[0] if "." in target else self._engine.ActiveClass.ActiveClassName()).lower()
+
     def _edit(self, line: str, target: str, start: int) -> str:
-        kind = target.partition(".")[0] if "." in target else self._engine.ActiveClass.ActiveClassName()
-        properties = properties_of(kind.lower())
+        properties = properties_of(self._class_of(target))
         if _WATCHED.isdisjoint(properties.names) and "file" not in line.lower():
             return line
         return self._rewrite(line, start, properties)
