@@ -178,7 +178,9 @@ def main() -> None:
     print("| --- " * 7 + "|")
     for bus in options.bus:
         with tempfile.TemporaryDirectory() as folder, Lab(Path(folder)) as lab:
-            setup = on_helics(lab, case, device, payload) if bus == "helics" else on_mqtt(lab, bus, case, device, payload)
+            setup = (
+                on_helics(lab, case, device, payload) if bus == "helics" else on_mqtt(lab, bus, case, device, payload)
+            )
             with setup as trips:
                 echoes, commands = (statistics.quantiles(times, n=100) for times in measure(trips, options.count))
         cells = (f"{echoes[at]:.2f} ms | {commands[at]:.2f} ms | {commands[at] / echoes[at]:.1f}" for at in (49, 98))

@@ -2,12 +2,12 @@
 
 import threading
 import time
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 
 import helics
 
 from gridmend.bus.clock import next_instant
-from gridmend.bus.helics.federate import HOP_S, POLL_S, Federate
+from gridmend.bus.helics.federate import HOP_S, POLL_S, Federate, StoppedError
 from gridmend.bus.launch import Joining
 from gridmend.bus.lifetime import RunError, Shutdown
 from gridmend.bus.messages.base import Channel, Message
@@ -48,14 +48,16 @@ class _Loop:
         while federate.granted_s < (start_s := run.field.now_s + 1.5 * HOP_S):
             federate.advance(start_s + HOP_S / 2)  # the agent speaks first, as it does on MQTT
         run.start()
-        self._step()
-        while not run.is_over(self._agent_idle()):
-            if federate.peers_have_left:
-                raise RunError(f"The agent's federate {federate.peers[0]} left before the run was over.")
-            federate.advance(self._next_s())
-            self._keep_pace()
+        with suppress(StoppedError):
             self._step()
-        helics.helicsPublicationPublishBoolean(self._finished, True)
+            while not run.is_over(self._agent_idle()):
+                if federate.peers_have_left:
+                    raise RunError(f"The agent's federate {federate.peers[0]} left before the run was over.")
+                federate.advance(self._next_s())
+                self._keep_pace()
+                self._step()
+        if not federate.is_waiting:
+            helics.helicsPublicationPublishBoolean(self._finished, True)
 
     def _next_s(self) -> float:
         """In real time it looks up often, for a finished power flow or an injection."""

@@ -17,7 +17,8 @@ class Joining(BaseModel):
     broker: str | None = None  # under HELICS, an MQTT broker on which operators watch and act
     helics_config: Path | None = None
     helics_broker: str | None = None
-    timeout_s: float = 30.0
+    join_s: float = 60.0
+    timeout_s: float = 20.0
     metrics_host: str = "127.0.0.1"
     metrics_port: int | None = None
 

@@ -8,14 +8,12 @@ import typer
 
 from gridmend.cli import EXIT_BAD_INPUT
 from gridmend.cli import bus_options as options
-from gridmend.cli.bus_options import Bus, Mode, finite
+from gridmend.cli.bus_options import Bus, Mode
 from gridmend.errors import InputError
-
-_TIMING = "Timing, in the field's seconds"
 
 
 def _seconds(meaning: str, least: float = 0.0) -> object:
-    return typer.Option(min=least, max=86400, callback=finite, help=meaning, rich_help_panel=_TIMING)
+    return options.seconds(meaning, least, "Timing, in the field's seconds")
 
 
 def agent(
@@ -42,7 +40,8 @@ def agent(
     settle_s: Annotated[float | None, _seconds("Wait this long after a trip for late fault flags.")] = None,
     helics_config: options.HelicsConfigOption = None,
     helics_broker: options.HelicsBrokerOption = None,
-    timeout_s: options.TimeoutOption = 30.0,
+    join_s: options.JoinOption = 60.0,
+    timeout_s: options.TimeoutOption = 20.0,
     solve_delay: options.SolveDelayOption = None,
     until_s: options.UntilOption = None,
     metrics_port: options.MetricsPortOption = None,
@@ -52,7 +51,7 @@ def agent(
     from gridmend.bus.lifetime import EXIT_FAILED, RunError, Shutdown, leave
 
     shutdown = Shutdown()
-    helics, metrics = (helics_config, helics_broker, timeout_s), (metrics_host, metrics_port)
+    helics, metrics = (helics_config, helics_broker, join_s, timeout_s), (metrics_host, metrics_port)
     joining = options.choose_bus(bus, broker, area, helics, metrics)
     options.only_for_helics(bus, solve_delay=solve_delay, until_s=until_s)
     delay = options.read_solve_delay(solve_delay)

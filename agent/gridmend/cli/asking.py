@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any, TypeVar
 
 import typer
 
-from gridmend.cli.bus_options import finite
+from gridmend.cli.bus_options import seconds
 from gridmend.errors import InputError, printable
 
 if TYPE_CHECKING:
@@ -30,7 +30,7 @@ OperatorOption = Annotated[
         envvar="GRIDMEND_OPERATOR", metavar="NAME", show_default="your login", help="Who asks, for the journal."
     ),
 ]
-WaitOption = Annotated[float, typer.Option(min=0.1, max=3600, callback=finite, help="How long to wait for an answer.")]
+WaitOption = Annotated[float, seconds("How long to wait for an answer.", 0.1)]
 NoteOption = Annotated[str, typer.Option(metavar="TEXT", help="Why, for the journal.", show_default=False)]
 DeviceArgument = Annotated[str, typer.Argument(metavar="DEVICE", help="Such as Line.sw4.", show_default=False)]
 

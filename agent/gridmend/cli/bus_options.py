@@ -35,6 +35,10 @@ def finite(value: float | None) -> float | None:
     return value
 
 
+def seconds(meaning: str, least_s: float, panel: str | None = None) -> object:
+    return typer.Option(min=least_s, max=86400, callback=finite, help=meaning, rich_help_panel=panel)
+
+
 _BROKER_HELP = (
     "The MQTT broker: mqtt://host:port, or mqtts://user@host:port for TLS. Credentials come from "
     "GRIDMEND_PASSWORD, GRIDMEND_PASSWORD_FILE, GRIDMEND_CA_FILE, GRIDMEND_CERT_FILE and GRIDMEND_KEY_FILE."
@@ -66,16 +70,8 @@ HelicsBrokerOption = Annotated[
     str | None,
     typer.Option(metavar="HOST:PORT", help="The HELICS broker, over that of the file.", rich_help_panel=_HELICS),
 ]
-TimeoutOption = Annotated[
-    float,
-    typer.Option(
-        min=2,
-        max=86400,
-        callback=finite,
-        help="Give up on a federate or a broker that has not joined or answered for this long.",
-        rich_help_panel=_HELICS,
-    ),
-]
+JoinOption = Annotated[float, seconds("Give up if the federation has not begun in this time.", 1, _HELICS)]
+TimeoutOption = Annotated[float, seconds("Give up on a federate or broker that is silent for so long.", 2, _HELICS)]
 MetricsPortOption = Annotated[
     int | None, typer.Option(min=1, max=65535, help="Serve /metrics and /healthz here.", rich_help_panel=_MONITORING)
 ]
@@ -130,7 +126,7 @@ def choose_bus(
     bus: Bus,
     broker: str | None,
     area: str,
-    helics: tuple[Path | None, str | None, float],
+    helics: tuple[Path | None, str | None, float, float],
     metrics: tuple[str, int | None],
 ) -> "Joining":
     """Check the options before a large model is loaded."""
@@ -138,7 +134,7 @@ def choose_bus(
     from gridmend.bus.launch import Joining
     from gridmend.bus.topics import prefix
 
-    helics_config, helics_broker, timeout_s = helics
+    helics_config, helics_broker, join_s, timeout_s = helics
     only_for_helics(bus, helics_config=helics_config, helics_broker=helics_broker)
     broker = broker or (LOCAL_BROKER if bus is Bus.MQTT else None)
     prefix(area)
@@ -150,6 +146,7 @@ def choose_bus(
         broker=broker,
         helics_config=helics_config,
         helics_broker=helics_broker,
+        join_s=join_s,
         timeout_s=timeout_s,
         metrics_host=metrics[0],
         metrics_port=metrics[1],

@@ -21,7 +21,7 @@ from gridmend.errors import InputError, printable
 
 EXIT_INTERRUPTED = 130
 POLL_S = 0.05
-JOIN_S = 600.0  # HELICS need not watch for deaths here, since this process does
+PATIENCE_S = 600.0  # HELICS need not watch for deaths here, since this process does
 
 
 @dataclass(frozen=True)
@@ -52,7 +52,9 @@ class Cosimulation:
             warn(f"{setup.out} held files with the names of a run's. They are now in {moved_to}.")
         mqtt = self._start_broker("mqtt", "MQTT broker") if setup.bus is Bus.MQTT or setup.watched else None
         helics = self._start_broker("helics", "HELICS broker") if setup.bus is Bus.HELICS else None
-        self._joining = Joining(bus=setup.bus.value, broker=mqtt, helics_broker=helics, timeout_s=JOIN_S)
+        self._joining = Joining(
+            bus=setup.bus.value, broker=mqtt, helics_broker=helics, join_s=PATIENCE_S, timeout_s=PATIENCE_S
+        )
 
     @property
     def broker(self) -> Broker:
@@ -111,7 +113,11 @@ class Cosimulation:
     def _agent_command(self) -> list[str]:
         setup, joining = self._setup, self._joining
         command = [sys.executable, "-m", "gridmend", "agent", f"--bus={joining.bus}", "--lease-s=0"]
-        command += [f"--journal={setup.out / run_folder.JOURNAL}", f"--timeout-s={joining.timeout_s}"]
+        command += [
+            f"--journal={setup.out / run_folder.JOURNAL}",
+            f"--join-s={PATIENCE_S}",
+            f"--timeout-s={PATIENCE_S}",
+        ]
         command += [f"--broker={joining.broker}"] if joining.broker else []
         command += [f"--helics-broker={joining.helics_broker}"] if joining.helics_broker else []
         return [*command, *setup.agent_options, "--", str(setup.launch.case)]

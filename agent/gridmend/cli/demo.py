@@ -12,8 +12,9 @@ from gridmend.cli import bus_options as options
 from gridmend.cli.bus_options import Bus, Mode
 from gridmend.cli.cosim import ConsoleOption, ConsolePortOption, check_mode, describe
 
-STORY_SPEED = 600.0
-LINGER_S = 1500.0  # after the last command, to watch the cold load decay
+STORY_SPEED = 300.0
+SCAN_S = 15.0
+LINGER_S = 720.0  # after the last command, to watch the cold load decay
 
 
 def demo(
@@ -35,7 +36,7 @@ def demo(
 
     speed = speed or (1.0 if console else None)
     check_mode(mode, speed)
-    pace = {"speed": speed} if speed else {"story_speed": STORY_SPEED, "linger_s": LINGER_S}
+    pace = {"speed": speed} if speed else {"story_speed": STORY_SPEED, "linger_s": LINGER_S, "scan_s": SCAN_S}
     launch = SimulatorLaunch.model_validate({"case": CASE, "scenario": SCENARIO, "ends_when_idle": not console} | pace)
     agent_options = [f"--mode={mode}"] + (["--solve-delay=live"] if speed and bus is Bus.HELICS else [])
     terminal = Console(highlight=False)

@@ -30,7 +30,8 @@ def sim(
     ] = None,
     helics_config: options.HelicsConfigOption = None,
     helics_broker: options.HelicsBrokerOption = None,
-    timeout_s: options.TimeoutOption = 30.0,
+    join_s: options.JoinOption = 60.0,
+    timeout_s: options.TimeoutOption = 20.0,
     source_voltage: Annotated[
         str | None,
         typer.Option(metavar="KEY", help="Take the source voltage, in pu, from this key.", rich_help_panel="HELICS"),
@@ -42,7 +43,7 @@ def sim(
     from gridmend.bus.launch import SimulatorLaunch
     from gridmend.cli.run_folder import check_writable
 
-    helics, metrics = (helics_config, helics_broker, timeout_s), (metrics_host, metrics_port)
+    helics, metrics = (helics_config, helics_broker, join_s, timeout_s), (metrics_host, metrics_port)
     joining = options.choose_bus(bus, broker, area, helics, metrics)
     options.only_for_helics(bus, source_voltage=source_voltage)
     if out:

@@ -13,7 +13,7 @@ import helics
 from gridmend.bus import topics
 from gridmend.bus.codec import RefusedError, decode, encode
 from gridmend.bus.helics.config import describe_broker, federate_config
-from gridmend.bus.helics.watchdog import BROKER, Watchdog
+from gridmend.bus.helics.watchdog import BROKER, SUSPECT_S, Watchdog
 from gridmend.bus.inbox import Inbox, Packet, Traffic
 from gridmend.bus.launch import Joining
 from gridmend.bus.lifetime import RunError, Shutdown
@@ -53,19 +53,19 @@ class Federate:
         self._calls = ThreadPoolExecutor(max_workers=1, thread_name_prefix="helics")
         self._endpoints: Collection[str] = ()
         self._watchdog: Watchdog | None = None
-        self._is_waiting = False
+        self.is_waiting = False
         monitor.watch(self.traffic)
 
     def __enter__(self) -> Self:
-        broker, timeout_s = describe_broker(self._config), self._joining.timeout_s
+        broker, join_s = describe_broker(self._config), self._joining.join_s
         create = helics.helicsCreateCombinationFederateFromConfig
         try:
-            self._handle = self._call(lambda: create(json.dumps(self._config)), lambda: f"no answer in {timeout_s:g} s")
+            self._handle = self._call(lambda: create(json.dumps(self._config)), lambda: f"no answer in {join_s:g} s")
         except RunError as error:
             where = f"{self._joining.helics_config}: " if self._joining.helics_config else ""
             raise InputError(f"{where}Cannot join the {broker}: {error}") from None
         self._core, self.name = helics.helicsFederateGetCore(self._handle), helics.helicsFederateGetName(self._handle)
-        self._watchdog = Watchdog(self._core, self.name, timeout_s)
+        self._watchdog = Watchdog(self._core, self.name)
         self._endpoint = self._own_endpoint()
         log.info("joined the federation", extra={"federate": self.name})
         return self
@@ -80,7 +80,7 @@ class Federate:
             call = parting.submit(helics.helicsCoreGlobalError, self._core, ERROR_CODE, f"{self.name}: {error}")
             wait([call], PARTING_S)
             time.sleep(POLL_S)  # the error travels on the core's own thread
-        elif self._is_waiting:
+        elif self.is_waiting:
             wait([parting.submit(helics.helicsCoreDisconnect, self._core)], PARTING_S)
         else:
             wait([parting.submit(self._disconnect)], self._joining.timeout_s)
@@ -159,13 +159,15 @@ class Federate:
     def _call(self, blocking: Callable[[], Result], overdue: Callable[[], str] | None = None) -> Result:
         """HELICS blocks on another thread, so that this one can give up. With `overdue`, it does so in time."""
         self.check()
-        deadline, self._is_waiting = time.monotonic() + self._joining.timeout_s, True
+        deadline, self.is_waiting = time.monotonic() + self._joining.join_s, True
         call = self._calls.submit(blocking)
         while not wait([call], POLL_S).done:
+            if self._shutdown.requested and wait([call], PARTING_S).done:
+                break  # only between calls can it take its leave in good order
             self.check()
             if overdue and time.monotonic() > deadline:
                 raise RunError(f"{overdue()}.")
-        self._is_waiting = False
+        self.is_waiting = False
         try:
             return call.result()
         except helics.HelicsException as error:
@@ -176,7 +178,7 @@ class Federate:
     def _trouble(self, patient: bool) -> str | None:
         if not self._watchdog:
             return None
-        if silent := self._watchdog.silent(None if patient else self._joining.timeout_s / 2):
+        if silent := self._watchdog.dead(self._joining.timeout_s if patient else SUSPECT_S):
             who = f"The {describe_broker(self._config)}" if BROKER in silent else f"The federate {', '.join(silent)}"
             return f"{who} has died, or cannot be reached."
         failed = [name for name, state in self._watchdog.states.items() if state == "error"]
@@ -186,7 +188,7 @@ class Federate:
         present = ", ".join(sorted([self.name, *(self._watchdog.states if self._watchdog else ())]))
         there = any(key in keys for kind in ("endpoints", "publications") for key in self._ask(BROKER, kind))
         who = "a federate that the broker waits for never joined" if there else self._never_joined(peer, keys)
-        return f"The federation did not begin within {self._joining.timeout_s:g} s: {who}. Present: {present}"
+        return f"The federation did not begin within {self._joining.join_s:g} s: {who}. Present: {present}"
 
     def _never_joined(self, peer: str, keys: Collection[str]) -> str:
         return f'{peer} never joined (no federate has "{next(iter(keys))}")'

@@ -7,15 +7,16 @@ from typing import Any
 import helics
 
 INTERVAL_S = 0.25
+SUSPECT_S = 10.0
 BROKER = "root"
 
 
 class Watchdog:
     """Asks the broker who is there, and then each federate. Their cores answer even while they compute."""
 
-    def __init__(self, core: Any, own_name: str, timeout_s: float) -> None:
+    def __init__(self, core: Any, own_name: str) -> None:
         self.states: dict[str, str] = {}  # of the other federates, as the broker has them
-        self._core, self._own_name, self._timeout_s = core, own_name, timeout_s
+        self._core, self._own_name = core, own_name
         self._unanswered: dict[str, float] = {}  # since when
         self._stopping = threading.Event()
         self._thread = threading.Thread(target=self._watch, name="watchdog", daemon=True)
@@ -32,15 +33,20 @@ class Watchdog:
         return None if failed else answer
 
     def has_left(self, name: str) -> bool:
-        return self.states.get(name) == "disconnected" and name not in self.silent(self._timeout_s / 2)
+        """In good order. The broker also disconnects a federate that it has given up for dead."""
+        return self.states.get(name) == "disconnected" and name not in self._unanswered
 
-    def silent(self, for_s: float | None = None) -> list[str]:
-        """Who has not answered for so long. If the broker has not, nothing is known of the others."""
-        limit = time.monotonic() - (self._timeout_s if for_s is None else for_s)
-        unanswered = dict(self._unanswered)
-        if BROKER in unanswered and unanswered[BROKER] < time.monotonic() - 1:
-            return [BROKER] if min(unanswered.values()) <= limit else []
-        return sorted(name for name, since in unanswered.items() if since <= limit)
+    def dead(self, for_s: float) -> list[str]:
+        """Who has not answered for so long. While the broker does not, nothing is known of the others."""
+        now = time.monotonic()
+        silences_s = {name: now - since for name, since in dict(self._unanswered).items()}
+        if BROKER in silences_s and silences_s[BROKER] > 1:
+            return [BROKER] if max(silences_s.values()) >= for_s else []
+        return sorted(
+            name
+            for name, silence_s in silences_s.items()
+            if silence_s >= for_s or self.states.get(name) == "disconnected"
+        )
 
     def stop(self) -> None:
         self._stopping.set()
@@ -51,12 +57,13 @@ class Watchdog:
             if not isinstance(overview := self._call_on(BROKER, "current_state"), dict):
                 continue
             states = {each["attributes"]["name"]: each["state"] for each in overview.get("federates", ())}
-            self.states = {name: state for name, state in states.items() if name != self._own_name}
-            for name, state in self.states.items():
-                if state == "disconnected":
-                    if name not in self.silent(self._timeout_s / 2):  # it left while it was being asked
-                        self._unanswered.pop(name, None)
-                elif not self._stopping.is_set():
+            states.pop(self._own_name, None)
+            for name, since in list(self._unanswered.items()):
+                if states.get(name) == "disconnected" and time.monotonic() - since < SUSPECT_S:
+                    del self._unanswered[name]  # it left while it was being asked
+            self.states = states
+            for name, state in states.items():
+                if state != "disconnected" and not self._stopping.is_set():
                     self._call_on(name, "isinit")
 
     def _call_on(self, target: str, question: str) -> Any:

@@ -9,7 +9,7 @@ import helics
 from gridmend.bus.clock import next_instant
 from gridmend.bus.helics.federate import HOP_S, POLL_S, Federate
 from gridmend.bus.launch import Joining
-from gridmend.bus.lifetime import RunError, Shutdown
+from gridmend.bus.lifetime import Shutdown
 from gridmend.bus.messages.base import Channel, Message
 from gridmend.bus.messages.field import Telemetry
 from gridmend.bus.monitor import Monitor
@@ -49,16 +49,10 @@ class _Loop:
     def run(self, until_s: float | None) -> None:
         federate = self._federate
         federate.start("the field", list(self._inputs) or [f"{federate.prefix}field"])
-        says_when_finished = federate.has_publication(federate.prefix + FIELD_FINISHED)
         self._step(always=True)
         while until_s is None or federate.now_s < until_s:
-            has_left = federate.peers_have_left
             federate.advance(min(self._next_s(), until_s or float("inf")) + HOP_S)  # after the field, at any one time
-            if says_when_finished and helics.helicsInputIsUpdated(self._finished):
-                return
-            if has_left and says_when_finished:
-                raise RunError(f"The simulator's federate {federate.peers[0]} left before the run was over.")
-            if has_left:
+            if federate.peers_have_left or helics.helicsInputIsUpdated(self._finished):
                 return
             self._step()
 
