@@ -85,14 +85,10 @@ class Controller:
         self._status_s = -math.inf
 
     @property
-    def now_s(self) -> float:
-        """The time of the last step. After a restart that comes from the journal, and on a first start it is 0."""
-        return 0.0 if self._recorder.now_s == -math.inf else self._recorder.now_s - self._shift_s
-
-    @property
     def wake_s(self) -> float:
         """When it next needs a step, if no message comes first."""
-        return max(self._wake_s - self._shift_s, self.now_s)
+        wake_s = max(self._wake_s, self._recorder.now_s)
+        return 0.0 if wake_s == -math.inf else wake_s - self._shift_s
 
     @property
     def idle(self) -> bool:
@@ -148,6 +144,7 @@ class Controller:
         for message in inputs:
             self._receive(message)
         self._link.tend()
+        self._monitor.wake_s = None
         self._lease.tend(may_command=memory.mode != "shadow", in_sync=self._link.in_sync)
         # Requests go after the telemetry that came with them, so that an approval meets the state as it now is.
         phase, wake_s = self._observe()
@@ -164,7 +161,7 @@ class Controller:
         )
         self._phase = phase
         self._wake_s = min(
-            time_s for time_s in (wake_s, beat_s, self._link.wake_s, self._lease.wake_s) if time_s is not None
+            time_s for time_s in (wake_s, beat_s, self._link.wake_s, self._lease.wake_s, self._monitor.wake_s) if time_s is not None
         )
 
     def _record_inputs(self, inputs: list[Message]) -> None:
@@ -225,7 +222,6 @@ class Controller:
 
     def _act(self) -> tuple[tuple[Phase, str], float | None]:
         memory, strategy, surprises = self._memory, self._strategy, self._observer.surprises
-        moved = False
         if sent := memory.sent:
             result = self._executor.check(surprises, may_repeat=self._may_send())
             if result is None:
@@ -233,16 +229,15 @@ class Controller:
                     _busy(strategy.agenda),
                     f"Waiting for the field to confirm: {sent.step(0)}.",
                 ), self._executor.wake_s
-            moved = result == "done"
             strategy.conclude(sent, result)
         if memory.mode != "shadow" and not self._lease.in_charge:
             strategy.stand_by()
-            self._monitor.sample(self._observer.settle_s, after_command=False)
+            self._monitor.sample(self._observer.settle_s)
             return (
                 "standby",
                 "Another agent is in charge." if self._lease.has_rival else "Listening for another agent.",
             ), None
-        overloaded = self._monitor.sample(self._observer.settle_s, after_command=moved)
+        overloaded = self._monitor.sample(self._observer.settle_s)
         strategy.review(self._grounds(), overloaded)
         for outcome in self._outcomes:
             strategy.adopt(outcome)

@@ -31,6 +31,7 @@ class Witness:
 
     device: str
     before_kw: float
+    after_kw: float  # as predicted
     swing_kw: float
     surprises: int  # any other change in the grid excuses it
 
@@ -122,7 +123,8 @@ class Executor:
         witness, device = self._witness, sent.command.device
         if witness and witness.surprises == surprises and witness.device in self._points.kw:
             change_kw = self._points.kw[witness.device] - witness.before_kw
-            if change_kw / witness.swing_kw < LEAST_RESPONSE:
+            is_as_predicted = abs(self._points.kw[witness.device] - witness.after_kw) < abs(witness.swing_kw) / 2
+            if change_kw / witness.swing_kw < LEAST_RESPONSE and not is_as_predicted:
                 if self._link.answered_s < max(self._patience_s(sent), (sent.moved_s or 0) + POLL_S):
                     return None
                 self._memory.doubted.add(device)
@@ -200,5 +202,5 @@ class Executor:
             swing_kw = after_kw - before_kw
             share = abs(swing_kw) / max(abs(before_kw), abs(after_kw), abs(measured_kw), 1.0)
             if abs(swing_kw) >= LEAST_SWING_KW and share > largest:
-                best, largest = Witness(device, measured_kw, swing_kw, surprises), share
+                best, largest = Witness(device, measured_kw, after_kw, swing_kw, surprises), share
         return best if now.converged else None

@@ -83,6 +83,7 @@ class Incidents:
                 self._end([incident], text, None)
             else:
                 incident.sections.difference_update(sections)
+                self._record()
                 self._recorder.notice("located", text, level="warning")
 
     def _locate(self, branch: str, field_s: float) -> None:
@@ -106,12 +107,17 @@ class Incidents:
         self._memory.incidents = [one for one in self._memory.incidents if all(one is not other for other in ended)]
         self._memory.repaired = True
         self._picture.state = self._picture.state.new_event()
+        self._record()
         self._recorder.notice("repaired", text, device)
+
+    def _record(self) -> None:
+        suspect = {section for incident in self._memory.incidents for section in incident.sections}
+        self._recorder.record("located", sections=list(section_names(self._network, suspect)))
 
     def _announce(self, incident: Incident, opening: str) -> None:
         names = section_names(self._network, incident.sections)
         self.added_at = self._recorder.author.sequence
-        self._recorder.record("located", sections=list(names))
+        self._record()
         noun = "section" if len(names) == 1 else "sections"
         self._recorder.notice("located", f"{opening} the {noun} of {_listed(names)}.", incident.branch, "warning")
 

@@ -2,6 +2,7 @@
 
 import math
 from collections import defaultdict
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -9,41 +10,58 @@ from gridmend.control.guard import is_beyond
 from gridmend.control.picture import Picture
 from gridmend.control.points import Points
 from gridmend.control.recorder import Recorder
-from gridmend.grid.state import GridState
 
 SAMPLE_S = 5.0
 OVER_VOLTAGE_PU, OVER_LOADING = 0.003, 0.01  # less than this is within what the meters can tell
 NO_FLOW_KW, SOME_LOAD_KW = 0.5, 20.0
 
 
+@dataclass(frozen=True)
+class Sample:
+    at_s: float
+    moved_s: float  # when a position had last changed
+    kw: dict[str, float]
+
+
 class Monitor:
     def __init__(self, recorder: Recorder, points: Points, picture: Picture) -> None:
         self._recorder, self._points, self._picture = recorder, points, picture
         self._readings = 0
-        self._sampled_s = -math.inf
-        self._held: tuple[GridState, dict[str, float], bool] | None = None
+        self._held: Sample | None = None
+        self._used = Sample(-math.inf, -math.inf, {})
+        self._changed_at_s = picture.state.changed_at_s
+        self.wake_s: float | None = None
         self._announced = (1.0, picture.estimate.curve.peak)
         self._relieved: dict[str, float] = {}  # each excess for which relief has been sought
         self._dark_since: dict[str, float] = {}
         self._inferred: set[str] = set()
 
-    def sample(self, settle_s: float, after_command: bool) -> bool:
+    def sample(self, settle_s: float) -> bool:
         """Correct the estimate from new readings. True if that shows an overload which the agent should relieve.
 
-        A reading can come ahead of the trip that explains it, so one is used only after `settle_s` with no change.
+        A reading can lag the switching before it, or lead the trip after it. So one counts only if it came after the
+        last change of position, and none has changed for `settle_s` on either side of the sample.
         """
-        picture, now_s = self._picture, self._recorder.now_s
-        state = picture.state
-        if after_command or (self._points.readings != self._readings and now_s >= self._sampled_s + SAMPLE_S):
-            pickup = after_command and bool((state.served & (state.changed_at_s > self._sampled_s)).any())
-            self._held = (state, dict(self._points.kw), pickup)
-            self._readings, self._sampled_s = self._points.readings, now_s
-        if self._held is None or now_s < self._sampled_s + min(settle_s, SAMPLE_S) * (not after_command):
+        picture, points, now_s = self._picture, self._points, self._recorder.now_s
+        self.wake_s = None
+        if self._held and self._held.moved_s != points.moved_s:
+            self._held = None
+        if self._held is None and points.readings != self._readings and points.fresh:
+            due_s = points.moved_s + settle_s if points.moved_s != self._used.moved_s else self._used.at_s + SAMPLE_S
+            if now_s < due_s:
+                self.wake_s = due_s
+                return False
+            self._readings = points.readings
+            self._held = Sample(now_s, points.moved_s, {name: kw for name, kw in points.kw.items() if name in points.fresh})
+        if self._held is None:
             return False
-        (then, kw, pickup), self._held = self._held, None
-        if then.supply is not state.supply or then.shed != state.shed:
+        if now_s < self._held.at_s + settle_s:
+            self.wake_s = self._held.at_s + settle_s
             return False
-        if not picture.estimate.correct(state, kw, picture.flow, pickup):
+        state, cold = picture.state, picture.state.served & (picture.state.out_s > 0)
+        pickup = bool((cold & (state.changed_at_s != self._changed_at_s)).any())
+        self._used, self._held, self._changed_at_s = self._held, None, state.changed_at_s
+        if not picture.estimate.correct(state, self._used.kw, picture.flow, pickup):
             return False
         self._announce()
         return self._is_overloaded()
@@ -85,7 +103,9 @@ class Monitor:
             if supply.source[zone] == source:
                 for name, _ in supply.upstream(zone):
                     behind_kw[name] += zone_kw[zone]
-        return [kw for name, kw in self._points.kw.items() if behind_kw[name] > SOME_LOAD_KW]
+        readings = {name: kw for name, kw in self._points.kw.items() if behind_kw[name] > SOME_LOAD_KW}
+        # A zero may be left over from before the last switching.
+        return [kw if name in self._points.fresh or self._picture.state.lost else math.inf for name, kw in readings.items()]
 
     def _announce(self) -> None:
         estimate, network = self._picture.estimate, self._picture.network

@@ -50,6 +50,8 @@ class Points:
         self._network = network
         self.status = {name: Point() for name in (*network.commandable, *network.sources)}
         self.kw: dict[str, float] = {}  # only readings of good quality
+        self.fresh: set[str] = set()  # the meters that have reported since a position last changed
+        self.moved_s = -math.inf  # when that was
         self.touched: set[str] = set()  # devices whose status the observer has yet to look at
         self.raised: set[str] = set()  # and those of them whose flag has just risen
         self.revision = 0  # grows with each change of status
@@ -73,6 +75,7 @@ class Points:
                     self.kw.pop(device, None)
                 elif measurement.kw is not None:
                     self.kw[device] = measurement.kw
+                    self.fresh.add(device)
         self.revision += is_snapshot or bool(telemetry.status)
         self.readings += bool(telemetry.measurements)
 
@@ -102,6 +105,9 @@ class Points:
             if status.fault_flag and not point.flag and unasked:
                 self.raised.add(device)
             point.flag = status.fault_flag
+        is_automatic = device in self._network.capacitors and not status.held
+        if None not in (status.closed, point.closed) and status.closed != point.closed and not is_automatic:
+            self.fresh, self.moved_s = set(), now_s
         if status.closed and status.lockout is None:
             point.lockout = False
         for name in ("closed", "tap", "held", "moving", "lockout", "reclosing", "local", "changed_at_s"):
