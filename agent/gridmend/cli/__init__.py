@@ -14,7 +14,7 @@ from gridmend.errors import InputError, printable
 
 COMMANDS = {
     "Study a feeder": ("demo", "check", "plan", "study", "report"),
-    "Run the loop": ("cosim", "agent", "sim", "console", "inject", "points"),
+    "Run the loop": ("cosim", "agent", "sim", "console", "inject"),
     "Operate a running agent": (
         "status",
         "mode",
