@@ -14,6 +14,7 @@ from gridmend.bus.clock import Pacer, next_instant
 from gridmend.bus.launch import SimulatorLaunch
 from gridmend.bus.lifetime import RunError
 from gridmend.bus.messages.base import Message
+from gridmend.bus.messages.field import SnapshotRequest
 from gridmend.bus.monitor import Reading
 from gridmend.errors import InputError
 from gridmend.files import read_text
@@ -22,6 +23,7 @@ from gridmend_sim.field import Field
 from gridmend_sim.scenario import Scenario, read_scenario
 
 HEAD_START_S = 0.003
+MOST_SNAPSHOTS = 8
 PATIENCE_S = 7200.0  # simulated time, beyond the longest wait of a plan, for the agent to finish
 
 Arguments = ParamSpec("Arguments")
@@ -85,7 +87,7 @@ class Run:
         """The state is on disk before anyone hears of it, so a restart never takes a move back."""
         field, began_s = self.field, self.pacer.now_s if self.pacer else now_s
         with self.solver.answering:
-            outbox = field.step(now_s, inbox)
+            outbox = field.step(now_s, _with_few_snapshots(inbox))
             if self.launch.state and field.revision != self._saved_revision:
                 self._save(self.launch.state)
             send(outbox)
@@ -144,6 +146,13 @@ class Run:
     def _save(self, path: Path) -> None:
         _write(path, self.field.save())
         self._saved_revision = self.field.revision
+
+
+def _with_few_snapshots(inbox: Sequence[Message]) -> list[Message]:
+    """A request is small and its answer large, so a flood of them is thinned. Whoever is passed over asks again."""
+    requests = [id(message) for message in inbox if isinstance(message, SnapshotRequest)]
+    passed_over = set(requests[:-MOST_SNAPSHOTS])
+    return [message for message in inbox if id(message) not in passed_over]
 
 
 def _recall(path: Path | None) -> dict[str, Any] | None:

@@ -3,6 +3,7 @@
 import logging
 import math
 import time
+from collections import deque
 
 from gridmend.bus.broker import Broker
 from gridmend.bus.clock import Pacer, next_instant
@@ -18,6 +19,7 @@ from gridmend_sim.run import Run
 
 POLL_S = 0.2
 TICK_AGAIN_S = 0.5
+MOST_WAITING = 1000
 
 log = logging.getLogger(__name__)
 
@@ -48,7 +50,7 @@ class _Loop:
         self._run, self._connection, self._shutdown, self._monitor = run, connection, shutdown, monitor
         self._author = Author("clock", run.field.session)
         self._now_s = run.field.now_s
-        self._inbox: list[Message] = []
+        self._inbox: deque[Message] = deque(maxlen=MOST_WAITING)
         self._tocks: dict[str, Tock] = {}  # the latest from each agent that is there, by session
         self._ticks_s: dict[int, float] = {}  # the times of recent ticks
         self._newcomer = False
@@ -98,7 +100,8 @@ class _Loop:
                 told = True
 
     def _step(self) -> None:
-        inbox, self._inbox = self._inbox, []
+        inbox = list(self._inbox)
+        self._inbox.clear()
         self._run.step(self._now_s, inbox, self._connection.send_all)
 
     def _tick(self, speed: float | None) -> Tick:

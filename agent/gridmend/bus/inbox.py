@@ -13,7 +13,7 @@ from gridmend.bus.messages.base import Channel
 MAX_BACKLOG_BYTES = 4 * MAX_BYTES
 MAX_RATE_PER_S = 20_000
 PEOPLES_RATE_PER_S = 100
-_PEOPLES_CHANNELS = (Channel.OPERATOR, Channel.OUTAGE, Channel.INJECT)
+_PEOPLES_CHANNELS = (Channel.OPERATOR, Channel.INJECT)
 _OVERHEAD_BYTES = 256  # what an empty payload takes to hold
 
 log = logging.getLogger(__name__)
@@ -32,7 +32,7 @@ class Traffic:
     """Counts a link's messages, and those that it refused by cause."""
 
     def __init__(self) -> None:
-        self.received = self.sent = 0
+        self.received = self.received_bytes = self.sent = 0
         self.dropped: Counter[str] = Counter()
 
     def drop(self, topic: str, refusal: RefusedError) -> None:

@@ -102,6 +102,7 @@ class Connection:
     def receive_all(self, timeout_s: float) -> list[Message | Packet]:
         arrived: list[Message | Packet] = []
         for packet in self._inbox.take(timeout_s):
+            self.traffic.received_bytes += len(packet.payload)
             try:
                 arrived.append(packet if packet.topic in self._outside else self._read(packet))
             except RefusedError as refusal:

@@ -39,8 +39,9 @@ def cosim(
     if options.read_solve_delay(solve_delay) == "live" and not speed:
         raise InputError("--solve-delay live needs --speed.")
     check_mode(mode, speed)
+    ends = not console and mode is not Mode.ADVISORY  # an agent that waits for approval is idle
     launch = SimulatorLaunch(
-        case=case, scenario=scenario, speed=speed, scan_s=scan_s, until_s=until_s, ends_when_idle=not console
+        case=case, scenario=scenario, speed=speed, scan_s=scan_s, until_s=until_s, ends_when_idle=ends
     )
     agent_options = [f"--mode={mode}"] + ([] if margin is None else [f"--margin={margin}"])
     if bus is Bus.HELICS:
@@ -53,7 +54,7 @@ def cosim(
         if summary := run.summary:
             print(describe(summary))
             print(run.write_report())
-    if not is_complete and not console:
+    if not is_complete and ends:
         raise typer.Exit(EXIT_INTERRUPTED)
 
 

@@ -36,8 +36,9 @@ def demo(
 
     speed = speed or (1.0 if console else None)
     check_mode(mode, speed)
+    ends = not console and mode is not Mode.ADVISORY
     pace = {"speed": speed} if speed else {"story_speed": STORY_SPEED, "linger_s": LINGER_S, "scan_s": SCAN_S}
-    launch = SimulatorLaunch.model_validate({"case": CASE, "scenario": SCENARIO, "ends_when_idle": not console} | pace)
+    launch = SimulatorLaunch.model_validate({"case": CASE, "scenario": SCENARIO, "ends_when_idle": ends} | pace)
     agent_options = [f"--mode={mode}"] + (["--solve-delay=live"] if speed and bus is Bus.HELICS else [])
     terminal = Console(highlight=False)
     terminal.print("[bold]Gridmend demo.[/] The agent sees only what SCADA would. Times are simulated.\n")
@@ -46,6 +47,8 @@ def demo(
         run = stack.enter_context(cosimulation(Setup(launch, folder, bus, agent_options, watched=True)))
         if console:
             stack.enter_context(console_for(run, CASE, console_port))
+        elif speed:
+            print(f"To inject, approve or watch, give --broker {run.broker.url}", flush=True)
         with OperatorClient(run.broker, options.DEFAULT_AREA) as client, Story(terminal) as story:
 
             def listen(for_s: float) -> None:
@@ -59,5 +62,5 @@ def demo(
         if summary := run.summary:
             print(f"\n{describe(summary)}")
             print(run.write_report() if out else "For a report, add --out DIR. To operate it yourself, add --console.")
-    if not is_complete and not console:
+    if not is_complete and ends:
         raise typer.Exit(EXIT_INTERRUPTED)

@@ -14,7 +14,10 @@ from gridmend.cli.bus_options import Bus
 def sim(
     case: options.CaseArgument,
     scenario: Annotated[
-        Path | None, typer.Argument(metavar="[SCENARIO]", help="What happens. Without it, only what is injected.")
+        Path | None,
+        typer.Argument(
+            metavar="[SCENARIO]", help="What happens. Without it, the simulator waits in real time for injections."
+        ),
     ] = None,
     bus: options.BusOption = Bus.MQTT,
     broker: options.JoinedBrokerOption = None,
@@ -48,6 +51,8 @@ def sim(
     options.only_for_helics(bus, source_voltage=source_voltage)
     if out:
         check_writable(out)
+    if scenario is None and until_s is None:
+        speed = speed or 1.0  # at full speed it would be over before anything could be injected
     command = SimulatorLaunch(
         case=case,
         scenario=scenario,

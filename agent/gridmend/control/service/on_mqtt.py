@@ -2,11 +2,10 @@
 
 import math
 import time
-from collections import deque
 
 from gridmend.bus.broker import Broker
 from gridmend.bus.clock import FollowingClock, next_instant
-from gridmend.bus.inbox import Packet
+from gridmend.bus.inbox import MAX_BACKLOG_BYTES, Packet
 from gridmend.bus.launch import Joining
 from gridmend.bus.lifetime import Shutdown
 from gridmend.bus.messages.agent import StatusRequest
@@ -20,7 +19,6 @@ from gridmend.control.service.agent import Agent
 
 POLL_S = 0.2
 PROBE_S = 2.0
-MOST_HELD = 1000
 
 
 def connect(agent: Agent, joining: Joining, hears: frozenset[Channel], outside: tuple[str, ...] = ()) -> Connection:
@@ -44,7 +42,8 @@ class _Loop:
         self._agent, self._connection = agent, connection
         self._clock = FollowingClock(agent.resumed_s)
         self._author = Author("agent-link", agent.session)
-        self._held: deque[Message] = deque(maxlen=MOST_HELD)  # in lock step, until the tick that ends them
+        self._held: list[Message] = []  # in lock step, until the tick that ends them
+        self._passed_on_bytes = 0
         self._tick: Tick | None = None  # not yet answered
         self._connections = connection.connections
         self._probed = -math.inf
@@ -58,9 +57,10 @@ class _Loop:
         arrivals = self._connection.receive_all(self._patience_s())
         self._notice_a_reconnection()
         inbox = [message for arrival in arrivals for message in self._sort(arrival)]
-        if clock.speed or (self._tick and not agent.solves):
-            inbox = [*self._held, *inbox]
-            self._held.clear()
+        received_bytes = self._connection.traffic.received_bytes
+        is_flooded = received_bytes - self._passed_on_bytes > MAX_BACKLOG_BYTES
+        if clock.speed or (self._tick and not agent.solves) or is_flooded:
+            inbox, self._held, self._passed_on_bytes = [*self._held, *inbox], [], received_bytes
         solved = [solve for solve in agent.solves if solve.future.done()]
         for solve in solved:
             agent.finish(solve)

@@ -1,0 +1,1 @@
+from tests.bus.lab import lab  # noqa: F401
