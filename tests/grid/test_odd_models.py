@@ -16,6 +16,7 @@ BASES = "Set VoltageBases=[69 12.47 4.16 0.48]\nCalcVoltageBases\n"
 SWITCH = "New Line.sw bus1=a bus2=b switch=yes\n"
 LOAD = "New Load.shop bus1=c kv=12.47 kw=300\n"
 LINE = "New Line.l bus1=b bus2=c length=1\n"
+HUNTING_BANK = "New Capacitor.k bus1=c kvar=600\nNew CapControl.k capacitor=k element=Line.l type=kvar on=99 off=50\n"
 PHASE_KV = 12.47 / math.sqrt(3)
 
 
@@ -88,8 +89,9 @@ def test_disabled_elements_are_left_out(load):
         New Load.gone bus1=c kv=12.47 kw=999 enabled=no
         New Line.gone bus1=c bus2=x enabled=no
         New Capacitor.gone bus1=c kv=12.47 enabled=no
-        New Transformer.gone buses=[c y] kvs=[12.47 12.47] enabled=no
-        New RegControl.gone transformer=gone winding=2 enabled=no
+        New Transformer.gone buses=[c y] kvs=[12.47 12.47]
+        New RegControl.gone transformer=gone winding=2
+        Disable Transformer.gone
         New Load.kept bus1=c kv=12.47 kw=7
     """
     network = load(SWITCH + extras + LINE + LOAD).network
@@ -165,6 +167,10 @@ def test_names_may_have_accents_in_either_case(load):
     ("script", "message"),
     [
         ("New Transformer.t buses=[b c] kvs=[12.47 12.47] kvas=[0 0]\n", r"m\.dss.*(?i:Transformer\.t)"),
+        (
+            LINE + LOAD + HUNTING_BANK,
+            "never settle",
+        ),
         (LINE + "Open Line.sw 1 2\n", r"Line\.sw is open on only some of its phases"),
         (LINE + "New Load.x bus1=c kv=12.47 kw=9e5 vminpu=0 vlowpu=0\n", "does not converge"),
         (LINE + "New Load.x bus1=c.4 phases=1\n", r"Load\.x is connected to none of phases"),

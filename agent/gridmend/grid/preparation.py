@@ -8,6 +8,7 @@ from gridmend.errors import InputError, suggest
 from gridmend.grid.bases import complete_bases
 from gridmend.grid.case import Case, matches
 from gridmend.grid.engine import Engine, compile_model
+from gridmend.grid.script import CONTROLS_HUNT
 
 FORMER_REACTANCE_PU = 0.01
 # Gridmend decides what trips and moves, and a trial power flow must not blow a fuse for good.
@@ -20,6 +21,7 @@ def prepare(case: Case) -> tuple[Engine, list[str]]:
     try:
         engine("set mode=snapshot controlmode=static maxiterations=100 maxcontroliter=200")
         _require_ratings(engine, case)
+        _disable_idle_regulators(engine)
         switches = _enable_switches(engine, case)
         _solve(engine, case)
         complete_bases(engine)
@@ -30,7 +32,8 @@ def prepare(case: Case) -> tuple[Engine, list[str]]:
             if name.startswith(_IDLE_CLASSES):
                 engine.Circuit.Disable(name)
     except DSSException as error:
-        raise InputError(f"{case.model_path}: OpenDSS cannot solve the model: {error.args[-1]}") from None
+        cause = "its regulators or other controls never settle." if error.args[0] == CONTROLS_HUNT else error.args[-1]
+        raise InputError(f"{case.model_path}: OpenDSS cannot solve the model: {cause}") from None
     return engine, switches
 
 
@@ -49,6 +52,14 @@ def _require_ratings(engine: Engine, case: Case) -> None:
                 raise InputError(
                     f"{case.model_path}: Transformer.{unit.Name()}: winding {winding + 1} is rated {rating}."
                 )
+
+
+def _disable_idle_regulators(engine: Engine) -> None:
+    """The control of a disabled transformer would act on voltages that do not exist."""
+    enabled = {unit.Name() for unit in engine.Transformers}
+    disabled = set(engine.Transformers.AllNames()) - enabled
+    for name in [control.Name() for control in engine.RegControls if control.Transformer().lower() in disabled]:
+        engine.Circuit.Disable(f"RegControl.{name}")
 
 
 def _enable_switches(engine: Engine, case: Case) -> list[str]:

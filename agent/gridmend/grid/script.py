@@ -19,6 +19,7 @@ from gridmend.grid.syntax import Parameter, Vocabulary, parameters, properties_o
 
 MAX_FILES = 20_000
 MAX_COMMANDS = 5_000_000
+CONTROLS_HUNT = 485  # the engine's error number
 
 log = logging.getLogger(__name__)
 
@@ -43,7 +44,6 @@ _DATA_FILES: dict[str, Callable[[Path], bytes]] = {
 }
 _WATCHED = {*_HELD_BACK_PROPERTIES, *_DATA_FILES, "usermodel", "action"}
 _NUMEROUS = {"line", "load", "transformer"}
-_TOO_MANY_CONTROL_ITERATIONS = 485
 
 
 class Script:
@@ -78,7 +78,7 @@ class Script:
                 if command := self._translate(line):
                     self._engine.Text.Command(command)
             except DSSException as error:
-                if error.args[0] != _TOO_MANY_CONTROL_ITERATIONS:  # the model is solved again later, with more
+                if error.args[0] != CONTROLS_HUNT:  # the model is solved again later, with more iterations
                     cause = " ".join(str(error.args[-1]).split())[:400]
                     raise InputError(f"{self._where}: {cause}\n    {line[:200]}") from None
         self._reading.pop()
