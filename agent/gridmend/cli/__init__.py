@@ -5,7 +5,6 @@ import os
 import sys
 from collections.abc import Iterable, Sequence
 from importlib import import_module
-from importlib.util import find_spec
 from typing import Annotated
 
 import typer
@@ -37,9 +36,8 @@ def build_app(only: Iterable[str] = ()) -> typer.Typer:
     app.callback()(_root)
     panels = {name: panel for panel, names in COMMANDS.items() for name in names}
     for name in [name for name in only if name in panels] or panels:
-        if find_spec(f"{__name__}.{name}"):
-            module = import_module(f"{__name__}.{name}")
-            app.command(name, rich_help_panel=panels[name])(getattr(module, "command", None) or getattr(module, name))
+        module = import_module(f"{__name__}.{name}")
+        app.command(name, rich_help_panel=panels[name])(getattr(module, name))
     return app
 
 
