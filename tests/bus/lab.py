@@ -23,7 +23,8 @@ RESTORABLE_KW = 1300  # the village's load beyond the faulted section, as case.t
 PATIENCE_S = 90
 SCRIPTS = Path(sys.executable).parent
 HELICS_PROGRAMS = Path(find_spec("helics").origin).parent / "install/bin"  # not the scripts that wrap them
-ENVIRONMENT = {key: value for key, value in os.environ.items() if not key.startswith("GRIDMEND_")} | {
+_NOT_PASSED_ON = ("GRIDMEND_", "PYTHONDONTWRITEBYTECODE")  # a hundred processes would each compile the package
+ENVIRONMENT = {key: value for key, value in os.environ.items() if not key.startswith(_NOT_PASSED_ON)} | {
     "PATH": os.pathsep.join([str(SCRIPTS), os.environ["PATH"], "/usr/sbin"])
 }
 
