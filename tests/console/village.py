@@ -24,18 +24,14 @@ def copy_of_village(folder, model=(), case=(), coordinates=None):
 
 
 def oddly_named_village(folder):
-    """Bus n4, which has a load switch, and the tie are named like markup. Bus n5 is named like a formula.
+    """Bus n4 and the switch Line.north_sw1 are named like markup, and bus n5 like a formula.
 
-    The band is so tight that the voltage at n5 keeps load out after a fault on Line.n3_n4.
+    The way from the tie to n5 is so long that its voltage keeps load out after a fault on Line.n3_n4.
     """
-    buses = [(f"={bus} ", f'="{name}" ') for bus, name in (("n4", MARKUP), ("n5", FORMULA))]
-    tie = [("Line.tie ", f'"Line.{MARKUP}" '), ("bus1=n4.2", f'bus1="{MARKUP}.2"')]
-    rules = [
-        ('switchable = ["n4"]', 'switchable = ["*img*"]'),
-        ("# v_min = 0.95 ", "v_min = 0.995"),
-        ("kw = 800", "kw = 80"),
-    ]
-    return copy_of_village(folder, [*buses, *tie], rules, coordinates="")
+    model = [(f"={bus} ", f'="{name}" ') for bus, name in (("n4", MARKUP), ("n5", FORMULA))]
+    model += [("New Line.north_sw1 ", f'New "Line.{MARKUP}" '), ("bus1=n4.2", f'bus1="{MARKUP}.2"')]
+    model += [("length=0.9", "length=60")]
+    return copy_of_village(folder, model, [('["n4"]', "[]"), ("kw = 800", "kw = 80")], coordinates="")
 
 
 def rows_of(path):

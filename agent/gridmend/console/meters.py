@@ -1,8 +1,10 @@
 """The figures that telemetry alone gives: lowest voltage, highest loading and the flow into each feeder."""
 
+from collections import defaultdict
+
 from gridmend.bus.messages.field import Measurement, Telemetry
 from gridmend.console.drawing.diagram import feeders
-from gridmend.grid.network import Network
+from gridmend.grid.network import Branch, Network
 from gridmend.grid.state import GridState
 
 LIVE_PU = 0.5
@@ -15,6 +17,7 @@ class Meters:
         self.network = network
         self.points: dict[str, Measurement] = {}
         self._load_v_pu: dict[str, float] = {}
+        self._rating_a = _series_ratings(network)
         banded = network.bus_kv >= network.case.limits.min_kv
         self._banded_loads = {load.name.lower() for load in network.loads if banded[load.bus]}
         self._banded = {name for name in network.switches if banded[network.branches[name].buses[0]]}
@@ -45,17 +48,41 @@ class Meters:
 
     @property
     def loading(self) -> dict[str, float]:
-        """Of each metered switch and generator that has a rating."""
-        branches, generators = self.network.branches, self.network.generators
+        """Of each metered generator, and of each metered switch or the weakest branch that carries its current."""
+        generators = self.network.generators
         loading = {}
         for name, point in self.points.items():
             if name in generators and point.kw is not None:
                 loading[name] = point.kw / generators[name].kw
-            elif name in branches and branches[name].rating_a and point.amps:
-                loading[name] = max(point.amps) / branches[name].rating_a[0]
+            elif name in self._rating_a and point.amps:
+                loading[name] = max(point.amps) / self._rating_a[name]
         return loading
 
     @property
     def feeder_kw(self) -> dict[str, float]:
         metered = {name: self.points[name].kw for name in self._feeder_signs if name in self.points}
         return {name: self._feeder_signs[name] * kw for name, kw in metered.items() if kw is not None}
+
+
+def _series_ratings(network: Network) -> dict[str, float]:
+    """For each switch, the lowest rating from it to the first tap on either side. A breaker outrates its getaway."""
+    touching = defaultdict[int, list[Branch]](list)
+    for branch in network.branches.values():
+        for bus in branch.buses:
+            touching[bus].append(branch)
+    shunts = (*network.loads, *network.ders, *network.capacitors.values(), *network.generators.values())
+    tapped = {shunt.bus for shunt in shunts} | {source.bus for source in network.sources.values()}
+    ratings = {}
+    for name in network.switches:
+        switch = network.branches[name]
+        chain, ends, rated = [switch], list(switch.buses), list(switch.rating_a)
+        while ends:
+            bus = ends.pop()
+            for branch in touching[bus] if len(touching[bus]) == 2 and bus not in tapped else ():
+                if branch not in chain:
+                    chain.append(branch)
+                    rated += branch.rating_a[branch.buses.index(bus) :][:1]
+                    ends += branch.buses if branch.name.startswith("Line.") else ()  # amps change in a transformer
+        if rated:
+            ratings[name] = min(rated)
+    return ratings

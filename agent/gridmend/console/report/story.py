@@ -68,7 +68,7 @@ def _notes(lines: list[Line]) -> list[dict[str, str]]:
     for line in lines:
         step = line.entry.step
         if (line.number or step.action == "trip") and not step.device.startswith("LoadSwitch."):
-            said.setdefault(step.device, []).append(f"{line.number} {step.action}" if line.number else "tripped")
+            said.setdefault(step.device, []).append(str(line.number or "tripped"))
     return [{"device": device, "text": ", ".join(words[-3:]), "pill": "step"} for device, words in said.items()]
 
 

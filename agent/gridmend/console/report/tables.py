@@ -52,7 +52,7 @@ def write_series(path: Path, record: Record, moments: list[Moment]) -> None:
         cells: dict[str, object] = {
             **{column: getattr(moment, column) for column in ("at_s", "served_kw", "out_kw", "restored_kw")},
             "basis": record.origin if moment.at_s <= record.end_s else "projected",
-            "cold_kw": sum(moment.cold_kw.values()) if reading.cold_kw is None else reading.cold_kw,
+            "cold_kw": sum(moment.cold_kw.values(), 0.0) if reading.cold_kw is None else reading.cold_kw,
             **_figures(reading),
         }
         for name in names:

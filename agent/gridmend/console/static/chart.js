@@ -10,7 +10,7 @@ function timeAxis([from, to], width, { logarithmic, label = format.span } = {}) 
     const apart = (ticks, tick) => (scale(tick) - scale(ticks.at(-1)) > 48 ? [...ticks, tick] : ticks);
     return { scale, label, ticks: ROUND_SECONDS.filter((tick) => tick <= to).reduce(apart, [0]) };
   }
-  const least = ((to - from) * 70) / width;
+  const least = ((to - from) * 62) / width;
   const step = ROUND_SECONDS.find((seconds) => seconds >= least) ?? 86400 * Math.ceil(least / 86400);
   return { scale: d3.scaleLinear([from, to], [0, width]), label, ticks: d3.range(Math.ceil(from / step) * step, to + 1e-9, step) };
 }

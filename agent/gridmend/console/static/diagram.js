@@ -62,9 +62,9 @@ class Grid {
 
   search(text, most) {
     const wanted = text.trim().toLowerCase();
-    const rank = ({ name }) => (format.short(name).toLowerCase() === wanted || name.toLowerCase() === wanted ? 0 : name.length);
+    const closeness = [({ name }) => name.toLowerCase() !== wanted, ({ name }) => format.short(name).length];
     const found = [...this.devices.values(), ...this.busTargets].filter(({ name }) => name.toLowerCase().includes(wanted));
-    return wanted ? d3.sort(found, rank).slice(0, most) : [];
+    return wanted ? d3.sort(found, ...closeness).slice(0, most) : [];
   }
 }
 

@@ -61,7 +61,7 @@ function deviceMarks(grid, picture, notes, doubtful) {
 function nameMarks(grid, picture) {
   const moved = d3.range(grid.sections.length).filter((s) => picture.fed[s] && picture.fed[s] !== grid.normal.fed[s] && grid.sections[s].kw);
   const parts = d3.flatGroup(moved, (section) => picture.fed[section], (section) => grid.normal.fed[section]);
-  const chips = parts.map(([feeder, normal, sections]) => ({
+  const chips = parts.filter(([feeder]) => !picture.started.includes(feeder)).map(([feeder, normal, sections]) => ({
     key: `moved ${feeder} ${normal}`,
     at: grid.centre(d3.greatest(sections, (section) => grid.sectionBuses.get(section).length)),
     symbol: "place",

@@ -110,7 +110,8 @@ class Symbols {
     });
     this.join(this.labels, labels, ["rect", "text"], (mark) => `label ${mark.pill ? `pill ${mark.pill}` : ""}`).call((all) => {
       all.select("text").text((mark) => mark.text);
-      all.select("rect").attr("x", (mark) => -mark.half).attr("width", (mark) => 2 * mark.half).attr("y", -8).attr("height", 16).attr("rx", 3);
+      all.select("rect").attr("x", (mark) => -mark.half).attr("width", (mark) => 2 * mark.half).attr("rx", 3)
+        .attr("y", (mark) => (mark.pill ? -8 : -5)).attr("height", (mark) => (mark.pill ? 16 : 11));
     });
   }
 

@@ -39,7 +39,7 @@ class Past {
     const curve = (value) => held(points.map((point) => [point.at_s, ...[value(point)].flat()]));
     const normal = now.served_kw + now.out_kw;
     draw("#served", "Load served", {
-      curves: [{ colour: "var(--soft)", style: "area", points: curve((point) => point.served_kw) }],
+      curves: [{ colour: "var(--soft)", points: curve((point) => point.served_kw) }],
       limits: [{ value: normal, label: "normal" }],
       include: [0.9 * normal],
     });

@@ -19,7 +19,7 @@ class Console {
     this.diagram = new Diagram($("#diagram"), grid, { onSelect: (target) => this.select(target), keepClear });
     this.diagram.show(grid.normal);
     write(d3.select("#case"), `${grid.case} · area ${grid.area}`);
-    drawLegend("#legend", [["line", "Live, coloured by feeder"], ...STATE_LEGEND, ["tag", "Tag"], ["doubtful", "Unknown"], ["source", "Substation"], ["generator", "Generator"]]);
+    drawLegend("#legend", [["line", "Live, by feeder"], ...STATE_LEGEND, ["tag", "Tag"], ["doubtful", "Unknown"], ["source", "Substation"], ["generator", "Generator"]]);
     setUpSearch(grid, (target) => this.reveal(target));
     this.listen();
   }
@@ -125,7 +125,7 @@ class Console {
     if (!preview) return;
     const step = this.view.status.plan.steps[preview.index];
     const { restored_kw, v_min_pu, max_loading } = step.predicted ?? {};
-    const figures = step.predicted ? `: ${format.kw(restored_kw)} restored, ${format.pu(v_min_pu)} pu, ${format.percent(max_loading)} loading` : "";
+    const figures = step.predicted ? `: ${format.kw(restored_kw)} restored, ${format.pu(v_min_pu)} pu, ${format.percent(max_loading)} loaded` : "";
     write(d3.select("#previewing span"), `${isAhead(step) ? "Preview after" : "Live, marking"} step ${preview.index + 1}${figures}`);
   }
 

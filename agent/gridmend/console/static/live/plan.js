@@ -16,7 +16,7 @@ function stepNotes({ status, lockouts }, previewed) {
   const wanted = (step) => step.index === previewed || (steps.some(isAhead) && !step.device.startsWith("LoadSwitch."));
   const numbered = d3.groups(steps.filter(wanted), (step) => step.device).map(([device, own]) => ({
     device,
-    text: own.map((step) => `${step.index + 1} ${step.action}`).join(", "),
+    text: own.map(({ index, action }) => (index === previewed ? `${index + 1} ${action}` : index + 1)).join(", "),
     pill: own.some((step) => (previewed == null ? isAhead(step) : step.index === previewed)) ? "step" : "quiet",
   }));
   return [...lockouts.map((device) => ({ device, text: "lockout", pill: "caution" })), ...numbered];
@@ -49,7 +49,8 @@ function showPlan(view, previewed, { onPreview, onDevice, onSections }) {
   write(tagged, (tag) => `${TAG_NAMES[tag.tag]}: ${tag.device}, by ${tag.operator}${tag.note && `. ${tag.note}`}`);
 
   $("#decision").hidden = !awaiting;
-  if (decide.plan !== awaiting?.plan) Object.assign(decide, { plan: awaiting?.plan, since: performance.now() });
+  const offer = awaiting && `${awaiting.plan} ${steps.length}`;
+  if (decide.offer !== offer) Object.assign(decide, { offer, since: performance.now() });
   if (awaiting) write(d3.select("#approve-step"), `Approve step ${awaiting.step + 1}`);
 }
 
@@ -58,7 +59,7 @@ function followProgress(plan, next) {
   const place = `${plan?.id} ${next}`;
   if (followProgress.place === place) return;
   followProgress.place = place;
-  (next < 0 ? $("#reasons") : $("#steps").children[next]).scrollIntoView({ block: "nearest" });
+  $("#steps").children[next]?.scrollIntoView({ block: "nearest" });
 }
 
 /** A plan that has only just appeared takes no approval: the click would be meant for the one before it. */
