@@ -1,7 +1,7 @@
 """What comes out of an AC power flow."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -16,6 +16,7 @@ class Controls:
     taps: Mapping[str, int]
     capacitors: Mapping[str, bool]  # true if closed
     reversed: frozenset[str] = frozenset()  # reversible regulators that now regulate their source side
+    steps: Mapping[str, int] = field(default_factory=dict)  # of each capacitor that are on, where that is known
 
 
 @dataclass(frozen=True, eq=False)

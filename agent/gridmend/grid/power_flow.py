@@ -10,7 +10,7 @@ from gridmend.grid.case import Case, read_case
 from gridmend.grid.consistency import check_names
 from gridmend.grid.engine import Engine
 from gridmend.grid.flow import Controls, Flow, Wires
-from gridmend.grid.network import Floats, Network
+from gridmend.grid.network import Floats, Mask, Network
 from gridmend.grid.preparation import former_source, prepare
 from gridmend.grid.reader import read_network
 from gridmend.grid.state import GridState
@@ -30,15 +30,15 @@ class PowerFlow:
         self._shown = GridState.normal(network)
         self._demand = np.ones(len(network.loads))
         self._enabled: dict[str, bool] = {}
-        self._offline: dict[str, tuple[float, float]] = {}  # DER, with the kW and kvar to give back to a generator
+        self._offline: dict[str, tuple[int, float, float]] = {}  # DER, with a generator's own model, kW and kvar
         self._reversed = frozenset[str]()
         self.work = 0  # nodes × control iterations, over all solves
         self._formers = {name: former_source(index) for index, name in enumerate(network.generators)}
-        self._node_index = {name: index for index, name in enumerate(network.nodes)}
+        self._node_index = {name.lower(): index for index, name in enumerate(network.nodes)}
         self._base_v = 1e3 * np.where(network.bus_kv > 0, network.bus_kv, np.inf)[network.node_bus]
         self._node_order = np.arange(len(network.nodes))
         self._wire_order = self._find_wires()
-        self._nodes_moved = False
+        self._nodes_moved = True
         self.normal = self._read(self._shown, converged=True)
 
     @classmethod
@@ -61,6 +61,9 @@ class PowerFlow:
         self._show_positions(state)
         self._show_controls(state, afresh=start is not None)
         self._show_demand(state, state.demand() if demand is None else demand)
+        self._discharge(self._shown.supply.live & ~state.supply.live)
+        if not self._shown.supply.live[self.network.der_zones[state.der_online]].all():
+            self._engine.YMatrix.SolutionInitialized(False)  # a generator cannot start from a guess of zero volts
         self._shown = state
         try:
             self._engine.Solution.Solve()
@@ -110,19 +113,25 @@ class PowerFlow:
         for name, source in self._formers.items():
             self._enable(source, name in state.started, normally=False)
 
+    def _discharge(self, zones: Mask) -> None:
+        """Zero the engine's starting guess where the supply is gone. In a dead area its iteration need not converge."""
+        if zones.any():
+            guess = self._engine.YMatrix.VVector()
+            for place in (np.flatnonzero(zones[self.network.node_zone[self._node_order]]) + 1).tolist():
+                guess[2 * place] = guess[2 * place + 1] = 0.0
+
     def _show_controls(self, state: GridState, afresh: bool) -> None:
         """A local control acts while it is live and no command overrides it."""
-        engine, network, live = self._engine, self.network, state.supply.live
+        network, live = self.network, state.supply.live
         for name, regulator in network.regulators.items():
             if name in state.held and (afresh or state.held[name] != self._shown.held.get(name)):
                 self._set_tap(name, state.held[name])
             self._enable(name, name not in state.held and bool(live[network.node_zone[list(regulator.nodes)]].all()))
         for name, bank in network.capacitors.items():
-            closed = state.forced.get(name, None if bank.controls else bank.normally_closed)
-            if closed is not None and (afresh or state.forced.get(name) != self._shown.forced.get(name)):
-                engine.Capacitors.Name(_short(name))
-                if closed != self._capacitor_closed():
-                    engine.Capacitors.Close() if closed else engine.Capacitors.Open()
+            if name in state.forced:
+                self._set_steps(name, state.forced[name])
+            elif not bank.controls and name in self._shown.forced:
+                self._set_steps(name, self.normal.controls.steps[name])
             for control in bank.controls:
                 self._enable(
                     control, name not in state.forced and bool(live[network.node_zone[list(bank.nodes)]].all())
@@ -147,9 +156,10 @@ class PowerFlow:
         engine = self._engine
         if der.startswith("Generator."):  # it would go on injecting through an open terminal
             engine.Generators.Name(_short(der))
-            kw, kvar = self._offline.pop(der) if online else (0.0, 0.0)
+            model, kw, kvar = self._offline.pop(der) if online else (1, 0.0, 0.0)  # model 7 gives NaN when dead
             if not online:
-                self._offline[der] = engine.Generators.kW(), engine.Generators.kvar()
+                self._offline[der] = engine.Generators.Model(), engine.Generators.kW(), engine.Generators.kvar()
+            engine.Generators.Model(model)
             engine.Generators.kW(kw)
             engine.Generators.kvar(kvar)
             return
@@ -158,7 +168,7 @@ class PowerFlow:
             del self._offline[der]
             engine.CktElement.Close(1, 0)
         else:
-            self._offline[der] = 0.0, 0.0
+            self._offline[der] = 0, 0.0, 0.0
             engine.CktElement.Open(1, 0)
 
     def _enable(self, name: str, enabled: bool, normally: bool = True) -> None:
@@ -174,8 +184,20 @@ class PowerFlow:
         if controls.TapNumber() != tap:
             controls.TapNumber(tap)
 
-    def _capacitor_closed(self) -> bool:
-        return any(self._engine.Capacitors.States()) and not self._engine.CktElement.IsOpen(1, 0)
+    def _steps(self, capacitor: str) -> int:
+        self._engine.Capacitors.Name(_short(capacitor))
+        return 0 if self._engine.CktElement.IsOpen(1, 0) else int(sum(self._engine.Capacitors.States()))
+
+    def _set_steps(self, capacitor: str, steps: int | bool) -> None:
+        """True is all of them. They are added one by one, as a control does, to keep its count of them right."""
+        bank, element, now = self._engine.Capacitors, self._engine.CktElement, self._steps(capacitor)
+        steps = bank.NumSteps() if steps is True else int(steps)
+        if steps != now:
+            for _ in range(bank.NumSteps()):
+                bank.SubtractStep()
+            for _ in range(steps):
+                bank.AddStep()
+            element.Close(1, 0) if steps else element.Open(1, 0)
 
     def _restore(self, controls: Controls) -> None:
         if turned := self._reversed ^ controls.reversed:
@@ -183,11 +205,8 @@ class PowerFlow:
         for name, tap in controls.taps.items():
             self._set_tap(name, tap)
         for name, closed in controls.capacitors.items():
-            self._engine.Capacitors.Name(_short(name))
-            if closed != self._capacitor_closed():
-                self._engine.Capacitors.Close() if closed else self._engine.Capacitors.Open()
-            if not closed and self.network.capacitors[name].controls and not self._engine.CktElement.IsOpen(1, 0):
-                self._engine.CktElement.Open(1, 0)  # its control reads the terminal
+            steps = controls.steps.get(name, 0)
+            self._set_steps(name, steps if closed and steps else closed)
 
     def _turn_round(self, regulators: frozenset[str]) -> None:
         """The engine has no setter for a regulator's direction, but a threshold that any flow passes flips it."""
@@ -215,10 +234,10 @@ class PowerFlow:
     def _read(self, state: GridState, converged: bool) -> Flow:
         engine, network = self._engine, self.network
         if self._nodes_moved:
-            self._node_order = np.array([self._node_index[name] for name in engine.Circuit.AllNodeNames()])
+            self._node_order = np.array([self._node_index[name.lower()] for name in engine.Circuit.YNodeOrder()])
             self._nodes_moved = False
         volts = np.zeros(len(network.nodes), dtype=complex)
-        volts[self._node_order] = np.asarray(engine.Circuit.AllBusVolts()).view(complex)
+        volts[self._node_order] = np.asarray(engine.Circuit.YNodeVArray()).view(complex)
         amps = (
             np.asarray(engine.PDElements.AllCurrents()).view(complex)[self._wire_order]
             if network.branches
@@ -233,7 +252,7 @@ class PowerFlow:
         return Flow(network, self.wires, converged, volts / self._base_v, amps, supplied, *self._read_controls())
 
     def _read_controls(self) -> tuple[Controls, frozenset[str]]:
-        engine, taps, banks = self._engine, {}, {}
+        engine, taps, steps = self._engine, {}, {}
         would_reverse = set(self._reversed)
         for name, regulator in self.network.regulators.items():
             engine.RegControls.Name(_short(name))
@@ -247,9 +266,9 @@ class PowerFlow:
         idle = {name for name in taps if not self._enabled.get(name, True)}
         self._reversed = frozenset(would_reverse - idle | self._reversed & idle)
         for name in self.network.capacitors:
-            engine.Capacitors.Name(_short(name))
-            banks[name] = self._capacitor_closed()
-        return Controls(taps, banks, self._reversed), frozenset(would_reverse)
+            steps[name] = self._steps(name)
+        closed = {name: count > 0 for name, count in steps.items()}
+        return Controls(taps, closed, self._reversed, steps), frozenset(would_reverse)
 
 
 def _short(name: str) -> str:

@@ -106,6 +106,14 @@ class Area:
         return routes
 
     @cached_property
+    def entries(self) -> dict[int, set[str]]:
+        """The devices by which each section can be fed."""
+        devices: dict[int, set[str]] = {}
+        for route in self.routes:
+            devices.setdefault(route.section, set()).add(route.device)
+        return devices
+
+    @cached_property
     def route_present(self) -> Mask:
         return np.array([route.present for route in self.routes], dtype=bool)
 

@@ -26,7 +26,11 @@ def survey(problem: Problem, transfers: bool) -> Area:
     def admits(route: Route) -> bool:
         if route.present:
             return True
-        if route.section in problem.barred or any(unmoved[zone] for zone in route.zones):
+        if (
+            route.device in problem.meshed
+            or route.section in problem.barred
+            or any(unmoved[zone] for zone in route.zones)
+        ):
             return False
         if any(name in problem.fixed and name not in state.held for name in route.backfed):
             return False
@@ -49,9 +53,6 @@ def _splits_a_joint(problem: Problem, route: Route) -> bool:
 def undecided(problem: Problem, area: Area) -> set[str]:
     """The switches worth a variable. The rest stay as they are, and their sections merge with their neighbours."""
     network, state, linear = problem.network, problem.state, problem.linear
-    entries: dict[int, set[str]] = {}
-    for route in area.routes:
-        entries.setdefault(route.section, set()).add(route.device)
     switched = {load for loads in problem.optional.values() for load in loads}
     burdened = {int(network.bus_section[s.bus]) for index, s in enumerate(linear.shunts) if index not in switched}
     burdened |= {int(network.bus_section[network.node_bus[unit.nodes[0]]]) for unit in network.regulators.values()}
@@ -60,7 +61,7 @@ def undecided(problem: Problem, area: Area) -> set[str]:
     # Work inward from the ends. A lateral is no choice if it is live, or if load switches can shed all that it carries.
     settled: set[str] = set()
     for route in reversed(area.routes):
-        if route.parent is None or route.device in settled or len(entries[route.section]) > 1:
+        if route.parent is None or route.device in settled or len(area.entries[route.section]) > 1:
             continue
         onward = [
             name for name in network.sections[route.section].switches if name != route.device and name in state.closed

@@ -8,18 +8,19 @@ import numpy as np
 from gridmend.grid.network import Floats
 from gridmend.grid.state import GridState
 from gridmend.planning.area import Area, Route
-from gridmend.planning.limits import Row
-from gridmend.planning.problem import Problem
-from gridmend.planning.solver import Solution
-from gridmend.planning.stage_one import (
-    Configuration,
+from gridmend.planning.constraints import (
     exclude,
     hold_backfed_regulators,
     keep_limits,
     keep_phases_together,
     match_switches,
     require_radiality,
+    set_taps_safely,
 )
+from gridmend.planning.limits import Row
+from gridmend.planning.problem import Problem
+from gridmend.planning.solver import Solution
+from gridmend.planning.variables import Configuration
 
 NODES = 300  # of branch and bound, in each solve
 EXACT = 1e-4  # kW
@@ -58,6 +59,7 @@ def build(
     keep_phases_together(model)
     hold_backfed_regulators(model)
     keep_limits(model, rows)
+    set_taps_safely(model, rows)
     for target in excluded:
         exclude(model, target.routes, target.held)
     return model

@@ -1,6 +1,6 @@
 """A limit as a linear row, and that row laid over the routes of an area."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass, field
 from itertools import islice
 from typing import NamedTuple
@@ -31,6 +31,7 @@ class Limit:
     key: Hashable  # a newer limit with the same key replaces this one
     weights: Phasors  # by conductor
     room: float
+    wire: int = -1  # whose loading it limits
     source: str = ""  # whose output is part of the sum
     source_weight: complex = 0j
     zone: int = -1
@@ -70,6 +71,14 @@ class Limits:
     def add(self, limit: Limit) -> None:
         self._limits[limit.key] = limit
         self.revisions[limit.key] = self.revisions.get(limit.key, 0) + 1
+
+    def refit(self, limit: Limit) -> None:
+        """Replace a limit with a better fit of it, which may be looser."""
+        if limit.key in self._limits:
+            self._limits[limit.key] = limit
+
+    def __iter__(self) -> Iterator[Limit]:
+        return iter(list(self._limits.values()))
 
     @property
     def revision(self) -> int:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gridmend.grid.envelope import Violation, worst_of_each
+from gridmend.grid.envelope import Violation
 from gridmend.grid.network import Regulator
 from gridmend.planning.area import Area
 from gridmend.planning.limits import BankTerm, Limit, Limits, TapTerm
@@ -77,6 +77,14 @@ def learn(problem: Problem, limits: Limits, moment: Moment) -> None:
                     limits.add(limit)
 
 
+def refit(problem: Problem, limits: Limits, moment: Moment) -> None:
+    """Fit the ratings that are nearly reached here to this power flow, so that stage 2 can use all of them."""
+    point = Point(problem, moment, limits)
+    for limit in limits:
+        if limit.wire >= 0 and 0.85 < moment.flow.loading[limit.wire] / problem.envelope.loading[limit.wire] <= 1:
+            limits.refit(point.loading(limit.wire))
+
+
 class Point:
     """One AC power flow, to linearize about."""
 
@@ -115,7 +123,7 @@ class Point:
         bound = {"kw": 1, "kvar": unit.kvar / unit.kw, "reverse power": 0}[kind]
         zone = int(self.network.node_zone[unit.nodes[0]])
         weights = np.zeros(len(self.linear.branch), dtype=complex)
-        limit = Limit((name, weight), weights, bound, name, weight, zone, via=(name,))
+        limit = Limit((name, weight), weights, bound, source=name, source_weight=weight, zone=zone, via=(name,))
         return self._fitted(limit, (weight * self.flow.supplied_kva.get(name, 0j)).real, bound)
 
     def loading(self, wire: int) -> Limit:
@@ -130,7 +138,7 @@ class Point:
         ratio = value / lossless if lossless > 0.2 * value > 0 else 1.0
         # Under 1, a parallel path shares the flow. Over 1, losses add to it, with its square: take their chord to the limit.
         weights *= ratio if ratio < 0.8 else 1 + min(max(ratio - 1, 0.0) * (1 + bound / max(value, 0.3)), 0.25)
-        return self._fitted(Limit((wire, round(np.angle(heading) / (np.pi / 6))), weights, 0.0), value, bound)
+        return self._fitted(Limit((wire, round(np.angle(heading) / (np.pi / 6))), weights, 0.0, wire), value, bound)
 
     def voltage_with_regulators(self, violation: Violation) -> Iterator[Limit]:
         """The violated limit, and the opposite one after each regulator on the way, which bounds a held tap."""
@@ -154,13 +162,13 @@ class Point:
             if anchor and not self._regulates(anchor):
                 continue
             first, value = anchor.position + 1 if anchor else 0, u_pu[node]
-            weights = self.linear.drop(hops[first:])
+            weights, observed = self.linear.drop(hops[first:]), True
             if anchor:
                 unit, hop = anchor.unit, hops[anchor.position]
                 weights[hop.conductor] -= 2 * hop.sign * np.conj(unit.compensator_pu) * (anchor.direction > 0)
                 if unit.name in self.state.held or taps[unit.name] in unit.taps:
                     target = unit.target_pu if anchor.direction > 0 else unit.reverse_target_pu
-                    value += (target or 0) ** 2 - u_pu[anchor.output]
+                    value, observed = value + (target or 0) ** 2 - u_pu[anchor.output], False
             terms = {}
             for stage in stages[index + 1 :]:
                 unit = stage.unit
@@ -171,7 +179,9 @@ class Point:
             entered = max(at for at, _ in entries if at <= max(first - 1, 0))
             via = tuple(device for at, device in reversed(entries) if at >= entered)
             name, zone = anchor.unit.name if anchor else "", int(self.network.node_zone[node])
-            limit = Limit((node, sign, via, name), -sign * weights, 0.0, zone=zone, via=via, anchor=name, taps=terms)
+            limit = Limit(
+                (node, sign, via, name, observed), -sign * weights, 0.0, zone=zone, via=via, anchor=name, taps=terms
+            )
             yield self._fitted(limit, float(sign * value), float(sign * bound))
 
     def _stages(self, node: int) -> list[_Stage]:

@@ -54,10 +54,14 @@ class Problem:
         return self.deadline - time.perf_counter()
 
     @cached_property
+    def meshed(self) -> frozenset[str]:
+        """The switches on loops that the model has by design."""
+        return self.state.supply.loops & self.normal.supply.loops
+
+    @cached_property
     def fixed(self) -> frozenset[str]:
-        """Devices that take no command. Those of a mesh that is there by design are left as they are."""
-        meshed = self.state.supply.loops - self.state.new_loops
-        return self.network.locked | self.situation.unavailable | (frozenset() if self.state.new_loops else meshed)
+        """Devices that take no command. A mesh is left as it is."""
+        return self.network.locked | self.situation.unavailable | self.meshed
 
     @cached_property
     def judged_start(self) -> Moment:
@@ -176,6 +180,6 @@ class Problem:
         elif rules.transfer != "closed" or state.started:
             pinned[network.load_zones[state.served]] = True
         for zone, (switch, before) in state.supply.parent.items():
-            if not self.scope[zone] or (switch in state.supply.loops and switch in self.fixed):
+            if not self.scope[zone] or switch in self.meshed:
                 pinned[[zone, before]] = True
         return np.asarray(pinned & state.supply.live)

@@ -11,10 +11,10 @@ from gridmend.grid.steps import Step
 from gridmend.planning.area import Area
 from gridmend.planning.choices import survey
 from gridmend.planning.configuration import EXACT, Target, build, configure
+from gridmend.planning.lattice import positions
 from gridmend.planning.limits import Limits
-from gridmend.planning.linearization import learn, seed
+from gridmend.planning.linearization import learn, refit, seed
 from gridmend.planning.objective import Merit, merit
-from gridmend.planning.order import positions
 from gridmend.planning.problem import Problem
 from gridmend.planning.sequence import Sequencer
 from gridmend.planning.verification import Moment, Verifier
@@ -47,6 +47,7 @@ class Search:
         self.bound = self.everything  # on the score of any plan
         self.best: Candidate | None = None
         self._to_beat = Merit(-np.inf, np.inf) if problem.mending else merit(problem, (), ())
+        self._failed: list[object] = []  # targets that pass in AC, but that stage 2 found no way to
         self._exhaustive = not problem.options.gap
         self._reshaping = problem.mending or problem.situation.to_normal
         self._milp_work, self._ac_work_before = 0.0, verifier.power_flow.work
@@ -78,7 +79,7 @@ class Search:
     def _spent(self) -> float:
         """The share of the allowed work that is done."""
         work = self._milp_work + AC_WORK * (self.verifier.power_flow.work - self._ac_work_before)
-        return 0.0 if self._exhaustive else work / (EFFORT * 1)
+        return 0.0 if self._exhaustive else work / (EFFORT * self.problem.options.effort)
 
     def _search(self, area: Area, overrides: bool, share: float) -> None:
         """One pass, which may use the work up to `share`, and more while there is no plan at all."""
@@ -97,6 +98,9 @@ class Search:
                 self.bound = min(self.everything, target.bound if target else at_least)
             if not target or not Merit(target.score, target.cost).beats(self._to_beat):
                 return
+            if (proposal := (target.closed, target.started, dict(target.held), dict(target.forced))) in self._failed:
+                excluded.append(target)
+                continue
             commands = target.commands(problem.state)
             trial = self._try(target, self._demand(coldness, commands))
             log.debug(
@@ -112,8 +116,11 @@ class Search:
                 excluded.append(target)
             if trial.violations and not last_chance and not (model.pooled and _slight(trial)):
                 continue
+            refit(problem, self.limits, trial)
             stand_in = model.pooled and not widest and target.score < self.everything - EXACT
             candidate = self._realize(target, quick=stand_in)
+            if not candidate and not trial.violations:
+                self._failed.append(proposal)
             if candidate and candidate.merit.beats(self._to_beat):
                 self.best, self._to_beat = candidate, candidate.merit
             if candidate and (stand_in or self._reaches(candidate, target, model.pooled)):
@@ -163,6 +170,7 @@ class Search:
         moments: list[Moment] = []
         while len(tried) < SEQUENCES and problem.remaining_s > 0 and not (tried and self.best and self._spent() > 1.25):
             if (steps := sequencer.steps()) is None or steps in tried:
+                log.debug("stage 2: no safe sequence")
                 break
             tried.append(steps)
             moments = self._replay(steps, moments)

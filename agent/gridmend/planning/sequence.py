@@ -10,8 +10,9 @@ from gridmend.grid.state import GridState
 from gridmend.grid.steps import Step
 from gridmend.planning.configuration import Target
 from gridmend.planning.forest import Forest, Headroom
+from gridmend.planning.lattice import Positions
 from gridmend.planning.limits import Limits
-from gridmend.planning.order import Positions, order_operations
+from gridmend.planning.order import order_operations
 from gridmend.planning.pickups import NEVER, Rounds, schedule
 from gridmend.planning.problem import Problem
 from gridmend.planning.verification import expected_demand

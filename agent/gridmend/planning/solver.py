@@ -1,11 +1,13 @@
 """HiGHS through python-mip, set up for many small solves that give the same answer every time."""
 
+import logging
+import os
+import time
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import mip
-import os, time, logging
 
 log = logging.getLogger(__name__)
 N = 0

@@ -1,10 +1,10 @@
-"""The variables and constraints of stage 1. Each family of constraints is one function, with its equation.
+"""The variables and objectives of stage 1.
 
-y[r] says that route r feeds its section, δ[s] that switch s is closed, v[z] = Σ y that zone z is live, and p[g, r]
-is the share of load group g that route r picks up.
+y[r] says that route r feeds its section, δ[s] that switch s is closed, v[z] = Σ y that zone z is live, p[g, r] is the
+share of load group g that route r picks up, and h[k] says that regulator k is held.
 """
 
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +15,7 @@ from gridmend.planning.choices import overloaded, undecided
 from gridmend.planning.limits import Row
 from gridmend.planning.objective import BLINK_COST, GENERATOR_COST, OFF_NORMAL_COST, TAP_COST
 from gridmend.planning.problem import Problem
-from gridmend.planning.solver import SCALE, Expr, Milp, total, weighted
+from gridmend.planning.solver import Expr, Milp, total, weighted
 
 MOST_LOAD_BINARIES = 12  # beyond this, the loads of a section are pooled here and chosen one by one in stage 2
 
@@ -83,7 +83,9 @@ class Configuration(Milp):
         if self.owner[route.index] != route.index:
             return self.columns[self.owner[route.index]]
         if route.parent:
-            return 0.0 if self.hopeless[route.index] else self.binary()
+            # Along a lateral, y is whole whenever its switch and its parent are.
+            lateral = route.device in self.problem.state.closed and len(self.area.entries[route.section]) == 1
+            return 0.0 if self.hopeless[route.index] else self.share() if lateral else self.binary()
         if route.device in self.problem.network.generators and route.device not in self.problem.fixed:
             return self.started.setdefault(route.device, self.binary())
         return 1.0
@@ -169,118 +171,3 @@ class Configuration(Milp):
         return weighted(
             [(1.0, restored), (-options.operation_kw, operations), (-options.blink_price, blinked)]
         ), weighted(costs)
-
-
-def require_radiality(model: Configuration) -> None:
-    """A route needs its parent, and a zone has one route at most. One that is live stays so.
-
-    y[r] ≤ y[parent(r)],   v[z] ≤ 1,   v[z] = 1 if z is live now
-    """
-    for route in model.area.routes:
-        if route.parent and model.owner[route.index] == route.index:
-            model.at_most(model.columns[route.index], model.columns[route.parent.index])
-    live = model.problem.state.supply.live
-    for owners, stays in {(_owners(model, routes), bool(live[zone])): None for zone, routes in model.area.into.items()}:
-        (model.equal if stays else model.at_most)(total(model.columns[owner] for owner in owners), 1)
-
-
-def match_switches(model: Configuration) -> None:
-    """A pole carries a route exactly when it is closed and either side is live. A faulted zone has no route, so this
-    also keeps it isolated, and a switch inside a dead area is left free.
-
-    Σ y[r across the pole] ≤ δ,   δ + v[z] − 1 ≤ Σ y[r across the pole]  for z on each side
-    """
-    problem, into = model.problem, model.area.into
-    for name, switch in problem.network.switches.items():
-        closed = model.closed.get(name, float(name in problem.state.closed))
-        if name not in model.closed and (not closed or name in problem.state.supply.loops & problem.fixed):
-            continue
-        rows = {
-            (
-                _owners(model, (r for z in pole for r in into.get(z, ()) if r.device == name)),
-                _owners(model, into.get(zone, ())),
-            ): None
-            for pole in switch.poles
-            if problem.scope[list(pole)].all()
-            for zone in pole
-        }
-        for across in dict.fromkeys(across for across, _ in rows) if name in model.closed else ():
-            model.at_most(total(model.columns[owner] for owner in across), closed)
-        for across, feeding in rows:
-            if across != feeding:
-                model.at_most(
-                    total([closed, *(model.columns[o] for o in feeding)], (model.columns[o] for o in across)), 1
-                )
-
-
-def keep_phases_together(model: Configuration) -> None:
-    """No polyphase load or transformer is fed on only some of its phases: v[a] = v[b] = v[c]."""
-    into, live = model.area.into, model.problem.state.supply.live
-    for section in dict.fromkeys(route.section for route in model.area.routes):
-        for first, *others in sorted(model.problem.linear.joints.get(section, ())):
-            for zone in others:
-                if (
-                    into.get(zone) != into.get(first)
-                    and live[zone] == live[first]
-                    and model.problem.scope[[zone, first]].all()
-                ):
-                    model.equal(model.live(zone), model.live(first))
-
-
-def hold_backfed_regulators(model: Configuration) -> None:
-    """A one-way regulator that is fed backwards would run to its last tap: Σ y[r backwards through it] ≤ h."""
-    backwards: dict[tuple[str, int], list[Route]] = {}
-    for route in model.area.routes:
-        for name in route.backfed:
-            if not route.present or name in model.problem.state.held:
-                backwards.setdefault((name, route.zones[0]), []).append(route)
-    for (name, _), routes in backwards.items():
-        model.at_most(model.fed(routes), model.holds[name].held)
-
-
-def keep_limits(model: Configuration, rows: Sequence[Row]) -> None:
-    """Voltage, thermal and generator limits, with the power balance and voltage drop substituted in.
-
-    Σ effect · demand · (y or p) + Σ per tap · tap + Σ capacitor overrides ≤ room + M · (1 − Σ y[its routes] + h[anchor])
-    """
-    for row in rows:
-        limit, effects = row.limit, model.by_column(row.effects * model.slot_demand)
-        terms, most = [(1.0, model.sum(effects))], _most(model, row)
-        for name, (per_tap, local_tap, _) in limit.taps.items():
-            held, tap = model.holds[name]
-            terms += [(per_tap, tap), (-per_tap * local_tap, held), (per_tap * local_tap, 1.0)]
-            most += max(per_tap * tap for tap in model.problem.network.regulators[name].taps)
-        for name, (effect, local_closed, _) in limit.banks.items():
-            terms.append(
-                (-effect, model.overrides[name].opened) if local_closed else (effect, model.overrides[name].closed)
-            )
-            most += abs(effect)
-        if most <= limit.room:
-            continue
-        if row.when is not None:
-            idle = 0.0 if limit.source else most  # a generator that is stopped supplies nothing
-            terms.append((limit.room - idle, 1 - model.fed(row.when)))
-        if limit.anchor:
-            terms.append((limit.room - most, model.holds[limit.anchor].held))
-        model.at_most(weighted((SCALE * weight, term) for weight, term in terms), SCALE * limit.room)
-
-
-def exclude(model: Configuration, routes: Sequence[Route], held: Mapping[str, int]) -> None:
-    """A configuration that stage 2 could not reach must differ in some route with a tie on it, or in some hold."""
-    chosen, state = {route.index for route in routes}, model.problem.state
-    tied = [route for route in model.area.routes if route.device not in state.closed | state.started and route.ties]
-    differences = [1 - model.columns[r.index] if r.index in chosen else model.columns[r.index] for r in tied]
-    differences += [1 - model.columns[r.index] for r in routes if not r.present and state.supply.live[r.zones[0]]]
-    differences += [1 - model.holds[name].held for name in held]
-    model.at_most(1, total(differences))
-
-
-def _owners(model: Configuration, routes: Iterable[Route]) -> tuple[int, ...]:
-    return tuple(sorted(model.owner[route.index] for route in routes))
-
-
-def _most(model: Configuration, row: Row) -> float:
-    """A bound on a row's load terms: every draw on the route where it counts most."""
-    most = np.zeros(len(model.problem.linear.draw_node))
-    np.maximum.at(most, model.area.slot_draw, row.effects * model.slot_demand)
-    return float(most.sum())

@@ -1,0 +1,157 @@
+"""The constraints of stage 1: one function for each family, with its equation."""
+
+from collections.abc import Iterable, Mapping, Sequence
+
+import numpy as np
+
+from gridmend.planning.area import Route
+from gridmend.planning.limits import Limit, Row
+from gridmend.planning.solver import SCALE, Expr, total, weighted
+from gridmend.planning.variables import Configuration
+
+
+def require_radiality(model: Configuration) -> None:
+    """A route needs its parent, and a zone has one route at most. One that is live stays so.
+
+    y[r] ≤ y[parent(r)],   v[z] ≤ 1,   v[z] = 1 if z is live now
+    """
+    for route in model.area.routes:
+        if route.parent and model.owner[route.index] == route.index:
+            model.at_most(model.columns[route.index], model.columns[route.parent.index])
+    live = model.problem.state.supply.live
+    for owners, stays in {(_owners(model, routes), bool(live[zone])): None for zone, routes in model.area.into.items()}:
+        (model.equal if stays else model.at_most)(total(model.columns[owner] for owner in owners), 1)
+
+
+def match_switches(model: Configuration) -> None:
+    """A pole carries a route exactly when it is closed and either side is live. A faulted zone has no route, so this
+    also keeps it isolated, and a switch inside a dead area is left free.
+
+    Σ y[r across the pole] ≤ δ,   δ + v[z] − 1 ≤ Σ y[r across the pole]  for z on each side
+    """
+    problem, into = model.problem, model.area.into
+    for name, switch in problem.network.switches.items():
+        closed = model.closed.get(name, float(name in problem.state.closed))
+        if name not in model.closed and (not closed or name in problem.meshed):
+            continue
+        rows = {
+            (
+                _owners(model, (r for z in pole for r in into.get(z, ()) if r.device == name)),
+                _owners(model, into.get(zone, ())),
+            ): None
+            for pole in switch.poles
+            if problem.scope[list(pole)].all()
+            for zone in pole
+        }
+        for across in dict.fromkeys(across for across, _ in rows) if name in model.closed else ():
+            model.at_most(total(model.columns[owner] for owner in across), closed)
+        for across, feeding in rows:
+            if across != feeding:
+                model.at_most(
+                    total([closed, *(model.columns[o] for o in feeding)], (model.columns[o] for o in across)), 1
+                )
+
+
+def keep_phases_together(model: Configuration) -> None:
+    """No polyphase load or transformer is fed on only some of its phases: v[a] = v[b] = v[c]."""
+    into, live = model.area.into, model.problem.state.supply.live
+    for section in dict.fromkeys(route.section for route in model.area.routes):
+        for first, *others in sorted(model.problem.linear.joints.get(section, ())):
+            for zone in others:
+                if (
+                    into.get(zone) != into.get(first)
+                    and live[zone] == live[first]
+                    and model.problem.scope[[zone, first]].all()
+                ):
+                    model.equal(model.live(zone), model.live(first))
+
+
+def hold_backfed_regulators(model: Configuration) -> None:
+    """A one-way regulator that is fed backwards would run to its last tap: Σ y[r backwards through it] ≤ h."""
+    backwards: dict[tuple[str, int], list[Route]] = {}
+    for route in model.area.routes:
+        for name in route.backfed:
+            if not route.present or name in model.problem.state.held:
+                backwards.setdefault((name, route.zones[0]), []).append(route)
+    for (name, _), routes in backwards.items():
+        model.at_most(model.fed(routes), model.holds[name].held)
+
+
+def keep_limits(model: Configuration, rows: Sequence[Row]) -> None:
+    """Voltage, thermal and generator limits, with the power balance and voltage drop substituted in.
+
+    Σ effect · demand · (y or p) + Σ per tap · tap + Σ capacitor overrides ≤ room + M · (1 − Σ y[its routes] + h[anchor])
+    """
+    for row in rows:
+        limit, effects = row.limit, model.by_column(row.effects * model.slot_demand)
+        taps, most = _tap_terms(model, limit)
+        terms, most = [(1.0, model.sum(effects)), (1.0, taps)], most + _most(model, row)
+        for name, (effect, local_closed, _) in limit.banks.items():
+            terms.append(
+                (-effect, model.overrides[name].opened) if local_closed else (effect, model.overrides[name].closed)
+            )
+            most += abs(effect)
+        if most <= limit.room:
+            continue
+        if row.when is not None:
+            idle = 0.0 if limit.source else most  # a generator that is stopped supplies nothing
+            terms.append((limit.room - idle, 1 - model.fed(row.when)))
+        if limit.anchor:
+            terms.append((limit.room - most, model.holds[limit.anchor].held))
+        model.at_most(weighted((SCALE * weight, term) for weight, term in terms), SCALE * limit.room)
+
+
+def set_taps_safely(model: Configuration, rows: Sequence[Row]) -> None:
+    """A live regulator is set before the load that needs it arrives, so its tap must also suit the present load.
+
+    present value + Σ per tap · tap ≤ room + M · (1 − y[present route] + h[anchor])
+    """
+    problem, area = model.problem, model.area
+    drawn = area.by_slot(problem.start.demand, 1.0) * area.route_present[area.slot_route]
+    for row in rows:
+        limit, present = row.limit, [route for route in row.when or () if route.present]
+        if present and limit.taps:
+            taps, most = _tap_terms(model, limit)
+            room = limit.room - float(row.effects @ drawn)
+            room = max(
+                room, sum(term.per_tap * problem.start.flow.controls.taps[name] for name, term in limit.taps.items())
+            )
+            unless = total([1, model.holds[limit.anchor].held if limit.anchor else 0], [model.fed(present)])
+            if most > room:
+                model.at_most(weighted([(SCALE, taps), (SCALE * (room - most), unless)]), SCALE * room)
+
+
+def exclude(model: Configuration, routes: Sequence[Route], held: Mapping[str, int]) -> None:
+    """After a configuration that stage 2 could not reach, the next gives up one of its ties, transfers or holds, or
+    adds a transfer or a generator.
+    """
+    chosen, state = set(routes), model.problem.state
+    differences = [1 - model.holds[name].held for name in held]
+    for route in model.area.routes:
+        moved = not route.present and state.supply.live[route.zones[0]]
+        if route in chosen and (moved or (route.ties and route.device not in state.closed)):
+            differences.append(1 - model.columns[route.index])
+        elif route not in chosen and (moved or route.parent is None or (route.ties and not model.problem.options.gap)):
+            differences.append(model.columns[route.index])
+    model.at_most(1, total(differences))
+
+
+def _owners(model: Configuration, routes: Iterable[Route]) -> tuple[int, ...]:
+    return tuple(sorted(model.owner[route.index] for route in routes))
+
+
+def _tap_terms(model: Configuration, limit: Limit) -> tuple[Expr, float]:
+    """Σ per tap · (tap if held, else the local tap), and the most that it can be."""
+    terms, most = [], 0.0
+    for name, (per_tap, local_tap, _) in limit.taps.items():
+        held, tap = model.holds[name]
+        terms += [(per_tap, tap), (-per_tap * local_tap, held), (per_tap * local_tap, 1.0)]
+        most += max(per_tap * end for end in model.problem.network.regulators[name].taps)
+    return weighted(terms), most
+
+
+def _most(model: Configuration, row: Row) -> float:
+    """A bound on a row's load terms: every draw on the route where it counts most."""
+    most = np.zeros(len(model.problem.linear.draw_node))
+    np.maximum.at(most, model.area.slot_draw, row.effects * model.slot_demand)
+    return float(most.sum())
