@@ -129,6 +129,7 @@ def test_the_keyboard_tags_rejects_and_stops_and_odd_names_stay_text(cosim, page
     expect(page.locator(".diagram .symbol.tag")).to_have_count(0)
     assert page.locator("img").count() == 1  # the logo
 
+    page.keyboard.press("Escape")
     page.keyboard.press("d")
     before = centre(switch(page, "Line.north_sw2"))
     page.keyboard.press("ArrowLeft")

@@ -12,8 +12,13 @@ from tests.console.village import CASE, FORMULA, MARKUP, oddly_named_village, ro
 from tests.support import feeder
 
 SCENARIO = """
-events = [{at_s = 10, action = "fault", device = "Line.n3_n4"}, {at_s = 3610, action = "repair", device = "Line.n3_n4"}]
+events = [
+    {at_s = 10, action = "fault", device = "Line.n3_n4"},
+    {at_s = 900, action = "fault", device = "Line.s3_s4", temporary = true},
+    {at_s = 3610, action = "repair", device = "Line.n3_n4"},
+]
 failures = [{device = "Line.tie", kind = "stuck"}]
+protection = {reclose_s = [2]}
 """
 
 
@@ -74,6 +79,7 @@ def test_the_page_opens_offline_with_its_diagrams_and_curves_and_prints(run, pag
     assert page.locator("#pickups .curve.hatched").count() >= 2
     assert page.locator("#voltage .dots circle").count() == page.locator("#order tbody tr:not(.event)").count()
     assert table["Customers with a sustained interruption"] == ["16", "247", "247"]
+    assert table["Customers with a momentary interruption"][1:] == ["350", "350"]  # the south feeder's reclosing
     assert overlapping_labels(page) == []
     assert page.pdf().startswith(b"%PDF")
 

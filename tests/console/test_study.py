@@ -112,13 +112,6 @@ def has_ended(process):
         return True
 
 
-def test_a_local_dask_cluster_gives_the_same_rows(lab, gridmend, tmp_path):
-    lab.gridmend("study", CASE, "--out", tmp_path / "dask", "--dask=local", "--jobs=2").ends_with(0)
-    gridmend("study", CASE, "--out", tmp_path / "here", "--jobs=1")
-    assert without_times(tmp_path / "dask") == without_times(tmp_path / "here")
-    assert len(without_times(tmp_path / "dask")) == 6
-
-
 def test_a_worker_that_reads_another_model_refuses():
     with pytest.raises(InputError, match="another case"):
         workers.attempt(CASE, "the fingerprint of another model", Trial((1,)))

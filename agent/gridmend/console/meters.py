@@ -70,8 +70,8 @@ def _series_ratings(network: Network) -> dict[str, float]:
     for branch in network.branches.values():
         for bus in branch.buses:
             touching[bus].append(branch)
-    shunts = (*network.loads, *network.ders, *network.capacitors.values(), *network.generators.values())
-    tapped = {shunt.bus for shunt in shunts} | {source.bus for source in network.sources.values()}
+    tapped = {shunt.bus for shunt in (*network.loads, *network.ders, *network.capacitors.values())}
+    tapped |= {source.bus for source in (network.sources | network.generators).values()}
     ratings = {}
     for name in network.switches:
         switch = network.branches[name]

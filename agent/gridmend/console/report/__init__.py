@@ -16,7 +16,7 @@ from gridmend.planning.plan import Plan
 
 def write_report(record: Record, folder: Path, assumed: Assumptions | None = None) -> Path:
     lines, moments = switching_order(record), timeline(record)
-    write_switching(folder / "switching.csv", lines)
+    write_switching(folder / "switching.csv", record, lines)
     write_series(folder / "series.csv", record, moments)
     return write_report_page(folder / "report.html", record, lines, moments, assumed or Assumptions())
 

@@ -14,6 +14,7 @@ from gridmend.console.report.record import (
     Fault,
     Planned,
     Reading,
+    Reclosing,
     Record,
     Sample,
     faults_in,
@@ -41,19 +42,17 @@ class Decisions:
 
     plans: dict[str, PlanView] = field(default_factory=dict)
     sent: dict[str, Sent] = field(default_factory=dict)
+    reached: set[tuple[str, int]] = field(default_factory=set)  # the plan and step of each command
 
     def read(self, at_s: float, kind: str, payload: dict[str, Any]) -> None:
         if kind == "plan":
             plan = PlanView.model_validate(payload["plan"])
             self.plans[plan.id] = plan
         elif kind == "command":
-            command, steps = Command.model_validate(payload["command"]), self._steps(payload["plan"])
-            predicted = steps[payload["step"]].predicted if payload["step"] < len(steps) else None
-            step, planned = (
-                Step(at_s, command.action, command.device, command.value),
-                predicted and Reading.of(predicted),
-            )
-            entry = Entry(step, payload["purpose"], planned or None, payload.get("approver") or "")
+            command, place = Command.model_validate(payload["command"]), (payload["plan"], payload["step"])
+            step = Step(at_s, command.action, command.device, command.value)
+            entry = Entry(step, payload["purpose"], self._prediction(*place), payload.get("approver") or "")
+            self.reached.add(place)
             self.sent.setdefault(command.command_id, Sent(entry))
         elif kind == "result" and (sent := self.sent.get(payload["id"])):
             sent.outcome = payload["state"]
@@ -75,10 +74,20 @@ class Decisions:
     @property
     def planned(self) -> tuple[Planned, ...]:
         solved = (plan for plan in self.plans.values() if plan.goal not in ("isolate", "rollback"))
-        return tuple(Planned(plan.made_s, plan.plan_s, tuple(part.text for part in plan.unserved)) for plan in solved)
+        return tuple(
+            Planned(
+                plan.made_s, plan.plan_s, plan.restored_kw, tuple(u.text for u in plan.unserved), self._unsent(plan)
+            )
+            for plan in solved
+        )
 
-    def _steps(self, plan: str) -> tuple[Any, ...]:
-        return self.plans[plan].steps if plan in self.plans else ()
+    def _unsent(self, plan: PlanView) -> tuple[Step, ...]:
+        steps = (step for index, step in enumerate(plan.steps) if (plan.id, index) not in self.reached)
+        return tuple(Step(step.at_s, step.action, step.device, step.value) for step in steps if step.state != "done")
+
+    def _prediction(self, plan: str, index: int) -> Reading | None:
+        steps = self.plans[plan].steps[index : index + 1] if plan in self.plans else ()
+        return Reading.of(steps[0].predicted) if steps and steps[0].predicted else None
 
 
 def _answers(step: Step, command: Step) -> bool:
@@ -101,7 +110,8 @@ def journal_record(network: Network, journal: Path) -> Record:
     watch.sample(last=True)
     entries, failed = decisions.explain(watch.steps)
     faults = (*watch.faults, *faults_in(network, entries))
-    return Record("field", GridState.normal(network), entries, tuple(watch.samples), faults, decisions.planned, failed)
+    start, samples = GridState.normal(network), tuple(watch.samples)
+    return Record("field", start, entries, samples, faults, decisions.planned, failed, tuple(watch.reclosings))
 
 
 class _Watch:
@@ -110,21 +120,33 @@ class _Watch:
     def __init__(self, network: Network, journal: Path) -> None:
         self.network, self.journal, self.meters = network, journal, Meters(network)
         self.steps, self.samples, self.faults = list[Step](), list[Sample](), list[Fault]()
+        self.reclosings, self.opened_s = list[Reclosing](), dict[str, float]()
         self.heard_s: float | None = None
+        self.latest: Telemetry | None = None
         self.sections = {section.name: index for index, section in enumerate(network.sections)}
 
     def read(self, at_s: float, kind: str, payload: dict[str, Any]) -> None:
         if kind == "input":
             for message in (message for message in payload["messages"] if message["kind"] == "telemetry"):
-                self.sample()  # only now, because the steps that an input shows are journalled after it
-                self.meters.hear(Telemetry.model_validate(message))
-                self.heard_s = at_s
+                self.hear(at_s, Telemetry.model_validate(message))
+        elif kind == "notice" and payload["device"] in self.network.switches:
+            if payload["event"] == "trip":
+                self.opened_s[payload["device"]] = at_s
+            elif payload["event"] == "reclosed":
+                self.reclosings.append(Reclosing(payload["device"], self.opened_s.pop(payload["device"], at_s), at_s))
         elif kind == "step":
             device = self.network.device(payload["device"], f"{self.journal} does not fit {self.network.case.path}")
             at_s = max(at_s, self.steps[-1].at_s) if self.steps else at_s
             self.steps.append(Step(at_s, payload["action"], device, payload.get("value")))
         elif kind == "located":
             self.locate(at_s, frozenset(self.sections[name] for name in payload["sections"] if name in self.sections))
+
+    def hear(self, at_s: float, telemetry: Telemetry) -> None:
+        if self.latest and telemetry.session == self.latest.session and telemetry.sequence <= self.latest.sequence:
+            return  # late, or a repeat
+        self.sample()  # only now, because the steps that an input shows are journalled after it
+        self.meters.hear(telemetry)
+        self.heard_s, self.latest = at_s, telemetry
 
     def locate(self, at_s: float, suspect: frozenset[int]) -> None:
         """A fault dates from the trip before it was located, and lasts while any of its sections is suspect."""

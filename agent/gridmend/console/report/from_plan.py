@@ -18,7 +18,7 @@ def plan_record(power_flow: PowerFlow, plan: Plan) -> Record:
     """The plan has a power flow after each step. More are solved here, to follow cold load between them."""
     network, predictions = power_flow.network, plan.verdict.predictions
     entries = tuple(map(Entry, plan.steps, plan.purposes, map(Reading.of, predictions)))
-    planned = Planned(0.0, plan.plan_s, tuple(part.text for part in plan.unserved))
+    planned = Planned(0.0, plan.plan_s, plan.restored_kw, tuple(part.text for part in plan.unserved))
     record = Record("predicted", GridState.normal(network), entries, (), faults_in(network, entries), (planned,))
     at_steps = [(entry.step.at_s, count) for count, entry in enumerate(entries, 1)]
     times = np.linspace(record.begin_s, settled_s(record), SAMPLES)[1:].round().tolist()

@@ -43,7 +43,7 @@ def write_report_page(
         diagrams=diagrams,
         restored=restored,
         blinked_kw=float(network.load_kw[restored.blinked & ~restored.outaged].sum()),
-        reasons=story.reasons(record),
+        plan=story.last_plan(record),
         timings=story.timings(record),
         flows=_flows(commands),
         reliability=compare(record, assumed),

@@ -84,7 +84,9 @@ class Planned:
 
     at_s: float
     plan_s: float
+    restored_kw: float
     reasons: tuple[str, ...]  # why load stays out
+    unsent: tuple[Step, ...] = ()  # in shadow mode, all of its steps
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,7 +6,7 @@ from statistics import median
 from typing import Any
 
 from gridmend.console.drawing.diagram import picture
-from gridmend.console.report.record import Entry, Reading, Record
+from gridmend.console.report.record import Entry, Planned, Reading, Record
 from gridmend.grid.state import GridState
 
 UNIX_TIME_S = 1e9  # a clock beyond this is a field's, and not a simulator's
@@ -35,9 +35,7 @@ def switching_order(record: Record) -> list[Line]:
 
 def restored_count(record: Record) -> int:
     """How many steps the restoration took: all of them, or those before the first repair that followed a command."""
-    first_s = next((entry.step.at_s for entry in record.entries if entry.by_agent), record.end_s)
-    repairs = [fault.repaired_s for fault in record.faults if fault.repaired_s is not None]
-    repaired_s = min((at_s for at_s in repairs if at_s > first_s), default=float("inf"))
+    repaired_s = _first_repair_s(record)
     return sum(entry.step.at_s < repaired_s for entry in record.entries)
 
 
@@ -94,14 +92,17 @@ def timings(record: Record) -> dict[str, float | None]:
     }
 
 
-def reasons(record: Record) -> tuple[str, ...]:
-    """Why load stayed out, by the last plan of the restoration."""
-    count = restored_count(record)
-    repairs = [
-        f.repaired_s for f in record.faults if f.repaired_s is not None and f.repaired_s > record.states[count].at_s
-    ]
-    plans = [plan for plan in record.plans if plan.at_s < min(repairs, default=float("inf"))]
-    return plans[-1].reasons if plans else ()
+def last_plan(record: Record) -> Planned | None:
+    """The last plan of the restoration, which says why load stayed out."""
+    return next((plan for plan in reversed(record.plans) if plan.at_s < _first_repair_s(record)), None)
+
+
+def _first_repair_s(record: Record) -> float:
+    """The first repair after the agent began to act, which is where the restoration ends."""
+    commands = (entry.step.at_s for entry in record.entries if entry.by_agent)
+    first_s = min((*commands, *(plan.at_s for plan in record.plans)), default=record.begin_s)
+    repairs = (fault.repaired_s for fault in record.faults if fault.repaired_s is not None)
+    return min((at_s for at_s in repairs if at_s > first_s), default=float("inf"))
 
 
 def date(at_s: float) -> str:

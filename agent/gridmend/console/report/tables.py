@@ -11,7 +11,7 @@ from gridmend.console.spreadsheet import write_csv
 FIGURES = ("v_min_pu", "max_loading", "most_loaded")
 
 
-def write_switching(path: Path, lines: list[Line]) -> None:
+def write_switching(path: Path, record: Record, lines: list[Line]) -> None:
     columns = [
         "step",
         "at_s",
@@ -30,7 +30,7 @@ def write_switching(path: Path, lines: list[Line]) -> None:
             "step": line.number,
             **line.entry.step.to_dict(),
             "purpose": line.entry.purpose,
-            "outcome": "failed" if line.failed else "done" if line.measured else "",
+            "outcome": "failed" if line.failed else "planned" if record.origin == "predicted" else "done",
             "approver": line.entry.approver,
             "confirm_s": line.entry.confirm_s,
             "restored_kw": line.state.restored_kw,

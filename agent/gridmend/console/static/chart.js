@@ -63,10 +63,10 @@ function drawChart(container, { size: [width, height], domain, axis = timeAxis, 
         .attr("r", Math.min(1, across / points.length / 9) * (style === "rings" ? 4.2 : 2.4));
   }
   const names = [
-    ...curves.filter(({ label }) => label).map(({ label, colour, points }) => ({ label, colour, y: y(points.at(-1)[1]) })),
-    ...limits.map(({ label, value }) => ({ label, colour: "var(--muted)", y: y(value) })),
+    ...curves.filter(({ label }) => label).map(({ label, colour, points }) => ({ label, colour, x: x(points.at(-1)[0]), y: y(points.at(-1)[1]) })),
+    ...limits.map(({ label, value }) => ({ label, colour: "var(--muted)", x: across, y: y(value) })),
   ];
-  plot.selectAll(null).data(spread(names, down)).join("text").attr("class", "name").attr("x", across + 6).attr("y", (name) => name.y)
+  plot.selectAll(null).data(spread(names, down)).join("text").attr("class", "name").attr("x", (name) => (name.x < 0.9 * across ? name.x : across) + 6).attr("y", (name) => name.y)
     .style("fill", (name) => name.colour).text((name) => name.label);
 }
 

@@ -69,9 +69,11 @@ class Grid {
 }
 
 class Diagram {
+  static REST_MS = 200; // the thousands of bus names wait until the view has stopped moving
+
   /** With `size`, it scales like a picture, for print. Without, it fills its container. */
   constructor(container, grid, { size, onSelect, describe, keepClear = () => [], padding = [26, 26, 26, 26] } = {}) {
-    Object.assign(this, { grid, keepClear, padding, marks: [], view: d3.zoomIdentity });
+    Object.assign(this, { grid, keepClear, padding, marks: [], devices: [], view: d3.zoomIdentity });
     this.svg = d3.select(container).append("svg").attr("class", "diagram").attr("tabindex", 0).attr("role", "img");
     this.svg.attr("aria-label", "One-line diagram. Arrow keys pan, plus and minus zoom, and 0 shows it all.");
     this.world = this.svg.append("g");
@@ -114,9 +116,15 @@ class Diagram {
   moved(view) {
     this.view = view;
     this.world.attr("transform", `${view} ${this.home}`).classed("far", view.k < 5);
+    this.drawMarks(this.devices);
+    clearTimeout(this.resting);
+    this.resting = setTimeout(() => this.drawMarks(this.marks), Diagram.REST_MS);
+  }
+
+  drawMarks(marks) {
     const room = new Room(...this.size);
     this.keepClear().forEach((box) => room.take(box));
-    this.symbols.draw(this.marks, (at) => this.toScreen(at), view.k, room);
+    this.symbols.draw(marks, (at) => this.toScreen(at), this.view.k, room);
     this.ring.attr("display", this.target ? null : "none");
     if (this.target) this.ring.attr("transform", `translate(${this.toScreen(this.target.at)})`);
   }
@@ -162,7 +170,7 @@ class Diagram {
   select(target) {
     this.target = target;
     this.chosen.attr("d", target?.route ? `M${target.route.join("L")}` : null);
-    this.moved(this.view);
+    this.drawMarks(this.marks);
   }
 
   /** `look(section)` gives its `{colour, classes}`. */
@@ -171,7 +179,8 @@ class Diagram {
     this.sections.attr("class", (_, index) => `section ${looks[index].classes}`).style("color", (_, index) => looks[index].colour);
     this.links.attr("class", (s) => (open.has(s.name) ? "link gap" : "link")).style("color", (s) => looks[s.sections[1]].colour);
     this.marks = marks;
-    this.moved(this.view);
+    this.devices = marks.filter((mark) => mark.target?.kind !== "bus" && mark.zoom !== Infinity);
+    this.drawMarks(marks);
   }
 
   /** Shows a picture of the grid's state. `notes` are `{device, text, pill}`, and `tags` are `{device, text}`. */

@@ -15,9 +15,21 @@ function drawDiagrams() {
     const { picture, notes } = data.diagrams[index];
     new Diagram(stage, grid, { size }).show(picture, { notes });
   });
+  drawCloseUp(data.diagrams[1]);
   const supplying = feeders.names.filter((name) => data.diagrams.some(({ picture }) => picture.fed.includes(name)));
   const entries = supplying.slice(0, 12).map((name) => ["line", feeders.label(name), feeders.colour(name)]);
   drawLegend("#legend", [...entries, ...STATE_LEGEND]);
+}
+
+/** Only where the switching is crowded into a small part of a large grid. */
+function drawCloseUp({ picture, notes }) {
+  const places = [...notes.map(({ device }) => grid.devices.get(device).at), ...picture.faulted.map((section) => grid.centre(section))];
+  const spans = [0, 1].map((axis) => d3.max(places, (at) => at[axis]) - d3.min(places, (at) => at[axis]));
+  if (grid.lines.length < 500 || notes.length < 3 || spans[0] > 0.5 * d3.max(grid.size) || spans[1] > 0.5 * grid.size[1]) return;
+  const figure = d3.select("#close-up").attr("hidden", null);
+  const diagram = new Diagram(figure.select("div").node(), grid, { size: [1004, 440] });
+  diagram.show(picture, { notes });
+  diagram.fit(places, 4.5);
 }
 
 /** A jump where the switching changed, and a slope where only time passed. */
@@ -39,8 +51,7 @@ function drawTimeCharts() {
   const flows = feeders.names
     .filter((name) => measured.some((moment) => moment.reading.feeder_kw[name]))
     .map((name) => ({ label: feeders.code(name), colour: feeders.colour(name), points: curveOf(measured, (moment) => moment.reading.feeder_kw[name] ?? 0) }));
-  const recorded = { domain: [0, measured.at(-1)?.at_s || 1], axis: (domain, width) => timeAxis(domain, width, { logarithmic: logarithmic && domain[1] > 600 }) };
-  drawChart("#flows", { ...overTime, ...recorded, title: "Flow into each feeder", curves: flows });
+  drawChart("#flows", { ...overTime, title: "Flow into each feeder", curves: flows });
 
   const carriers = d3.sort(new Set(moments.flatMap((moment) => Object.keys(moment.picked_up_kw))), (name) => feeders.names.indexOf(name));
   for (const name of carriers) {

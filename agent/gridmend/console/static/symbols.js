@@ -71,6 +71,7 @@ class Symbols {
     this.labels = svg.append("g");
     this.ruler = document.createElement("canvas").getContext("2d");
     this.ruler.font = `600 11px ${getComputedStyle(svg.node()).fontFamily}`;
+    this.widths = new Map();
     this.placed = [];
   }
 
@@ -91,7 +92,7 @@ class Symbols {
     const placeLabel = (mark) => {
       if (!mark.label || zoom < (mark.labelZoom ?? 0)) return;
       const text = format.clip(mark.label, 30);
-      const half = Math.max(8, this.ruler.measureText(text).width / 2 + (mark.pill ? 5 : 1));
+      const half = Math.max(8, this.width(text) / 2 + (mark.pill ? 5 : 1));
       const gaps = mark.vital ? [2, 9, 20, 34, 52].map((gap) => mark.r + gap) : [mark.r + 2, mark.r + 5];
       const xy = room.near(mark.xy, half + 1, mark.pill ? 9 : 7, gaps);
       if (!xy) return;
@@ -104,26 +105,27 @@ class Symbols {
       marks.filter((mark) => !!mark.vital === vital).flatMap(placeSymbol).forEach(placeLabel);
     this.placed = symbols;
     this.leaders.attr("d", leaders.map(d3.line()).join("") || null);
-    this.join(this.symbols, symbols, ["path", "path"], (mark) => `symbol ${mark.symbol}`).call((all) => {
-      all.select("path").attr("d", (mark) => SYMBOLS[mark.symbol].body);
-      all.select("path + path").attr("d", (mark) => SYMBOLS[mark.symbol].glyph ?? null);
+    this.join(this.symbols, symbols, (mark) => `symbol ${mark.symbol}`, (group, { symbol }) => {
+      for (const part of ["body", "glyph"]) if (SYMBOLS[symbol][part]) group.append("path").attr("d", SYMBOLS[symbol][part]);
     });
-    this.join(this.labels, labels, ["rect", "text"], (mark) => `label ${mark.pill ? `pill ${mark.pill}` : ""}`).call((all) => {
-      all.select("text").text((mark) => mark.text);
-      all.select("rect").attr("x", (mark) => -mark.half).attr("width", (mark) => 2 * mark.half).attr("rx", 3)
-        .attr("y", (mark) => (mark.pill ? -8 : -5)).attr("height", (mark) => (mark.pill ? 16 : 11));
+    this.join(this.labels, labels, (mark) => (mark.pill ? `label pill ${mark.pill}` : "label"), (group, { pill, half, text }) => {
+      group.append("rect").attr("x", -half).attr("y", pill ? -8 : -5).attr("width", 2 * half).attr("height", pill ? 16 : 11).attr("rx", 3);
+      group.append("text").text(text);
     });
   }
 
-  join(layer, marks, parts, classes) {
-    return layer
-      .selectChildren()
-      .data(marks, (mark) => mark.key)
-      .join((enter) => enter.append("g").call((group) => parts.forEach((part) => group.append(part))))
-      .attr("class", classes)
-      .attr("data-key", (mark) => mark.key)
-      .attr("transform", (mark) => `translate(${mark.xy})`)
-      .style("color", (mark) => mark.colour);
+  /** A mark that looks as it did is only moved. */
+  join(layer, marks, classes, build) {
+    const create = (enter) =>
+      enter.append("g").attr("class", classes).attr("data-key", (mark) => mark.key).style("color", (mark) => mark.colour)
+        .each((mark, index, groups) => build(d3.select(groups[index]), mark));
+    layer.selectChildren().data(marks, (mark) => [mark.key, classes(mark), mark.colour, mark.text].join("\n")).join(create)
+      .attr("transform", (mark) => `translate(${mark.xy})`);
+  }
+
+  width(text) {
+    if (!this.widths.has(text)) this.widths.set(text, this.ruler.measureText(text).width);
+    return this.widths.get(text);
   }
 
   /** The mark under a point of the screen. */

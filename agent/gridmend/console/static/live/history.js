@@ -31,7 +31,7 @@ class Past {
   showCurves({ now }, { feeders, limits }) {
     if (!now) return;
     const points = [...this.points.filter((point) => point.at_s >= now.at_s - Past.LONGEST_S), now];
-    const domain = [points[0].at_s, Math.max(now.at_s, points[0].at_s + 60)];
+    const domain = [Math.min(points[0].at_s, now.at_s), Math.max(now.at_s, points[0].at_s + 60)];
     const draw = (id, title, chart) => {
       const axis = (domain, width) => timeAxis(domain, width, { label: format.clock });
       drawChart(id, { size: [$(id).clientWidth, $(id).clientHeight], domain, axis, title, right: 44, ...chart });
