@@ -43,16 +43,14 @@ class _Loop:
     def to_the_end(self) -> None:
         run, federate = self._run, self._federate
         federate.start("the agent", [f"{federate.prefix}agent"])
-        if (key := run.launch.source_voltage_key) and not federate.has_publication(key):
-            raise InputError(f'--source-voltage: no federate publishes "{key}".')
         while federate.granted_s < (start_s := run.field.now_s + 1.5 * HOP_S):
             federate.advance(start_s + HOP_S / 2)  # the agent speaks first, as it does on MQTT
+        if (key := run.launch.source_voltage_key) and not federate.has_publication(key):
+            raise InputError(f'--source-voltage: no federate publishes "{key}".')
         run.start()
         with suppress(StoppedError):
             self._step()
             while not run.is_over(self._agent_idle()):
-                if federate.peers_have_left:
-                    raise RunError(f"The agent's federate {federate.peers[0]} left before the run was over.")
                 federate.advance(self._next_s())
                 self._keep_pace()
                 self._step()

@@ -47,3 +47,11 @@ def test_whoever_never_joined_is_named(lab):
     assert f"Cannot join the HELICS broker at tcp://127.0.0.1:{port}" in no_broker.ends_with(2)
     assert "the agent never joined" in no_agent.ends_with(1)
     assert "the field never joined" in no_field.ends_with(1)
+
+
+def test_one_federates_error_reaches_the_others_with_its_cause(lab):
+    broker = lab.helics_broker(2)
+    agent = lab.gridmend(*AGENT, *broker.options)
+    cause = 'no federate publishes "transmission/v_pu"'
+    assert cause in lab.gridmend(*SIMULATOR, *broker.options, "--source-voltage=transmission/v_pu").ends_with(2)
+    assert cause in agent.ends_with(1)

@@ -38,6 +38,10 @@ class StoppedError(Exception):
     """The process was asked to stop while it waited for the federation."""
 
 
+class PeerLeftError(RunError):
+    """Those whom this federate talks to have left in good order."""
+
+
 class Federate:
     """Its endpoint is `gridmend/<area>/<role>`. Register values, call `start`, and then `advance` through time."""
 
@@ -77,7 +81,7 @@ class Federate:
         stopped = isinstance(error, StoppedError)
         parting = ThreadPoolExecutor(max_workers=1)
         if error and not stopped:
-            call = parting.submit(helics.helicsCoreGlobalError, self._core, ERROR_CODE, f"{self.name}: {error}")
+            call = parting.submit(helics.helicsFederateGlobalError, self._handle, ERROR_CODE, f"{self.name}: {error}")
             wait([call], PARTING_S)
             time.sleep(POLL_S)  # the error travels on the core's own thread
         elif self.is_waiting:
@@ -112,10 +116,6 @@ class Federate:
     @property
     def now_s(self) -> float:
         return round(self.granted_s, 3)
-
-    @property
-    def peers_have_left(self) -> bool:
-        return self._watchdog is not None and all(map(self._watchdog.has_left, self.peers))
 
     def advance(self, until_s: float) -> None:
         """To that time, or to an earlier one at which something arrives."""
@@ -155,6 +155,9 @@ class Federate:
             raise StoppedError
         if trouble := self._trouble(patient=True):
             raise RunError(trouble)
+        # HELICS does not always grant a request that was open while the other side left.
+        if self.peers and self._watchdog and all(map(self._watchdog.has_left, self.peers)):
+            raise PeerLeftError(f"The federate {self.peers[0]} left before the run was over.")
 
     def _call(self, blocking: Callable[[], Result], overdue: Callable[[], str] | None = None) -> Result:
         """HELICS blocks on another thread, so that this one can give up. With `overdue`, it does so in time."""

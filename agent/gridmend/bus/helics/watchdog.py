@@ -19,8 +19,11 @@ class Watchdog:
         self._core, self._own_name = core, own_name
         self._unanswered: dict[str, float] = {}  # since when
         self._stopping = threading.Event()
-        self._thread = threading.Thread(target=self._watch, name="watchdog", daemon=True)
-        self._thread.start()
+        # Two threads: a query to the dead blocks, and only the broker's answers tell whose silence it is.
+        watches = (self._watch_the_broker, self._watch_the_federates)
+        self._threads = [threading.Thread(target=watch, name="watchdog", daemon=True) for watch in watches]
+        for thread in self._threads:
+            thread.start()
 
     def ask(self, target: str, question: str) -> Any:
         """The answer to a HELICS query, or None."""
@@ -45,29 +48,33 @@ class Watchdog:
         return sorted(
             name
             for name, silence_s in silences_s.items()
-            if silence_s >= for_s or self.states.get(name) == "disconnected"
+            if silence_s >= (min(for_s, SUSPECT_S) if self.states.get(name) == "disconnected" else for_s)
         )
 
     def stop(self) -> None:
         self._stopping.set()
-        self._thread.join(1.0)
+        for thread in self._threads:
+            thread.join(0.5)
 
-    def _watch(self) -> None:
+    def _watch_the_broker(self) -> None:
         while not self._stopping.wait(INTERVAL_S):
             if not isinstance(overview := self._call_on(BROKER, "current_state"), dict):
                 continue
             states = {each["attributes"]["name"]: each["state"] for each in overview.get("federates", ())}
             states.pop(self._own_name, None)
-            for name, since in list(self._unanswered.items()):
+            for name, since in dict(self._unanswered).items():
                 if states.get(name) == "disconnected" and time.monotonic() - since < SUSPECT_S:
-                    del self._unanswered[name]  # it left while it was being asked
+                    self._unanswered.pop(name, None)  # it left while it was being asked
             self.states = states
-            for name, state in states.items():
-                if state != "disconnected" and not self._stopping.is_set():
+
+    def _watch_the_federates(self) -> None:
+        while not self._stopping.wait(INTERVAL_S):
+            for name in self.states:
+                if self.states.get(name) != "disconnected" and not self._stopping.is_set():
                     self._call_on(name, "isinit")
 
     def _call_on(self, target: str, question: str) -> Any:
         self._unanswered.setdefault(target, time.monotonic())
         if (answer := self.ask(target, question)) is not None:
-            del self._unanswered[target]
+            self._unanswered.pop(target, None)
         return answer

@@ -1,13 +1,13 @@
 """The agent as a HELICS federate."""
 
 from concurrent.futures import wait
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from typing import Literal, TypeAlias
 
 import helics
 
 from gridmend.bus.clock import next_instant
-from gridmend.bus.helics.federate import HOP_S, POLL_S, Federate
+from gridmend.bus.helics.federate import HOP_S, POLL_S, Federate, PeerLeftError
 from gridmend.bus.launch import Joining
 from gridmend.bus.lifetime import Shutdown
 from gridmend.bus.messages.base import Channel, Message
@@ -32,7 +32,8 @@ def run_on_helics(
         hears = frozenset({Channel.OPERATOR, Channel.REQUEST})
         operators = stack.enter_context(connect(agent, joining, hears)) if joining.broker else None
         federate = stack.enter_context(Federate(joining, "agent", AGENT_HEARS, shutdown, monitor))
-        _Loop(agent, federate, operators, delay).run(until_s)
+        with suppress(PeerLeftError):
+            _Loop(agent, federate, operators, delay).run(until_s)
 
 
 class _Loop:
@@ -52,7 +53,7 @@ class _Loop:
         self._step(always=True)
         while until_s is None or federate.now_s < until_s:
             federate.advance(min(self._next_s(), until_s or float("inf")) + HOP_S)  # after the field, at any one time
-            if federate.peers_have_left or helics.helicsInputIsUpdated(self._finished):
+            if helics.helicsInputIsUpdated(self._finished):
                 return
             self._step()
 
