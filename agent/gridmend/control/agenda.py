@@ -74,6 +74,9 @@ class Agenda:
             self.index += 1
         self._view = None
 
+    def postpone(self, until_s: float) -> None:
+        self.late_s, self._view = max(self.late_s, until_s - self.next.at_s), None
+
     def drop(self) -> None:
         self.dropped, self._view = True, None
 

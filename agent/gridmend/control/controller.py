@@ -80,7 +80,7 @@ class Controller:
         self._unrecorded: list[Outcome] = []
         self._handed_out: Job | None = None
         self._reports: list[OutageReport] = []
-        self._is_ready = False
+        self._is_ready = self._is_new_fault = False
         self.status = self._status(0.0)
         self._status_s = -math.inf
 
@@ -129,6 +129,12 @@ class Controller:
         outbox, recorder.outbox = recorder.outbox, []
         return outbox
 
+    def repeat(self, at_s: float, inputs: list[Message], sequence: int) -> None:
+        """Take a step that a journal recorded. Heartbeats are not recorded, so it gives the count of messages."""
+        self._recorder.now_s, self._recorder.author.sequence = at_s, sequence
+        self._think(inputs)
+        self._recorder.outbox.clear()
+
     def _concerns_it(self, message: Message) -> bool:
         if isinstance(message, Status):
             return message.session != self._recorder.author.session
@@ -161,7 +167,9 @@ class Controller:
         )
         self._phase = phase
         self._wake_s = min(
-            time_s for time_s in (wake_s, beat_s, self._link.wake_s, self._lease.wake_s, self._monitor.wake_s) if time_s is not None
+            time_s
+            for time_s in (wake_s, beat_s, self._link.wake_s, self._lease.wake_s, self._monitor.wake_s)
+            if time_s is not None
         )
 
     def _record_inputs(self, inputs: list[Message]) -> None:
@@ -206,10 +214,12 @@ class Controller:
                 return ("blocked", "Waiting for a new snapshot of the field."), None
             return ("starting", "Waiting for a snapshot of the field."), None
         self._executor.notice_retrip()
-        is_settled = observer.digest(rival_commands=self._lease.has_rival)
+        located_at = self._incidents.added_at
+        is_settled = observer.digest(self._lease.rivals_devices)
+        self._is_new_fault = self._is_ready and self._incidents.added_at != located_at
         if is_settled and not memory.sent:
             self._monitor.infer_supply(observer.settle_s)
-            is_settled = observer.digest(rival_commands=self._lease.has_rival)
+            is_settled = observer.digest(self._lease.rivals_devices)
         if not is_settled:
             return ("locating", "Waiting for protection to finish and for the fault flags."), observer.wake_s
         for report in self._reports:
@@ -237,7 +247,8 @@ class Controller:
                 "standby",
                 "Another agent is in charge." if self._lease.has_rival else "Listening for another agent.",
             ), None
-        overloaded = self._monitor.sample(self._observer.settle_s)
+        # A new fault's isolation goes first, and its plan rests on what was measured before it.
+        overloaded = not self._is_new_fault and self._monitor.sample(self._observer.settle_s)
         strategy.review(self._grounds(), overloaded)
         for outcome in self._outcomes:
             strategy.adopt(outcome)
@@ -264,7 +275,9 @@ class Controller:
             if due_s - (memory.last_moved_s or now_s) > 2 * self.network.case.switches.operate_s + 1:
                 return ("waiting", f"Waiting for cold load to decay before step {agenda.index + 1}."), due_s
             return (_busy(agenda), f"Next: {step.action} {step.device}."), due_s
-        if not self._link.is_current or self._scribe.error:
+        if self._scribe.error and not self._scribe.write(durably=False):
+            return ("blocked", "The journal fails."), now_s + scribe.RETRY_S
+        if not self._link.is_current:
             self._link.refresh(step.device)
             return (_busy(agenda), f"Next: {step.action} {step.device}."), self._link.retry_s
         return self._send(agenda)

@@ -17,6 +17,7 @@ from gridmend.control.strategy import Strategy
 from gridmend.errors import InputError
 
 REMEMBERED_REQUESTS = 1024
+CATCH_UP_S = 3.0  # by then the agent in charge has seen what this one has
 _FREEDOM: dict[Mode, int] = {"shadow": 0, "advisory": 1, "auto": 2}
 
 
@@ -72,6 +73,11 @@ class Desk:
         if (kept.keys() | tags.keys(), stopped) != ({(tag.device, tag.tag) for tag in memory.tags}, memory.stopped):
             memory.tags, memory.stopped = list((kept | tags).values()), stopped
             self._recorder.record("followed", leader=leader.sender)
+        if memory.incidents:
+            memory.incidents[-1].never_close |= set(leader.never_close) & set(self._network.commandable)
+        is_caught_up = self._recorder.now_s > (memory.last_moved_s or 0.0) + CATCH_UP_S
+        if is_caught_up and leader.phase not in ("starting", "locating", "blocked"):
+            memory.manual = {name: dead for name, dead in memory.manual.items() if name in leader.manual}
 
     def _obey(self, request: OperatorRequest) -> str:
         match request:

@@ -1,59 +1,64 @@
 """How large the loads really are, and how high cold load really peaks.
 
-A Kalman filter holds one scale for each section and the cold-load peak. Its prior lets errors be common to the
-system, to a feeder or to one section, so a feeder head's meter alone scales its whole feeder, and more meters tell
-sections apart. Load that was measured before the fault is well known, so the surprise at a pickup goes to the peak.
+A Kalman filter holds the cold-load peak and one scale for each block: the loads that are switched together. Its prior
+lets errors be common to the system, a feeder or a section, so a feeder head's meter alone scales its whole feeder,
+and more meters tell blocks apart. What was measured before the fault is well known, so the surprise at a pickup goes
+to the peak.
 """
 
+from collections import defaultdict
 from collections.abc import Callable, Mapping
 
 import numpy as np
 
 from gridmend.grid.case import ColdLoad
 from gridmend.grid.flow import Flow
-from gridmend.grid.network import Floats, Network
+from gridmend.grid.network import Floats, Indices, Network
 from gridmend.grid.state import GridState
 from gridmend.grid.topology import feeder_heads, zone_feeders
 
 # Standard deviations before anything is measured:
-SYSTEM_SPREAD, FEEDER_SPREAD, SECTION_SPREAD, PEAK_SPREAD = 0.2, 0.1, 0.1, 0.7
+SYSTEM_SPREAD, FEEDER_SPREAD, BLOCK_SPREAD, PEAK_SPREAD = 0.2, 0.1, 0.1, 0.7
 DRIFT_S = 4 * 3600.0  # loads wander by that much in this time
 METER_SPREAD, METER_FLOOR_KW = 0.01, 1.0
 AGREEMENT = 0.012  # a model this near to every meter is left alone, so that deadbands cannot disturb a plan
 JUMP = 4.0  # a surprise of this many standard deviations means that the load has stepped
 SCALE_RANGE = (0.1, 5.0)
+MOST_LOAD_SWITCHES = 600  # past this a block is a whole section, to keep the matrices small
 _ROUNDS = 3  # losses and voltage make the flow nonlinear in the load
 
 
 class Estimate:
-    def __init__(self, network: Network, section_scale: list[float] | None = None, peak: float | None = None) -> None:
-        self._network, count = network, len(network.sections)
-        self._values = np.array([*(section_scale or [1.0] * count), peak or network.case.cold_load.peak])
+    def __init__(self, network: Network, scales: list[float] | None = None, peak: float | None = None) -> None:
+        self._network = network
+        self._block, sections = _blocks(network)
+        count = len(sections)
+        self._values = np.array([*(scales or [1.0] * count), peak or network.case.cold_load.peak])
         self._unit_curve = network.case.cold_load.model_copy(update={"peak": 2.0})
         feeder = zone_feeders(network, GridState.normal(network).supply, feeder_heads(network))
-        names = np.array([feeder.get(section.zones[0], "") if section.zones else "" for section in network.sections])
+        feeders = np.array([feeder.get(network.sections[section].zones[0], "") for section in sections])
         self._drift = np.zeros((count + 1, count + 1))
-        self._drift[:-1, :-1] = SYSTEM_SPREAD**2 + FEEDER_SPREAD**2 * (names[:, None] == names)
-        self._drift[:-1, :-1] += SECTION_SPREAD**2 * np.eye(count)
+        self._drift[:-1, :-1] = SYSTEM_SPREAD**2 + FEEDER_SPREAD**2 * (feeders[:, None] == feeders)
+        self._drift[:-1, :-1] += BLOCK_SPREAD**2 * ((sections[:, None] == sections) + np.eye(count)) / 2
         self._covariance = self._drift.copy()
         self._updated_s: float | None = None
         self.revision = 0
 
     @property
-    def section_scale(self) -> list[float]:
+    def scales(self) -> list[float]:
         return [float(scale) for scale in self._values[:-1]]
 
     @property
     def load_scale(self) -> Floats | None:
         """None while the model needs no correction."""
-        return None if (self._values[:-1] == 1).all() else self._values[self._network.load_section]
+        return None if (self._values[:-1] == 1).all() else self._values[self._block]
 
     @property
     def curve(self) -> ColdLoad:
         return self._network.case.cold_load.model_copy(update={"peak": float(self._values[-1])})
 
     def demand(self, state: GridState) -> Floats:
-        return np.asarray(state.demand(self.curve) * self._values[self._network.load_section])
+        return np.asarray(state.demand(self.curve) * self._values[self._block])
 
     def correct(self, state: GridState, kw: Mapping[str, float], solve: Callable[[], Flow], pickup: bool) -> bool:
         """Bring the model to the meters. `solve` gives the flow of the estimate as it then stands. True if it moved."""
@@ -76,10 +81,10 @@ class Estimate:
             values = before + gain @ (surprise + slope @ (self._values - before))
             highest_peak = 2 * self._network.case.cold_load.peak + 1
             self._values = np.append(np.clip(values[:-1], *SCALE_RANGE), np.clip(values[-1], 1, highest_peak))
+            self.revision += 1
             if not (flow := solve()).converged:
                 break
             surprise = measured - [metered_kw(flow, name) for name in meters]
-        self.revision += 1
         return True
 
     def _gain(self, now_s: float, slope: Floats, noise_kw: Floats, surprise: Floats, pickup: bool) -> Floats:
@@ -100,21 +105,29 @@ class Estimate:
     def _slopes(self, state: GridState, kw: Mapping[str, float]) -> tuple[list[str], Floats]:
         """The meters with load behind them, and how each one's kW moves with each scale and with the peak."""
         network, supply = self._network, state.supply
-        nominal_kw, zones = network.load_kw * network.load_multiplier, network.load_zones[:, 0]
+        nominal_kw, zones = network.load_kw * network.load_multiplier * state.served, network.load_zones[:, 0]
         cold_share = state.demand(self._unit_curve) - state.served
-        count = len(network.zone_section)
-        by_scale = np.bincount(zones, nominal_kw * state.demand(self.curve), count)
-        by_peak = np.bincount(zones, nominal_kw * cold_share * self._values[network.load_section], count)
-        rows: dict[str, Floats] = {}
-        for zone in np.flatnonzero(by_scale).tolist():
-            path = [(name, _direction(network, name, before)) for name, before in supply.upstream(zone)]
-            for name, sign in (*path, (supply.source[zone], 1)):
-                if name in kw and name not in supply.loops:
-                    if name not in rows:
-                        rows[name] = np.zeros(len(self._values))
-                    rows[name][network.zone_section[zone]] += sign * by_scale[zone]
-                    rows[name][-1] += sign * by_peak[zone]
+        by_zone = np.zeros((len(network.zone_section), len(self._values)))
+        np.add.at(by_zone, (zones, self._block), nominal_kw * state.demand(self.curve))
+        np.add.at(by_zone[:, -1], zones, nominal_kw * cold_share * self._values[self._block])
+        rows: defaultdict[str, Floats] = defaultdict(lambda: np.zeros(len(self._values)))
+        for zone in reversed(supply.source):  # farthest first, so each zone has gathered all that it feeds
+            name, before = supply.parent.get(zone, (supply.source[zone], -1))
+            if before >= 0:
+                by_zone[before] += by_zone[zone]
+            if name in kw and name not in supply.loops and by_zone[zone].any():
+                rows[name] += _direction(network, name, before) * by_zone[zone]
         return list(rows), np.array(list(rows.values()))
+
+
+def _blocks(network: Network) -> tuple[Indices, Indices]:
+    """The block of each load, and the section of each block."""
+    apart = len(network.load_switches) <= MOST_LOAD_SWITCHES
+    keys = [
+        (int(section), apart and load.switch) for section, load in zip(network.load_section, network.loads, strict=True)
+    ]
+    numbers = {key: number for number, key in enumerate(dict.fromkeys(keys))}
+    return np.array([numbers[key] for key in keys], dtype=np.intp), np.array([key[0] for key in numbers], dtype=np.intp)
 
 
 def metered_kw(flow: Flow, device: str) -> float:
@@ -125,4 +138,4 @@ def metered_kw(flow: Flow, device: str) -> float:
 
 
 def _direction(network: Network, switch: str, source_side: int) -> int:
-    return 1 if any(near == source_side for near, _ in network.switches[switch].poles) else -1
+    return 1 if source_side < 0 or any(near == source_side for near, _ in network.switches[switch].poles) else -1

@@ -157,7 +157,7 @@ class Executor:
         return self._again(device, "it did not answer")
 
     def _again(self, device: str, why: str) -> Result:
-        self._attempts[device] += 1
+        self._attempts[device] += not (self._answer and self._answer.refusal in ("fenced", "restarted"))
         if self._attempts[device] >= MOST_ATTEMPTS:
             return self._fail(device, why)
         self._recorder.notice("failure", f"{device} has not moved: {why}.", device, "warning")
@@ -197,7 +197,7 @@ class Executor:
 
     def _best_witness(self, predicted: Flow, surprises: int) -> Witness | None:
         now, best, largest = self._picture.flow(), None, LEAST_SWING
-        for device, measured_kw in self._points.kw.items():
+        for device, measured_kw in () if predicted is now else self._points.kw.items():
             before_kw, after_kw = metered_kw(now, device), metered_kw(predicted, device)
             swing_kw = after_kw - before_kw
             share = abs(swing_kw) / max(abs(before_kw), abs(after_kw), abs(measured_kw), 1.0)

@@ -4,6 +4,8 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, partial
 
+import numpy as np
+
 from gridmend.control import interlocks
 from gridmend.control.constraints import Constraints
 from gridmend.control.memory import Memory
@@ -48,6 +50,8 @@ class Guard:
 
         @cache
         def flow(index: int) -> Flow:
+            if index == 0 and _is_dead(steps[0], picture.state):  # it changes no flow, and isolation should be quick
+                return picture.flow()
             return picture.solve(states[index], flow(index - 1).controls if index else None)
 
         def exceeded(index: int) -> str | None:
@@ -90,6 +94,11 @@ def is_beyond(violation: Violation, voltage_pu: float, share: float) -> bool:
     if violation.kind in ("low voltage", "high voltage"):
         return excess > voltage_pu
     return excess > share * (1 if violation.kind == "loading" else violation.limit)
+
+
+def _is_dead(step: Step, state: GridState) -> bool:
+    switch = state.network.switches.get(step.device)
+    return switch is not None and not state.supply.live[np.ravel(switch.poles)].any()
 
 
 def _clears_a_live_fault(move: interlocks.Move) -> bool:

@@ -3,6 +3,7 @@
 from collections.abc import Collection, Iterable
 
 from gridmend.bus.messages.field import OutageReport
+from gridmend.control.location import Area
 from gridmend.control.memory import Incident, Memory
 from gridmend.control.picture import Picture
 from gridmend.control.recorder import Recorder
@@ -15,15 +16,17 @@ class Incidents:
         self._network = picture.network
         self.added_at = -1  # the agent's sequence number when it last located a fault
 
-    def add(self, sections: Collection[int], field_s: float, closed_onto: str | None = None) -> None:
+    def add(self, area: Area, field_s: float, closed_onto: str | None = None) -> None:
         """A fault that the flags put somewhere in these sections."""
-        memory, found = self._memory, Incident(sections=set(sections), field_s=field_s)
+        memory, found = self._memory, Incident(sections=set(area.sections), field_s=field_s, flagged=area.flagged)
+        memory.repaired = False
         explaining = [one for one in memory.incidents if one.branch and one.sections & found.sections]
         if explaining:
             found = explaining[0]
         else:
             memory.incidents.append(found)
-            self._announce(found, "The fault is in" if len(sections) == 1 else "The fault is in one of")
+            opening = "The fault is in" if len(area.sections) == 1 else "The fault is in one of"
+            self._announce(found, opening if area.flagged else "No flag rules out a second fault in")
         if closed_onto:
             found.never_close.add(closed_onto)
         self._picture.state = self._picture.state.new_event(fault=True)
@@ -94,17 +97,21 @@ class Incidents:
         matching = [one for one in memory.incidents if not one.branch and one.sections & sections]
         if matching:
             located = min(matching, key=lambda one: len(one.sections))
-            found.never_close = located.never_close
+            found.never_close, found.field_s = located.never_close, min(field_s, located.field_s)
             memory.incidents.remove(located)
         else:
             if not memory.incidents:
                 self._picture.begin_event()
+            memory.repaired = False
             self._picture.state = self._picture.state.new_event(fault=True)
         memory.incidents.append(found)
         self._announce(found, f"The outage system puts the fault on {branch}, in")
 
     def _end(self, ended: list[Incident], text: str, device: str | None) -> None:
-        self._memory.incidents = [one for one in self._memory.incidents if all(one is not other for other in ended)]
+        """What was suspect only for want of a flag is cleared with the last fault that the same trip did show."""
+        rest = [one for one in self._memory.incidents if all(one is not other for other in ended)]
+        over = {one.field_s for one in ended if one.flagged} - {one.field_s for one in rest if one.flagged}
+        self._memory.incidents = [one for one in rest if one.field_s not in over]
         self._memory.repaired = True
         self._picture.state = self._picture.state.new_event()
         self._record()

@@ -12,6 +12,7 @@ from gridmend.control.link import RETRY_S
 from gridmend.control.recorder import Recorder
 
 LEAST_BACK_OFF_S = 3.0
+RIVALS_COMMAND_S = 20.0  # how long after its word a move is put down to the other agent
 
 
 class Lease:
@@ -24,12 +25,18 @@ class Lease:
         self._holder: str | None = None
         self._quiet_at_s: float | None = None  # when it will have listened for long enough
         self._rival_s = -math.inf  # until when another agent counts as in charge
+        self._commanded: dict[str, float] = {}
         self._claimed_s = -math.inf
         self._tended_s = -math.inf
 
     @property
     def has_rival(self) -> bool:
         return not self.in_charge and self._recorder.now_s < self._rival_s
+
+    @property
+    def rivals_devices(self) -> frozenset[str]:
+        """Those that the agent in charge has lately said that it is commanding."""
+        return frozenset(name for name, until_s in self._commanded.items() if self._recorder.now_s < until_s)
 
     def hear_field(self, telemetry: Telemetry) -> None:
         self._fence, self._holder = telemetry.fence, telemetry.holder
@@ -45,6 +52,9 @@ class Lease:
             self._quiet_at_s = until_s
         if status.in_charge:
             self._rival_s = until_s
+        if status.commanding:
+            self._commanded = {name: self._commanded[name] for name in sorted(self.rivals_devices)[:8]}
+            self._commanded[status.commanding] = self._recorder.now_s + RIVALS_COMMAND_S
 
     def tend(self, may_command: bool, in_sync: bool) -> None:
         now_s, self.wake_s = self._recorder.now_s, None

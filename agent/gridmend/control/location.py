@@ -5,7 +5,9 @@ switch which cannot trip, with nothing against it, shows that the current left. 
 quality or contradicted can add sections and never remove one.
 """
 
+from collections import defaultdict
 from collections.abc import Callable, Collection
+from dataclasses import dataclass
 from functools import cache
 
 from gridmend.grid.network import Network
@@ -15,7 +17,13 @@ Flags = Callable[[str], bool | None]
 Tree = dict[int, list[tuple[str, int]]]  # for each zone, the switches that it feeds and the zone behind each
 
 
-def locate(network: Network, supply: Supply, tripped: Collection[str], flag: Flags) -> list[frozenset[int]]:
+@dataclass(frozen=True)
+class Area:
+    sections: frozenset[int]
+    flagged: bool = True  # false if nothing points to it, and only a missing flag fails to clear it
+
+
+def locate(network: Network, supply: Supply, tripped: Collection[str], flag: Flags) -> list[Area]:
     """The suspect sections of each fault. `supply` is the grid just before the `tripped` devices opened."""
     tree: Tree = {zone: [] for zone in supply.source}
     for zone, (switch, before) in supply.parent.items():
@@ -23,7 +31,8 @@ def locate(network: Network, supply: Supply, tripped: Collection[str], flag: Fla
     areas = []
     for device in sorted(tripped):
         roots = _first_zones(network, supply, device)
-        areas += _connected(network, _suspects(network, tree, roots, device, tripped, flag))
+        suspects = _suspects(network, tree, roots, device, tripped, flag)
+        areas += [Area(part, any(suspects[section] for section in part)) for part in _connected(network, set(suspects))]
     return areas
 
 
@@ -35,7 +44,9 @@ def _first_zones(network: Network, supply: Supply, device: str) -> list[int]:
 
 def _suspects(
     network: Network, tree: Tree, roots: list[int], device: str, tripped: Collection[str], flag: Flags
-) -> set[int]:
+) -> dict[int, bool]:
+    """Each suspect section, and whether a flag or the trip itself points to it."""
+
     @cache
     def has_tripped_below(zone: int) -> bool:
         return any(switch in tripped or has_tripped_below(far) for switch, far in tree[zone])
@@ -49,27 +60,28 @@ def _suspects(
         return any(switch not in tripped and (is_up(switch, far) or has_flag_below(far)) for switch, far in tree[zone])
 
     if device in network.generators and flag(device) is False and not any(map(has_flag_below, roots)):
-        return set()  # the unit failed by itself
+        return {}  # the unit failed by itself
     blind = flag(device) is False  # it tripped and saw no fault current, so a flag that is down proves nothing
-    entered: dict[int, bool] = {}  # by section: whether the current surely left it
-    frontier = [(zone, blind) for zone in roots]
+    entered: defaultdict[int, bool] = defaultdict(bool)
+    left: set[int] = set()
+    frontier = [(zone, True, blind) for zone in roots]
     while frontier:
-        zone, contradicted = frontier.pop()
+        zone, flagged, contradicted = frontier.pop()
         section = int(network.zone_section[zone])
-        entered.setdefault(section, False)
+        entered[section] |= flagged
         for switch, far in tree[zone]:
             can_trip, shown = network.switches[switch].protective, flag(switch)
             if switch in tripped:
-                if shown is None:  # the switch itself may be the fault
-                    entered.setdefault(int(network.zone_section[far]), False)
-            elif is_up(switch, far):
-                entered[section] |= not (contradicted or can_trip)
-                frontier.append((far, contradicted))
+                continue
+            if is_up(switch, far) or (shown is None and any(is_up(*beyond) for beyond in tree[far])):
+                if not (contradicted or can_trip):
+                    left.add(section)
+                frontier.append((far, True, contradicted))
             elif has_flag_below(far):
-                frontier.append((far, contradicted or shown is False))
+                frontier.append((far, True, contradicted or shown is False))
             elif shown is None or (not can_trip and (shown or blind)):
-                frontier.append((far, contradicted))
-    return {section for section, left in entered.items() if not left}
+                frontier.append((far, False, contradicted))
+    return {section: flagged for section, flagged in entered.items() if section not in left}
 
 
 def _connected(network: Network, sections: set[int]) -> list[frozenset[int]]:

@@ -29,6 +29,7 @@ class Incident(Stored):
     sections: set[int]
     field_s: float  # when it happened, on the field's clock
     branch: str | None = None  # known only if an outage system has located it
+    flagged: bool = True  # false if it is suspect only for want of a flag, beside a fault that the flags do show
     never_close: set[str] = set()  # each was closed onto it
 
 
@@ -83,7 +84,7 @@ class Memory(Stored):
     model: str  # a fingerprint, because sections and loads go by index
     at_s: float | None = None
     grid: SavedGrid | None = None
-    section_scale: list[float] | None = None
+    scales: list[float] | None = None
     cold_peak: float | None = None
 
     configured_mode: Mode  # as given at the last start. A different one overrides the operator's.

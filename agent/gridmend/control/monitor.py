@@ -52,7 +52,9 @@ class Monitor:
                 self.wake_s = due_s
                 return False
             self._readings = points.readings
-            self._held = Sample(now_s, points.moved_s, {name: kw for name, kw in points.kw.items() if name in points.fresh})
+            self._held = Sample(
+                now_s, points.moved_s, {name: kw for name, kw in points.kw.items() if name in points.fresh}
+            )
         if self._held is None:
             return False
         if now_s < self._held.at_s + settle_s:
@@ -105,7 +107,9 @@ class Monitor:
                     behind_kw[name] += zone_kw[zone]
         readings = {name: kw for name, kw in self._points.kw.items() if behind_kw[name] > SOME_LOAD_KW}
         # A zero may be left over from before the last switching.
-        return [kw if name in self._points.fresh or self._picture.state.lost else math.inf for name, kw in readings.items()]
+        return [
+            kw if name in self._points.fresh or self._picture.state.lost else math.inf for name, kw in readings.items()
+        ]
 
     def _announce(self) -> None:
         estimate, network = self._picture.estimate, self._picture.network

@@ -5,14 +5,14 @@ lost messages, and for the first snapshot after a restart.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from itertools import groupby
 
 from gridmend.control.guard import is_unfinished
 from gridmend.control.incidents import Incidents
 from gridmend.control.link import FieldLink
-from gridmend.control.location import locate
+from gridmend.control.location import Area, locate
 from gridmend.control.memory import Memory
 from gridmend.control.picture import Picture, after
 from gridmend.control.points import Points
@@ -62,7 +62,7 @@ class Observer:
             return 0.0 if self._link.simulated else DEFAULT_SETTLE_S
         return self._settings.settle_s
 
-    def digest(self, rival_commands: bool) -> bool:
+    def digest(self, rivals_devices: Collection[str]) -> bool:
         """Bring the state up to the points. False while protection has yet to finish."""
         points, now_s = self._points, self._recorder.now_s
         changes = [change for name in sorted(points.touched) for change in self._differences(name)]
@@ -71,7 +71,7 @@ class Observer:
             return False
         raised, points.raised, points.touched = points.raised, set(), set()
         if changes:
-            self._apply(changes, rival_commands)
+            self._apply(changes, rivals_devices)
         if not any(change.action == "trip" for change in changes):
             self._take_late_flags(raised)
         self._disturbed_s, self._earliest_s = None, min(now_s, self._link.heard_s) - self._link.round_trip_s
@@ -103,11 +103,8 @@ class Observer:
             name not in state.lost if name in network.sources else name in state.closed or name in state.started
         )
         is_ours = sent is not None and sent.command.device == name and sent.moved_s is None
-        if (
-            lockout
-            and not closed
-            and (was_closed or name not in self._memory.lockouts or (is_ours and sent and sent.retripped))
-        ):
+        is_new = was_closed or name not in self._memory.lockouts or (is_ours and sent and sent.retripped)
+        if lockout and not closed and is_new:
             # One that was open has been closed onto a fault, or else its lockout has come after its position.
             return [Change("trip", name)] if was_closed else [Change(on, name), Change("trip", name)]
         return [] if closed == was_closed else [Change(on if closed else off, name)]
@@ -150,7 +147,7 @@ class Observer:
             return False
         return change == Change(sent.command.action, sent.command.device, sent.command.value)
 
-    def _apply(self, changes: list[Change], rival_commands: bool) -> None:
+    def _apply(self, changes: list[Change], rivals_devices: Collection[str]) -> None:
         picture, status = self._picture, self._points.status
         stamped = all(status[change.device].changed_at_s is not None for change in changes)
 
@@ -170,7 +167,7 @@ class Observer:
                     self._commanded()
                 else:
                     by_others = True
-                    self._switched(change, quietly=rival_commands or change.device in tripped)
+                    self._switched(change, quietly=change.device in rivals_devices or change.device in tripped)
         picture.state = picture.state.at(self._recorder.now_s)
         live = live_sections(self._network, picture.state.supply)
         for dead in self._memory.manual.values():
@@ -241,7 +238,10 @@ class Observer:
         if not memory.incidents and not picture.state.lost:
             picture.begin_event()
         before, self.surprises = picture.state, self.surprises + 1
-        faulted = [name for name in devices if status[name].lockout or name not in network.sources]
+        since_s = self._recorder.now_s if self._disturbed_s is None else self._disturbed_s
+        # A substation that goes dark while a flag rises has cleared a fault, whether or not it reports a lockout.
+        flagged = network.sources.keys() >= set(devices) and any(point.flag_since(since_s) for point in status.values())
+        faulted = [name for name in devices if status[name].lockout or flagged or name not in network.sources]
         for name in devices:
             served = picture.state.served
             self._step(Step(self._time_s(name, drops_load=True), "trip", name), for_good=True)
@@ -252,16 +252,15 @@ class Observer:
                 self._recorder.notice("trip", f"{name} has tripped and locked out: {lost}.", name, "alarm")
             else:
                 self._recorder.notice("supply", f"{name} has lost its supply: {lost}.", name, "alarm")
-        since_s = self._recorder.now_s if self._disturbed_s is None else self._disturbed_s
         dead = live_sections(network, before.supply) - live_sections(network, picture.state.supply)
         if before.supply.loops.isdisjoint(switch for section in dead for switch in network.sections[section].switches):
             areas = locate(network, before.supply, faulted, lambda name: status[name].flag_since(since_s))
         else:  # flags have no direction, so in a mesh they do not tell
-            areas = [dead] if faulted and dead else []
+            areas = [Area(dead)] if faulted and dead else []
         stamps = [stamp for name in devices if (stamp := status[name].changed_at_s) is not None]
         field_s = min(stamps, default=since_s + self._link.offset_s)
-        for area in areas:
-            self._incidents.add(area, field_s, self._closed_onto(area))
+        for area in sorted(areas, key=lambda area: area.flagged):  # a repair that is already known ends them all
+            self._incidents.add(area, field_s, self._closed_onto(area.sections))
         if not areas:
             memory.failed |= {name: "it tripped" for name in faulted if name in network.generators}
         self._points.spend_flags()

@@ -22,7 +22,7 @@ class Picture:
         self.normal = GridState.normal(self.network)
         self.heads = feeder_heads(self.network)
         self.state = memory.grid.state(self.normal) if memory.grid else self.normal
-        self.estimate = Estimate(self.network, memory.section_scale, memory.cold_peak)
+        self.estimate = Estimate(self.network, memory.scales, memory.cold_peak)
         self.controls = power_flow.normal.controls  # as they stood after the last change
         self._written = Envelope.of(power_flow.normal).excusing(self.normal, power_flow.normal)
         self.limits = self._written  # less strict where a trip has exceeded them
@@ -31,7 +31,7 @@ class Picture:
 
     def save(self, memory: Memory) -> None:
         memory.grid = SavedGrid.of(self.state, self.normal)
-        memory.section_scale, memory.cold_peak = self.estimate.section_scale, self.estimate.curve.peak
+        memory.scales, memory.cold_peak = self.estimate.scales, self.estimate.curve.peak
 
     def solve(self, state: GridState, start: Controls | None = None) -> Flow:
         return self._power_flow.solve(state, self.estimate.demand(state), start or self.controls)

@@ -82,7 +82,7 @@ class Scribe:
         """A command that could not be written is never sent, so it must not appear later."""
         self._unwritten.clear()
         self._unwritten.extend(entry for entry in entries if entry.kind != "command")
+        self._unwritten.append(Entry(self._recorder.now_s, "gap", {"why": error}))
         if not self.error:
-            self._recorder.record("gap", why=error)
             self._recorder.notice("journal", f"Nothing is sent, because the journal fails: {error}.", level="alarm")
         self.error = error

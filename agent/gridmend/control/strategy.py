@@ -13,6 +13,7 @@ from gridmend.control.executor import Result
 from gridmend.control.guard import Guard, Intent, is_unfinished
 from gridmend.control.interlocks import Refusal
 from gridmend.control.jobs import Job, Outcome
+from gridmend.control.link import RETRY_S
 from gridmend.control.memory import Memory, Sent
 from gridmend.control.picture import Picture, after
 from gridmend.control.recorder import Recorder
@@ -23,6 +24,7 @@ from gridmend.grid.steps import Step
 from gridmend.planning.isolation import isolating_switches
 from gridmend.planning.plan import Situation
 
+MOST_RELIEFS = 3  # after that, shed load is not picked up again by itself, so that no switch hunts
 MOST_REFUSALS = 8  # since the last surprise, so that a planner at odds with the interlocks cannot go round for ever
 
 
@@ -48,6 +50,7 @@ class Strategy:
         self._isolation: Agenda | None = None  # what the job's plan will follow
         self._refusals = Counter[str]()
         self._allowance_s = 0.0
+        self._reliefs = 0
         self._owes_way_back = False
         self._is_spent = False  # the plan in hand was only a means to the next
 
@@ -63,6 +66,7 @@ class Strategy:
         """Start afresh if the plan in hand was made for another grid or under another mode, or has run its course."""
         former, self._grounds, self._constraints = self._grounds, grounds, grounds.constraints
         self.overloaded |= overloaded
+        self._reliefs = self._reliefs * (former is not None and former.surprises == grounds.surprises) + overloaded
         if grounds != former:
             self._allowance_s = 0.0
             self._refusals.clear()
@@ -109,6 +113,7 @@ class Strategy:
         purpose = agenda.next.purpose
         if result != "done":
             agenda.mark("failed" if result == "failed" else "pending", sent.command.time_s)
+            agenda.postpone(self._recorder.now_s + RETRY_S)
             return
         agenda.mark("done", sent.moved_s or sent.command.time_s)
         if agenda.dropped:
@@ -229,23 +234,18 @@ class Strategy:
     def _finished(self, goal: Goal, quietly: bool) -> None:
         if goal in ("rollback", "relieve"):
             self.overloaded &= goal != "relieve"
-            self._is_spent = not self.trouble
+            self._is_spent = not self.trouble and (goal == "rollback" or self._reliefs < MOST_RELIEFS)
             return
-        state = self._picture.state
+        state, memory = self._picture.state, self._memory
+        text = f"{state.restored_kw:.0f} of {state.outage_kw:.0f} kW is restored."
         if goal == "normal":
-            self._memory.repaired = False
-        if quietly:
-            return
-        if goal == "normal" and not self._memory.incidents:
-            astray = sorted(
-                (state.closed ^ self._picture.normal.closed).union(state.shed, state.started, state.held, state.forced)
-            )
-            text = (
-                f"The grid is back to normal, but for {', '.join(astray)}." if astray else "The grid is back to normal."
-            )
-        else:
-            text = f"{state.restored_kw:.0f} of {state.outage_kw:.0f} kW is restored."
-        self._recorder.notice("done", text)
+            moved = state.closed ^ self._picture.normal.closed
+            astray = sorted(moved.union(state.shed, state.started, state.held, state.forced))
+            memory.repaired = bool(astray) and not memory.incidents  # whatever holds them back may yet be lifted
+            if not memory.incidents:
+                text = f"Not back to normal: {', '.join(astray)}." if astray else "The grid is back to normal."
+        if not quietly:
+            self._recorder.notice("done", text)
 
     def _give_up(self, why: str) -> None:
         self.trouble, self.overloaded = why, False

@@ -128,6 +128,9 @@ class Status(Message):
     suspect: tuple[Name, ...] = Field(default=(), description="Sections that are or may be faulted.")
     tags: tuple[TagView, ...] = ()
     unavailable: dict[Name, Text] = Field(default={}, description="Devices that it will not command, and why.")
+    manual: tuple[Name, ...] = Field(default=(), description="Of those, the ones that somebody else has switched.")
+    never_close: tuple[Name, ...] = Field(default=(), description="Of those, the ones that were closed onto a fault.")
+    commanding: Name | None = Field(default=None, description="The device whose command is in flight.")
     plan: PlanView | None = Field(default=None, description="The plan in hand, or the last one.")
     awaiting: Awaiting | None = None
     outage_kw: float = Field(default=0.0, description="The normal kW of all load that this event has interrupted.")

@@ -1,0 +1,30 @@
+"""`gridmend replay`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from gridmend.cli.output import chatter_to_stderr, say
+
+
+def replay(
+    journal: Annotated[Path, typer.Argument(help="An agent's journal.")],
+    case: Annotated[Path | None, typer.Option(help="The case file, if it is not where the journal says.")] = None,
+    replan: Annotated[bool, typer.Option(help="Solve for each plan again, and compare that too.")] = False,
+) -> None:
+    """Run a journal's inputs through the agent again, sending nothing. Exits 1 if a decision comes out otherwise."""
+    with chatter_to_stderr():
+        from gridmend.control.replay import replay as decisions_of
+
+        decisions = list(decisions_of(journal, case, replan))
+    for decision in decisions:
+        if decision.is_same:
+            say(f"{decision.at_s:12.1f} s  {decision.recorded}")
+        else:
+            say(f"{decision.at_s:12.1f} s  recorded: {decision.recorded or 'nothing'}", "bold red")
+            say(f"{'':16}replayed: {decision.replayed or 'nothing'}", "bold red")
+    if differing := sum(not decision.is_same for decision in decisions):
+        say(f"{differing} of {len(decisions)} decisions differ.", "bold red")
+        raise typer.Exit(1)
+    say(f"All {len(decisions)} decisions are reproduced.", "bold")

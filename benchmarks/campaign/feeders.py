@@ -1,0 +1,83 @@
+"""The systems that storms blow over: small generated ones under varied rules, and the public feeders."""
+
+import json
+from functools import lru_cache
+from pathlib import Path
+from random import Random
+
+from benchmarks.campaign.world import Engines
+from gridmend.demo.generator import Size, write_system
+from gridmend.grid.power_flow import PowerFlow
+
+PUBLIC = Path(__file__).resolve().parents[3] / "shared" / "feeders"
+STORMS_PER_SYSTEM = 20
+# Which of every 25 systems, and of every 100, are public ones.
+_PUBLIC_CASES = {6: "ieee123/case.toml", 19: "ieee123/case.toml"}
+_RARE_CASES = {
+    24: "four_feeder_1069/utility.toml",
+    74: "four_feeder_1069/utility.toml",
+    49: "four_feeder_1069/study.toml",
+    99: "ieee9500/case.toml",
+}
+
+_CASE = """\
+[feeder]
+model = "Storm.dss"
+[switches]
+locked = {locked}
+transfer = "{transfer}"
+[protection]
+devices = {protective}
+[loads]
+switchable = {switchable}
+[cold_load]
+peak = {peak}
+delay_s = 60
+decay_s = 120
+full_after_s = {full_after_s}
+[planning]
+gap = 0.05
+horizon_s = 600
+"""
+
+
+def system_name(seed: int) -> str:
+    number = seed // STORMS_PER_SYSTEM
+    return _RARE_CASES.get(number % 100) or _PUBLIC_CASES.get(number % 25) or f"generated-{number}"
+
+
+def is_at_hand(seed: int) -> bool:
+    return system_name(seed).startswith("generated-") or PUBLIC.is_dir()
+
+
+@lru_cache(maxsize=1)
+def load(name: str, folder: Path) -> Engines:
+    if name.startswith("generated-"):
+        return Engines(generate(int(name.removeprefix("generated-")), folder / name))
+    return Engines(PUBLIC / name)
+
+
+def generate(seed: int, folder: Path) -> Path:
+    """A small town, with a single-phase tie added, and with rules drawn at random."""
+    random = Random(seed)
+    network = PowerFlow.load(write_system(folder, Size(random.choice([2, 2, 3]), random.randint(30, 55)), seed)).network
+    buses = sorted({network.buses[load.bus] for load in network.loads if len(load.nodes) == 3})
+    near, far = buses[0], buses[-1]
+    tie = f"New Line.tie_one_phase phases=1 bus1={near}.1 bus2={far}.1 switch=yes normamps=200"
+    season = f"Set LoadMult={random.choice([0.4, 0.5, 0.6, 0.8, 1.0])}"
+    lines = ["Redirect Master.dss", tie, "Open Line.tie_one_phase 1", "CalcVoltageBases", season]
+    (folder / "Storm.dss").write_text("\n".join(lines) + "\n")
+    ordinary = [name for name in network.switches if not name.endswith("_breaker")]
+    text = _CASE.format(
+        locked=json.dumps(random.sample(ordinary, random.choice([0, 1, 1]))),
+        transfer=random.choice(["open", "open", "open", "closed", "closed", "none"]),
+        protective=json.dumps(random.choice([["*"], ["Line.*_breaker"], ["Line.*_breaker", "Line.*_recloser"]])),
+        switchable=json.dumps(random.sample(buses, min(len(buses), random.choice([0, 3, 8])))),
+        peak=random.choice([1.0, 1.5, 2.0]),
+        full_after_s=random.choice([0, 300, 1800]),
+    )
+    for unit in network.generators.values():
+        name, bus = unit.name.partition(".")[2], network.buses[unit.bus]
+        text += f'[[generators]]\nname = "{name}"\nbus = "{bus}"\nkw = {unit.kw}\nkvar = {unit.kvar}\n'
+    (folder / "storm.toml").write_text(text)
+    return folder / "storm.toml"

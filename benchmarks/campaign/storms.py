@@ -1,0 +1,198 @@
+"""One seed, one storm: faults, and a random mix of everything else that can go wrong."""
+
+from collections.abc import Callable
+from random import Random
+from typing import Any
+
+from benchmarks.campaign.people import Approver, FaultyPlanner
+from benchmarks.campaign.world import Engines, Notebook, Seat, Weather, World
+from gridmend.bus.messages.operator import SetMode, Stop, Tag, Untag
+from gridmend.control.settings import Settings
+from gridmend.grid.state import GridState
+from gridmend.grid.topology import clearing_devices, feeder_heads, zone_feeders
+from gridmend_sim.scenario import Scenario
+
+FIRST_FAULT_S = 40.0
+REPAIR_S = 1500.0
+_CALM = Settings(mode="auto", lease_s=0, heartbeat_s=60)
+
+
+def calm_world(engines: Engines, faults: list[dict[str, Any]]) -> World:
+    """The same faults, with nothing failing."""
+    world = World(engines, Scenario.model_validate({"events": faults, "telemetry": {"scan_s": 20}}))
+    world.add_agent(_CALM)
+    return world
+
+
+class Storm:
+    def __init__(self, engines: Engines, seed: int) -> None:
+        self._engines, self._network, self._random, self.seed = engines, engines.network, Random(seed), seed
+        self.troubles: list[str] = []
+        self._events: list[dict[str, Any]] = []
+        self._failures: list[dict[str, Any]] = []
+        self._tables: dict[str, Any] = {"telemetry": {"scan_s": 20}}
+        self._draw_faults()
+        self.faults = list(self._events)
+
+    def build(self) -> World:
+        self._draw_devices()
+        self._draw_grid()
+        self._draw_field()
+        if self._has("repair", 0.3):
+            for fault in self.faults:
+                self._event(REPAIR_S + self._random.choice([0, 0, 12, 200]), "repair", fault["device"])
+        scenario = {"seed": self.seed, "events": self._events, "failures": self._failures, **self._tables}
+        random = self._random
+        weather = Weather(*(random.uniform(0, 0.15) for _ in range(3)), late_s=random.choice([0.3, 3, 15]))
+        world = World(
+            self._engines,
+            Scenario.model_validate(scenario),
+            weather if self._has("bad network", 0.3) else None,
+            self.seed,
+        )
+        self._draw_agents(world)
+        self._draw_operator(world)
+        return world
+
+    def _has(self, trouble: str, chance: float) -> bool:
+        if drawn := self._random.random() < chance:
+            self.troubles.append(trouble)
+        return drawn
+
+    def _event(self, at_s: float, action: str, device: str, **more: Any) -> None:
+        self._events.append({"at_s": round(at_s, 1), "action": action, "device": device, **more})
+
+    def _soon(self) -> float:
+        """A moment at which the agent is likely to be busy."""
+        return FIRST_FAULT_S + self._random.uniform(-3, self._random.choice([15, 40, 120]))
+
+    def _draw_faults(self) -> None:
+        network, random = self._network, self._random
+        supply = GridState.normal(network).supply
+        feeder = zone_feeders(network, supply, feeder_heads(network))
+        lines = [
+            section.branches[0]
+            for number, section in enumerate(network.sections)
+            if section.branches and section.branches[0].startswith("Line.")
+            if (devices := clearing_devices(network, supply, [number])) and network.sources.keys().isdisjoint(devices)
+        ]
+        # Most sections are laterals, where a fault leaves nothing to restore.
+        through = [
+            name for name in lines if any(len(network.sections[s].switches) > 1 for s in network.sections_of(name))
+        ]
+        first = random.choice(through if through and random.random() < 0.9 else lines)
+        self._event(FIRST_FAULT_S, "fault", first)
+
+        def feeders_of(branch: str) -> set[str | None]:
+            return {feeder.get(network.sections[section].zones[0]) for section in network.sections_of(branch)}
+
+        # Trouble matters most on the faulted feeder and its ties.
+        self._near = [name for name in network.switches if feeders_of(name) & feeders_of(first)]
+        self._near_lines = [name for name in lines if feeders_of(name) == feeders_of(first)]
+        self._ties = [name for name in self._near if not network.switches[name].normally_closed] or self._near
+        for trouble, chance, at_s, choices in (
+            ("simultaneous fault", 0.12, FIRST_FAULT_S, lines),
+            ("second fault", 0.25, self._soon() + 3, lines),
+            ("fault in the dead area", 0.15, FIRST_FAULT_S + 1, self._near_lines),
+            ("faulted switch", 0.04, self._soon(), [name for name in self._near if not name.endswith("_breaker")]),
+        ):
+            fresh = [name for name in choices if all(event["device"] != name for event in self._events)]
+            if fresh and self._has(trouble, chance):
+                self._event(at_s, "fault", random.choice(fresh))
+
+    def _draw_devices(self) -> None:
+        random = self._random
+        chances = {"stuck": 0.3, "silent": 0.15, "slow": 0.15, "local": 0.12, "offline": 0.08, "mute": 0.12}
+        chances |= {"missed_flag": 0.06, "false_flag": 0.06, "bad_flag": 0.1, "no_flag": 0.08}
+        for kind, chance in chances.items():
+            if self._has(kind, chance):
+                for _ in range(random.randint(1, 2)):
+                    device = random.choice(self._near if "flag" in kind or random.random() < 0.6 else self._ties)
+                    from_s = round(self._soon(), 1) if random.random() < 0.3 else 0
+                    delay_s = random.choice([4, 15, 18] if kind == "slow" else [15])
+                    self._failures.append({"device": device, "kind": kind, "from_s": from_s, "delay_s": delay_s})
+                    if kind == "mute" and not self._network.switches[device].normally_closed and random.random() < 0.7:
+                        self._hide_a_closed_tie(device, from_s)
+        for unit in self._network.generators:
+            if self._has("generator fails to start", 0.15):
+                self._failures.append({"device": unit, "kind": "no_start"})
+            elif self._has("generator trips", 0.15):
+                self._event(self._soon() + 40, "trip", unit)
+
+    def _hide_a_closed_tie(self, tie: str, from_s: float) -> None:
+        self.troubles.append("unseen switching")
+        self._event(max(from_s, FIRST_FAULT_S) + 0.5, "close", tie)
+
+    def _draw_grid(self) -> None:
+        random, network = self._random, self._network
+        if self._has("operator's switching", 0.15):
+            self._event(self._soon() - random.choice([0, 20]), "open", random.choice(self._near))
+        if self._has("loss of supply", 0.07):
+            source, at_s = random.choice(list(network.sources)), self._soon()
+            self._event(at_s, "trip", source)
+            if random.random() < 0.6:
+                self._event(at_s + random.uniform(20, 600), "repair", source)
+        if self._has("reclosing", 0.25):
+            self._tables["protection"] = {"reclose_s": [2, 5]}
+            spare = [name for name in self._near_lines if all(fault["device"] != name for fault in self.faults)]
+            if spare:
+                self._event(self._soon() - 10, "fault", random.choice(spare), temporary=True)
+        if self._has("outage system", 0.15):
+            self._tables["outage_system"] = {"locate_s": random.choice([0, 8, 90])}
+        if self._has("load step", 0.08):
+            self._event(self._soon() + 100, "load", "*", value=random.uniform(1.1, 1.4))
+
+    def _draw_field(self) -> None:
+        random, telemetry = self._random, self._tables["telemetry"]
+        if self._has("wrong model", 0.15):
+            self._tables["loads"] = {"scale": random.uniform(0.8, 1.2), "error": 0.1}
+            self._tables["cold_load"] = {"peak": self._network.case.cold_load.peak * random.uniform(1, 1.25)}
+        if self._has("noise", 0.1):
+            telemetry["noise"] = 0.01
+        if self._has("minimal telemetry", 0.12):
+            telemetry["points"] = "minimal"
+        if self._has("delay and travel", 0.15):
+            telemetry["delay_s"] = random.choice([0.2, 1.0])
+            self._tables["devices"] = {"travel_s": random.choice([0.5, 2.0]), "start_s": 8}
+
+    def _draw_agents(self, world: World) -> None:
+        random = self._random
+        mode = "advisory" if self._has("advisory", 0.15) else "shadow" if self._has("shadow", 0.02) else "auto"
+        is_pair = self._has("two agents", 0.1)
+        settings = _CALM.model_copy(update={"mode": mode} | ({"lease_s": 15, "heartbeat_s": 5} if is_pair else {}))
+        for _ in range(1 + is_pair):
+            world.add_agent(settings, Notebook(), random.uniform(-1e4, 1e4) if self._has("clock skew", 0.25) else 0.0)
+        world.plan_s = random.choice([0, 0, 1.5, 12])
+        if self._has("faulty planner", 0.25):
+            world.plan = FaultyPlanner(world, Random(self.seed))
+        seat = random.choice(world.seats)
+        if self._has("kill", 0.25):
+            seat.restart_s = random.choice([1, 8, 60])
+            for _ in range(random.randint(1, 3)):
+                world.at(self._soon(), self._killer(world, seat, random.choice(["now", "before", "after"])))
+        if self._has("journal fails", 0.06):
+            world.at(at_s := self._soon(), lambda: setattr(seat.journal, "broken", True))
+            world.at(at_s + random.uniform(1, 40), lambda: setattr(seat.journal, "broken", False))
+        if self._has("broker restart", 0.12):
+            down_s = random.choice([1, 10, 45])
+            world.at(self._soon(), lambda: world.restart_broker(down_s))
+        if self._has("simulator restart", 0.08):
+            world.at(self._soon(), world.restart_field)
+
+    @staticmethod
+    def _killer(world: World, seat: Seat, when: str) -> Callable[[], None]:
+        return lambda: world.kill(seat) if when == "now" else setattr(seat.journal, "kill", when)
+
+    def _draw_operator(self, world: World) -> None:
+        random, mode = self._random, world.seats[0].settings.mode
+        if mode == "advisory":
+            Approver(world, Random(self.seed))
+        for tag, choices in (("hot_line", self._near_lines), ("do_not_operate", self._near + self._ties)):
+            if self._has(tag, 0.2):
+                device, at_s = random.choice(choices), random.choice([25.0, self._soon()])
+                world.at(at_s, lambda device=device, tag=tag: world.ask(Tag, device=device, tag=tag))
+                if random.random() < 0.3:
+                    world.at(at_s + random.uniform(20, 300), lambda device=device: world.ask(Untag, device=device))
+        if self._has("stop", 0.1):
+            world.at(at_s := self._soon(), lambda: world.ask(Stop))
+            world.at(at_s + random.uniform(2, 90), lambda: world.ask(SetMode, mode=mode))

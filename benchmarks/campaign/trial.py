@@ -1,0 +1,107 @@
+"""Running one storm and scoring it."""
+
+import json
+import time
+import traceback
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import lru_cache
+from pathlib import Path
+
+from benchmarks.campaign import feeders
+from benchmarks.campaign.judge import Judge
+from benchmarks.campaign.storms import REPAIR_S, Storm, calm_world
+from benchmarks.campaign.world import World
+from gridmend.bus.messages.agent import Notice
+from gridmend.control import interlocks
+from gridmend.grid.state import GridState
+
+
+@dataclass(frozen=True)
+class Result:
+    seed: int
+    system: str
+    troubles: list[str]
+    findings: list[str]
+    commands: int
+    refusals: int
+    planner_failures: list[str]
+    outage_kw: float
+    restored_kw: float
+    calm_outage_kw: float | None
+    calm_restored_kw: float | None
+    wall_s: float
+
+
+def run(seed: int, folder: Path, with_calm: bool = True) -> tuple[Result, World]:
+    name = feeders.system_name(seed)
+    storm, began = Storm(feeders.load(name, folder), seed), time.perf_counter()
+    world = storm.build()
+    findings = _weather(world)
+    notices, state, calm = world.heard(Notice), _before_repairs(world), None
+    if with_calm:
+        calm_findings, calm = _calm(name, folder, json.dumps(storm.faults))
+        findings += [f"{finding} [with nothing failing]" for finding in calm_findings]
+    result = Result(
+        seed,
+        name,
+        storm.troubles,
+        findings,
+        commands=sum(entry.by == "agent" for entry in world.field.log),
+        refusals=sum(notice.event == "interlock" for notice in notices),
+        planner_failures=[notice.text for notice in notices if notice.text.startswith("Planning failed")],
+        outage_kw=state.outage_kw,
+        restored_kw=state.restored_kw,
+        calm_outage_kw=calm.outage_kw if calm else None,
+        calm_restored_kw=calm.restored_kw if calm else None,
+        wall_s=time.perf_counter() - began,
+    )
+    return result, world
+
+
+@contextmanager
+def without(name: str) -> Iterator[None]:
+    """Take one interlock out of this process. The product has no switch for that."""
+    whole = interlocks.INTERLOCKS
+    interlocks.INTERLOCKS = tuple(check for check in whole if check.__name__ != name)
+    try:
+        yield
+    finally:
+        interlocks.INTERLOCKS = whole
+
+
+def first_to_catch(name: str, seeds: range, folder: Path) -> Result | None:
+    """The first storm that passes with every interlock and fails without this one."""
+    for seed in (seed for seed in seeds if feeders.system_name(seed).startswith("generated-")):
+        storm = Storm(feeders.load(feeders.system_name(seed), folder), seed)
+        storm.build()
+        if "faulty planner" in storm.troubles:
+            with without(name):
+                result, _ = run(seed, folder, with_calm=False)
+            if result.findings and not run(seed, folder, with_calm=False)[0].findings:
+                return result
+    return None
+
+
+@lru_cache(maxsize=32)
+def _calm(system: str, folder: Path, faults: str) -> tuple[list[str], GridState]:
+    world = calm_world(feeders.load(system, folder), json.loads(faults))
+    return _weather(world), _before_repairs(world)
+
+
+def _weather(world: World) -> list[str]:
+    try:
+        ended = world.run(limit_s=30_000)
+    except Exception:
+        return [f"crash: {traceback.format_exc(limit=-3)}"]
+    return Judge(world).findings() + ["end: the run does not end"] * (not ended)
+
+
+def _before_repairs(world: World) -> GridState:
+    state = GridState.normal(world.network)
+    for step in world.field.executed:
+        if step.action == "repair" and step.at_s >= REPAIR_S:
+            break
+        state = state.after(step)
+    return state

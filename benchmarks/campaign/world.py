@@ -1,0 +1,238 @@
+"""A simulator, agents and an operator in one process, joined by a network that can misbehave."""
+
+import heapq
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from itertools import count
+from pathlib import Path
+from random import Random
+from typing import Any, Literal
+
+from gridmend.bus.messages.agent import Answer, Notice, Status
+from gridmend.bus.messages.base import Author, Channel, Message
+from gridmend.bus.messages.field import Command
+from gridmend.bus.messages.link import Presence
+from gridmend.bus.messages.operator import Seen
+from gridmend.control.controller import Controller
+from gridmend.control.jobs import Job, Outcome
+from gridmend.control.journal import Entry, JournalError
+from gridmend.control.scribe import Store
+from gridmend.control.settings import Settings
+from gridmend.grid.power_flow import PowerFlow
+from gridmend.planning.planner import Planner
+from gridmend_sim.field import Field
+from gridmend_sim.scenario import Scenario
+
+MOST_INSTANTS = 30_000
+MOST_ROUNDS = 500  # at one instant
+_TO_FIELD = (Channel.COMMAND, Channel.REQUEST, Channel.INJECT)
+
+
+class Engines:
+    """A case, loaded once for any number of runs."""
+
+    def __init__(self, case: Path) -> None:
+        self.agent = PowerFlow.load(case)
+        self.network = self.agent.network
+        self.field, self.planner = PowerFlow(self.network), Planner(PowerFlow(self.network))
+
+
+@dataclass(frozen=True)
+class Weather:
+    """What the network does to each message."""
+
+    loss: float = 0.0
+    repeat: float = 0.0
+    lateness: float = 0.0  # the share of messages that are held up, and so reordered
+    late_s: float = 0.0  # by at most this
+
+
+class KilledError(Exception):
+    """The agent's process has died."""
+
+
+@dataclass
+class Notebook:
+    """A journal in memory, which can fail or take its agent down with it at the next command."""
+
+    entries: list[Entry] = field(default_factory=list)
+    saved: str | None = None
+    broken: bool = False
+    kill: Literal["before", "after"] | None = None
+
+    def memory(self) -> str | None:
+        return self.saved
+
+    def write(self, entries: Sequence[Entry], memory: str | None, durably: bool) -> None:
+        if self.broken:
+            raise JournalError("the disk is full")
+        kill = self.kill if any(entry.kind == "command" for entry in entries) else None
+        if kill != "before":
+            self.entries += (entry for entry in entries if entry.kind != "input")
+            self.saved = memory or self.saved
+        if kill:
+            self.kill = None
+            raise KilledError
+
+
+@dataclass(eq=False)
+class Seat:
+    """One installed agent. Its journal outlives its process."""
+
+    name: str
+    settings: Settings
+    journal: Store | None
+    skew_s: float = 0.0
+    controller: Controller | None = None
+    restart_s: float | None = 5.0  # how long after a kill it is started again
+
+
+class World:
+    def __init__(self, engines: Engines, scenario: Scenario, weather: Weather | None = None, seed: int = 0) -> None:
+        self.engines, self.network, self.scenario = engines, engines.network, scenario
+        self.weather, self._random = weather or Weather(), Random(seed)
+        self.now_s = 0.0
+        self.field = Field(engines.field, scenario, "field-0")
+        self.seats: list[Seat] = []
+        self.plan: Callable[[Job], Outcome] = lambda job: job.run(engines.planner)
+        self.plan_s = 0.0  # the simulated time that planning takes
+        self.watchers: list[Callable[[Message], None]] = []  # each hears what the agents say, as they say it
+        self.lose: Callable[[Message], bool] = lambda _: False
+        self.said: list[tuple[float, Message]] = []  # by agents and operators, with the true time
+        self.status: Status | None = None  # the latest of the agent in charge, or of any if none is
+        self.keeps_history = True
+        self.upsets_s: list[float] = []  # when a process died
+        self._heard: list[Message] = []
+        self._operator = Author("console", "console-0")
+        self._serial = count(1)
+        self._timers: list[tuple[float, int, Callable[[], object]]] = []
+        self._wire: list[tuple[float, int, Seat | None, Message]] = []  # None is the field
+        self._down_until_s = 0.0
+
+    def add_agent(self, settings: Settings, journal: Store | None = None, skew_s: float = 0.0) -> Seat:
+        self.seats.append(seat := Seat(f"agent{len(self.seats) + 1}", settings, journal, skew_s))
+        self.start(seat)
+        return seat
+
+    def start(self, seat: Seat) -> None:
+        session = f"{self._random.getrandbits(24):06x}-{seat.name}"
+        seat.controller = Controller(self.engines.agent, seat.settings, session, seat.journal, seat.name)
+
+    def kill(self, seat: Seat) -> None:
+        if seat.controller:
+            seat.controller = None
+            self.upsets_s.append(self.now_s)
+            if seat.restart_s is not None:
+                self.at(self.now_s + seat.restart_s, lambda: self.start(seat))
+
+    def restart_field(self) -> None:
+        self.field = Field(self.engines.field, self.scenario, f"field-{next(self._serial)}", saved=self.field.save())
+
+    def restart_broker(self, down_s: float) -> None:
+        """All that is on the wire is lost. Clients come back to some old messages, as if those had been retained."""
+        self._down_until_s, self._wire = self.now_s + down_s, []
+        self.upsets_s.append(self.now_s)
+
+        def come_back() -> None:
+            self.publish(
+                Presence(
+                    sender="simulator", session=self.field.session, sequence=0, time_s=0, role="field", online=True
+                )
+            )
+            for message in self._random.sample(self._heard, min(6, len(self._heard))):
+                self.publish(message)
+
+        self.at(self._down_until_s, come_back)
+
+    def at(self, at_s: float, action: Callable[[], object]) -> None:
+        heapq.heappush(self._timers, (at_s, next(self._serial), action))
+
+    def ask(self, kind: Callable[..., Message], **fields: Any) -> Any:
+        """Send an operator's request, on the strength of the latest status."""
+        seen = Seen.of(self.status) if self.status else None
+        header = self._operator.header(self.now_s)
+        request = kind(**header, **({"id": f"ask{next(self._serial)}", "operator": "pat", "seen": seen} | fields))
+        self.said.append((self.now_s, request))
+        self.publish(request)
+        return request
+
+    def publish(self, message: Message) -> None:
+        if self.now_s < self._down_until_s or self.lose(message):
+            return
+        if (
+            self.keeps_history
+            and message.channel != Channel.AGENT
+            and getattr(message, "kind", "") != "snapshot_request"
+        ):
+            self._heard.append(message)
+        weather, random = self.weather, self._random
+        others = [seat for seat in self.seats if seat.name != message.sender]
+        for receiver in [None] if message.channel in _TO_FIELD else others:
+            for _ in range((random.random() >= weather.loss) + (random.random() < weather.repeat)):
+                late_s = random.uniform(0, weather.late_s) if random.random() < weather.lateness else 0.0
+                heapq.heappush(self._wire, (self.now_s + late_s, next(self._serial), receiver, message))
+
+    def run(self, until_s: float | None = None, limit_s: float = 50_000.0) -> bool:
+        """Go on to a time, or else until nobody has anything left to do. False if that has not come by the limit."""
+        for _ in range(MOST_INSTANTS):
+            self._settle()
+            if self.now_s >= until_s if until_s is not None else self._is_over():
+                return True
+            if self.now_s > limit_s:
+                return False
+            times = [self.field.wake_s, *(queue[0][0] for queue in (self._timers, self._wire) if queue)]
+            times += [seat.controller.wake_s - seat.skew_s for seat in self.seats if seat.controller]
+            self.now_s = max(self.now_s + 1e-9, min(times + ([] if until_s is None else [until_s])))
+        return False
+
+    def heard(self, kind: type[Any]) -> list[Any]:
+        return [message for _, message in self.said if isinstance(message, kind)]
+
+    def _is_over(self) -> bool:
+        running = [seat.controller for seat in self.seats if seat.controller]
+        leaders = [one for one in running if one.status.in_charge or one.status.mode == "shadow"]
+        is_quiet = not self._timers and all(isinstance(item[3], Status) for item in self._wire)
+        return self.field.idle and is_quiet and bool(leaders or not running) and all(one.idle for one in leaders)
+
+    def _settle(self) -> None:
+        for _ in range(MOST_ROUNDS):
+            while self._timers and self._timers[0][0] <= self.now_s:
+                heapq.heappop(self._timers)[2]()
+            inboxes: dict[Seat | None, list[Message]] = {}
+            while self._wire and self._wire[0][0] <= self.now_s:
+                _, _, receiver, message = heapq.heappop(self._wire)
+                inboxes.setdefault(receiver, []).append(message)
+            if None in inboxes or self.field.wake_s <= self.now_s:
+                for message in self.field.step(self.now_s, inboxes.get(None, ())):
+                    self.publish(message)
+                if not inboxes.keys() - {None} and self._wire and self._wire[0][0] <= self.now_s:
+                    continue  # what the field says at an instant reaches an agent before its timers fire
+            for seat in self.seats:
+                self._step(seat, inboxes.get(seat, []))
+            if not any(queue and queue[0][0] <= self.now_s for queue in (self._timers, self._wire)):
+                return
+        raise RuntimeError(f"messages never stop at {self.now_s} s")
+
+    def _step(self, seat: Seat, inbox: list[Message]) -> None:
+        controller, clock_s = seat.controller, self.now_s + seat.skew_s
+        if controller is None or not (inbox or controller.wake_s <= clock_s + 1e-7):
+            return
+        try:
+            outbox = controller.step(clock_s, inbox)
+        except KilledError:
+            self.kill(seat)
+            return
+        for message in outbox:
+            if isinstance(message, Status) and (message.in_charge or not self._has_leader()):
+                self.status = message
+            if self.keeps_history and isinstance(message, Command | Notice | Answer | Status):
+                self.said.append((self.now_s, message))
+            for watcher in self.watchers:
+                watcher(message)
+            self.publish(message)
+        if job := controller.take_job():
+            outcome = self.plan(job)
+            self.at(self.now_s + self.plan_s, lambda: controller.finish(outcome))
+
+    def _has_leader(self) -> bool:
+        return any(seat.controller and seat.controller.status.in_charge for seat in self.seats)

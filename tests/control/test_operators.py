@@ -1,0 +1,173 @@
+"""Modes, approvals, the stop and tags."""
+
+import pytest
+
+from gridmend.bus.messages.field import Claim, Command
+from gridmend.bus.messages.operator import Approve, Clear, Reject, SetMode, Stop, Tag, Untag
+from gridmend.control.settings import Settings
+from tests.control.rig import (
+    BREAKER,
+    END,
+    HEAD,
+    MIDDLE,
+    RESTORATION,
+    SW1,
+    TIE,
+    UNIT,
+    answer_to,
+    done,
+    event,
+    failure,
+    fault,
+    make,
+    notices,
+    restored_kw,
+    run,
+)
+
+ADVISORY = {"mode": "advisory"}
+
+
+def approve(world, **fields):
+    return answer_to(world, world.ask(Approve, **{"plan": world.status.awaiting.plan} | fields))
+
+
+def test_the_default_mode_is_advisory():
+    assert Settings().mode == "advisory"
+
+
+def test_shadow_mode_plans_and_records_and_sends_nothing():
+    world = run(fault(), agent={"mode": "shadow"})
+    assert world.status.plan.restored_kw == 1300
+    assert any(entry.kind == "plan" for entry in world.seats[0].journal.entries)
+    assert (world.heard(Command), world.heard(Claim), world.field.summary()["commands"]) == ([], [], {})
+
+
+def test_advisory_mode_sends_nothing_until_the_plan_is_approved_and_records_by_whom():
+    world = run(fault(), agent=ADVISORY, until_s=60)
+    assert (done(world), world.status.phase, len(world.status.plan.steps)) == ([], "approval", 4)
+    assert approve(world, operator="kim").accepted
+    assert world.run()
+    assert set(done(world)) == RESTORATION
+    assert {e.payload["approver"] for e in world.seats[0].journal.entries if e.kind == "command"} == {"kim"}
+
+
+def test_approving_a_step_sends_that_step_alone():
+    world = run(fault(), agent=ADVISORY)
+    assert not approve(world, step=2).accepted
+    for step in range(4):
+        assert (len(done(world)), world.status.awaiting.step) == (step, step)
+        assert approve(world, step=step).accepted
+        assert world.run()
+    assert set(done(world)) == RESTORATION
+
+
+def test_approving_the_first_step_of_a_transfer_approves_all_of_it():
+    world = make(fault(), event(600, "repair", MIDDLE))
+    world.at(300, lambda: world.ask(SetMode, mode="advisory"))
+    assert world.run()
+    while awaiting := world.status.awaiting:
+        approve(world, step=awaiting.step)
+        assert world.run()
+        assert not world.field.state.blinking.any()
+    assert f"open {TIE}" in done(world)
+
+
+def test_an_approval_lapses_when_the_state_changes():
+    world = make(fault(), event(22, "open", "Line.south_sw1"), agent=ADVISORY)
+    world.run(until_s=20)
+    old = world.status.awaiting.plan
+    approve(world)
+    assert world.run()
+    assert done(world) == [f"open {SW1}"]
+    assert world.status.awaiting.plan != old
+    assert not approve(world, plan=old).accepted
+
+
+def test_a_plan_that_cold_load_has_outgrown_while_it_waited_is_not_carried_out():
+    world = run(fault(), failures=[failure(TIE, "local")], agent=ADVISORY, until_s=1800)
+    assert UNIT in {step.device for step in world.status.plan.steps}
+    approve(world)
+    assert world.run()
+    assert f"start {UNIT}" not in done(world)
+    assert "limit 800" in notices(world, "interlock")[0]
+
+
+def test_a_rejected_plan_stays_rejected_until_the_operator_asks_again():
+    world = run(fault(), agent=ADVISORY)
+    assert answer_to(world, world.ask(Reject, plan=world.status.awaiting.plan)).accepted
+    world.run(until_s=200)
+    assert (world.status.awaiting, world.status.phase) == (None, "blocked")
+    world.ask(SetMode, mode="advisory")
+    assert world.run()
+    assert world.status.awaiting
+
+
+def test_a_stop_acts_before_the_next_command_and_a_mode_lifts_it():
+    world = make(fault(), until_s=100)
+    world.at(15, lambda: world.ask(Stop, seen=None))
+    assert world.run()
+    assert (done(world), world.status.phase) == ([f"open {SW1}"], "stopped")
+    world.ask(SetMode, mode="auto")
+    assert world.run()
+    assert sorted(done(world)) == sorted(RESTORATION)
+
+
+def test_a_request_from_before_a_stop_does_not_lift_it():
+    world = run(agent=ADVISORY)
+    world.lose = lambda message: isinstance(message, SetMode)
+    delayed = world.ask(SetMode, mode="auto")
+    world.lose = lambda _: False
+    answer_to(world, world.ask(Stop))
+    world.publish(delayed)
+    assert not answer_to(world, delayed).accepted
+    assert (world.status.stopped, world.status.mode) == (True, "advisory")
+
+
+@pytest.mark.parametrize("change", [None, {"expires_s": -1}, {"session": "an earlier agent"}])
+def test_a_request_for_more_freedom_must_rest_on_a_current_status(change):
+    world = run(agent=ADVISORY)
+    seen = change and world.ask(SetMode, mode="advisory").seen.model_copy(update=change)
+    assert not answer_to(world, world.ask(SetMode, mode="auto", seen=seen)).accepted
+    assert world.status.mode == "advisory"
+
+
+def test_a_hot_line_tag_keeps_a_section_dead_from_the_tie_and_from_the_generator():
+    world = make(fault())
+    world.at(5, lambda: world.ask(Tag, device="line.N5_N6", tag="hot_line"))
+    assert world.run()
+    assert restored_kw(world) == 600
+    assert world.status.tags[0].sections == (END,)
+    world.ask(Untag, device=END)
+    assert world.run()
+    assert restored_kw(world) == 1300
+
+
+def test_a_hot_line_tag_outlasts_the_repair():
+    world = make(fault(), event(600, "repair", MIDDLE))
+    world.at(100, lambda: world.ask(Tag, device=MIDDLE, tag="hot_line"))
+    assert world.run()
+    assert world.status.served_kw == 3800 - 800
+
+
+def test_a_do_not_operate_tag_in_the_middle_of_a_plan_is_planned_around():
+    world = make(fault())
+    world.at(12, lambda: world.ask(Tag, device=TIE, tag="do_not_operate"))
+    assert world.run()
+    assert f"close {TIE}" not in done(world)
+    assert restored_kw(world) == 1300
+
+
+def test_an_unknown_device_is_refused_with_the_nearest_name():
+    world = run()
+    answer = answer_to(world, world.ask(Tag, device="Line.tei", tag="hot_line"))
+    assert not answer.accepted
+    assert 'Did you mean "Line.tie"?' in answer.text
+
+
+def test_an_operator_can_clear_a_section_that_a_patrol_found_sound():
+    world = run(event(10, "trip", BREAKER))
+    assert restored_kw(world) == 0
+    assert answer_to(world, world.ask(Clear, device=HEAD)).accepted
+    assert world.run()
+    assert world.field.state.served.all()
