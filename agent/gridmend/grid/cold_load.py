@@ -14,5 +14,9 @@ def cold_factor(curve: ColdLoad, out_s: ArrayLike, since_s: ArrayLike) -> Floats
     """
     out = np.asarray(out_s, dtype=float)
     depth = np.minimum(1.0, out / curve.full_after_s) if curve.full_after_s else np.ones_like(out)
-    decay = np.exp(-np.maximum(0.0, np.asarray(since_s, dtype=float) - curve.delay_s) / curve.decay_s)
-    return np.asarray(1 + (curve.peak - 1) * depth * decay, dtype=float)
+    return np.asarray(1 + (curve.peak - 1) * depth * cold_decay(curve, since_s), dtype=float)
+
+
+def cold_decay(curve: ColdLoad, since_s: ArrayLike) -> Floats:
+    """The share of the extra demand that is left."""
+    return np.exp(-np.maximum(0.0, np.asarray(since_s, dtype=float) - curve.delay_s) / curve.decay_s)

@@ -23,7 +23,6 @@ from gridmend.planning.solver import Solution
 from gridmend.planning.variables import Configuration
 
 NODES = 300  # of branch and bound, in each solve
-EXACT = 1e-4  # kW
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +39,6 @@ class Target:
     score: float  # weighted kW, less the prices
     cost: float  # operations, with generators dearest
     bound: float  # on the score of any configuration
-    tolerance: float  # the least difference in score that counts
 
     def commands(self, state: GridState) -> int:
         """How many it takes to get here from a state, apart from load switches."""
@@ -67,26 +65,23 @@ def build(
 
 def configure(model: Configuration, at_least: float) -> Target | None:
     """The best configuration that scores `at_least`, or None."""
-    problem, options = model.problem, model.problem.options
-    nodes = NODES if options.gap else None
-    everything = float(problem.worth[problem.reachable].sum())
-    tolerance = max(options.gap * everything * model.pooled, EXACT)
+    problem = model.problem
+    nodes, tolerance = None if problem.exhaustive else NODES, max(problem.tolerance / 2, problem.resolution)
 
     def best(objective: object, gap: float, floor: float, start: Solution | None = None) -> Solution | None:
         model.floor.lb = floor
         return model.maximize(objective, gap, nodes, problem.remaining_s, start.values if start else ())
 
     # Restoring everything needs no search for a bound, and the relaxation soon shows when it cannot be done.
-    priced = options.operation_kw or options.blink_price
-    if not priced and (solution := best(-model.cost, 1e-3, everything - EXACT)):
-        return _read(model, solution, everything, tolerance)
-    if not (most := best(model.score, tolerance / 2, at_least)):
+    priced = problem.options.operation_kw or problem.options.blink_price
+    if not priced and (solution := best(-model.cost, 1e-3, problem.everything - problem.resolution)):
+        return _read(model, solution, problem.everything)
+    if not (most := best(model.score, tolerance, at_least)):
         return None
-    floor = max(most.objective - max(tolerance / 2 * model.pooled, EXACT), at_least)
-    return _read(model, best(-model.cost, 1e-3, floor, most) or most, most.bound, tolerance)
+    return _read(model, best(-model.cost, 1e-3, max(most.objective - tolerance, at_least), most) or most, most.bound)
 
 
-def _read(model: Configuration, solution: Solution, bound: float, tolerance: float) -> Target:
+def _read(model: Configuration, solution: Solution, bound: float) -> Target:
     area, state, linear = model.area, model.problem.state, model.problem.linear
     columns = np.array([solution[column] for column in model.columns])
     drawn = columns[model.slot_column] * linear.draw_share[area.slot_draw]
@@ -110,5 +105,4 @@ def _read(model: Configuration, solution: Solution, bound: float, tolerance: flo
         score=solution[model.score],
         cost=solution[model.cost],
         bound=bound,
-        tolerance=tolerance,
     )

@@ -131,7 +131,7 @@ def exclude(model: Configuration, routes: Sequence[Route], held: Mapping[str, in
         moved = not route.present and state.supply.live[route.zones[0]]
         if route in chosen and (moved or (route.ties and route.device not in state.closed)):
             differences.append(1 - model.columns[route.index])
-        elif route not in chosen and (moved or route.parent is None or (route.ties and not model.problem.options.gap)):
+        elif route not in chosen and (moved or route.parent is None or (route.ties and model.problem.exhaustive)):
             differences.append(model.columns[route.index])
     model.at_most(1, total(differences))
 

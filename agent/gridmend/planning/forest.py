@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gridmend.grid.network import Floats, Indices
+from gridmend.grid.state import GridState
 from gridmend.planning.area import Route
 from gridmend.planning.configuration import Target
 from gridmend.planning.limits import Row
@@ -21,6 +22,9 @@ class Unit:
     is_open: bool  # now; if not, it comes on with what it needs unless it is opened first
     is_load_switch: bool
 
+    def is_closed(self, state: GridState) -> bool:
+        return state.shed.isdisjoint(self.devices) if self.is_load_switch else state.closed.issuperset(self.devices)
+
 
 class Forest:
     """Unit 0 is all that is live now, with the dead sections that a transfer passes through."""
@@ -34,6 +38,7 @@ class Forest:
         self.load_unit: Indices = np.array(
             [self.section_unit.get(s, -1) for s in network.load_section.tolist()], dtype=np.intp
         )
+        self.der_unit = np.array([self.section_unit.get(int(network.bus_section[der.bus]), -1) for der in network.ders])
         fed = np.zeros(len(network.zone_section), dtype=bool)
         fed[[zone for route in self.routes for zone in route.zones]] = True
         self.load_unit[~(problem.state.served | problem.reachable) | ~fed[network.load_zones].all(axis=1)] = -1
@@ -111,13 +116,16 @@ class Headroom:
         for row in rows:
             units = [0] if row.when is None else [int(route_unit[route.index]) for route in row.when]
             if max(units) >= 0 and np.isfinite(room := row.limit.room_with(target.held, target.forced)):
-                kept.append(row.effects[slots])
+                kept.append(row)
                 rooms.append(room)
                 applies.append(max(units))
         self.room = np.array(rooms)
         self.applies_with = np.array(applies, dtype=np.intp)  # the unit that must be on for the limit to hold
         self.per_load = np.zeros((len(kept), loads))
         self.per_unit = np.zeros((len(kept), len(forest.units)))  # its capacitors and DER
-        for line, effects in enumerate(kept):
+        self.der_help = np.zeros((len(kept), len(problem.network.ders)))  # from those that have reconnected
+        for line, row in enumerate(kept):
+            effects, helps = row.effects[slots], row.der_help * (route_unit[area.slot_route[row.der_slots]] >= 0)
+            self.der_help[line] = np.bincount(area.slot_shunt[row.der_slots] - loads, helps, len(problem.network.ders))
             self.per_load[line] = np.bincount(shunt, effects, len(problem.linear.shunts))[:loads]
             self.per_unit[line] = np.bincount(unit, effects * (shunt >= loads), len(forest.units))

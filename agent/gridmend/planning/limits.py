@@ -8,7 +8,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from gridmend.grid.network import Floats, Phasors
+from gridmend.grid.network import Floats, Indices, Phasors
 from gridmend.planning.area import Area, Route
 
 
@@ -58,6 +58,8 @@ class Row:
     limit: Limit
     effects: Floats  # by slot
     when: tuple[Route, ...] | None  # it holds while one of these is chosen; None for always
+    der_slots: Indices
+    der_help: Floats  # what each of those adds once it has reconnected, on top of `effects`
 
 
 class Limits:
@@ -96,7 +98,7 @@ def lay_out(limit: Limit, area: Area) -> Row:
         routes = area.into.get(limit.zone, [])
         when = tuple(route for route in routes if tuple(islice(route.devices(), len(limit.via))) == limit.via)
         if not when:
-            return Row(limit, np.zeros(0), when)
+            return Row(limit, np.zeros(0), when, np.zeros(0, dtype=np.intp), np.zeros(0))
     effects = area.effects(limit.weights, limit.source, limit.source_weight)
     linear = area.linear
     output = np.ones(len(linear.shunts))
@@ -104,15 +106,15 @@ def lay_out(limit: Limit, area: Area) -> Row:
         limit.banks[name].local_closed * limit.banks[name].output for name in linear.network.capacitors
     ]
     effects *= output[area.slot_shunt]
-    _doubt_der(effects, area)
-    return Row(limit, effects, when)
+    return Row(limit, effects, when, *_doubt_der(effects, area))
 
 
-def _doubt_der(effects: Floats, area: Area) -> None:
-    """A grid-following unit that is moved or restored is off at first and back later, so it counts only where it hurts."""
+def _doubt_der(effects: Floats, area: Area) -> tuple[Indices, Floats]:
+    """A grid-following unit that is moved or restored is off at first, so take out of `effects` where it helps."""
     linear, online = area.linear, area.state.der_online
     slots = np.flatnonzero((area.slot_shunt >= linear.first_der) & (area.slot_shunt < linear.first_capacitor))
     shunt, route = area.slot_shunt[slots], area.slot_route[slots]
-    steady = area.route_present[route] & online[shunt - linear.first_der]
-    forming = area.route_former[route] == shunt
-    effects[slots] = np.where(forming, 0, np.where(steady, effects[slots], np.maximum(effects[slots], 0)))
+    effects[slots[area.route_former[route] == shunt]] = 0
+    helps = np.where(area.route_present[route] & online[shunt - linear.first_der], 0, np.minimum(effects[slots], 0))
+    effects[slots] -= helps
+    return slots, helps

@@ -18,8 +18,10 @@ class Merit(NamedTuple):
     score: float  # weighted kW, less the prices of operations and blinked load
     cost: float
 
-    def beats(self, other: "Merit") -> bool:
-        return self.score > other.score + 1e-4 or (self.score > other.score - 1e-4 and self.cost < other.cost - 1e-6)
+    def beats(self, other: "Merit", resolution: float) -> bool:
+        if abs(self.score - other.score) > resolution:
+            return self.score > other.score
+        return self.cost < other.cost - 1e-6
 
 
 def merit(problem: Problem, steps: Sequence[Step], states: Sequence[GridState]) -> Merit:

@@ -45,7 +45,7 @@ def _prepares(problem: Problem, step: Step) -> int:
     if device in network.load_switches:
         return bits(network.load_zones[list(network.load_switches[device])].ravel().tolist())
     if device in network.switches:
-        if step.action == "close" or not problem.options.gap:
+        if step.action == "close" or problem.exhaustive:
             return 0
         zones = tuple(zone for pole in network.switches[device].poles for zone in pole)
     elif part := network.regulators.get(device) or network.capacitors.get(device):
@@ -77,7 +77,7 @@ def _shortest_path(lattice: Lattice, preparations: Collection[int]) -> tuple[int
                 if (key := (done | 1 << index, aged)) not in onward or lost < onward[key].lost - 1e-9:
                     onward[key] = _Path(lost, (*path.order, index), path.energized | after.live, after)
         ranked = sorted(onward.items(), key=lambda item: item[1].lost + item[1].outcome.unserved * left / 2)
-        paths = dict(ranked[: WIDTH if problem.options.gap else None])
+        paths = dict(ranked[: None if problem.exhaustive else WIDTH])
     best = paths.get((lattice.everything, ()))
     return None if best is None or best.outcome.looped else best.order
 

@@ -18,6 +18,7 @@ from gridmend.planning.plan import Situation
 from gridmend.planning.verification import Moment
 
 TIE_HOPS = 2  # the feeders that touch the outage, and those that can take load off them
+MOST_LOAD_BINARIES = 12
 _BLINKING_WEIGHT = 100  # load that a broken-off transfer left out comes back first
 
 
@@ -48,6 +49,31 @@ class Problem:
     @property
     def curve(self) -> ColdLoad:
         return self.situation.cold_load or self.network.case.cold_load
+
+    @property
+    def exhaustive(self) -> bool:
+        """Whether the user wants the optimum proven, however long that takes."""
+        return not self.options.gap
+
+    @cached_property
+    def pooled(self) -> bool:
+        """Whether stage 1 takes the switched loads of a section together, and leaves stage 2 to choose among them."""
+        return len(self.optional) > MOST_LOAD_BINARIES and not self.exhaustive
+
+    @cached_property
+    def everything(self) -> float:
+        """The score of restoring all that some path reaches."""
+        return float(self.worth[self.reachable].sum())
+
+    @property
+    def resolution(self) -> float:
+        """The least difference in score that the solver can tell."""
+        return max(3e-6 * self.everything, 1e-3)
+
+    @property
+    def tolerance(self) -> float:
+        """The least difference in score that is worth searching for. Only a choice among many loads needs a gap."""
+        return max(self.options.gap * self.everything * self.pooled, self.resolution)
 
     @property
     def remaining_s(self) -> float:
@@ -148,7 +174,7 @@ class Problem:
             for near, far in switch.poles
         ]
         near_by = {None} | {feeder.get(zone) for zone in self._zones_to_mend()}
-        for _ in range(TIE_HOPS if self.options.gap else len(self.heads) + len(network.generators) + 1):
+        for _ in range(len(ties) if self.exhaustive else TIE_HOPS):
             near_by |= {end for tie in ties if not near_by.isdisjoint(tie) for end in tie}
         scope = ~supply.live
         for zone in reversed(feeder):

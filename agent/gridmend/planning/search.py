@@ -10,7 +10,7 @@ from gridmend.grid.network import Floats
 from gridmend.grid.steps import Step
 from gridmend.planning.area import Area
 from gridmend.planning.choices import survey
-from gridmend.planning.configuration import EXACT, Target, build, configure
+from gridmend.planning.configuration import Target, build, configure
 from gridmend.planning.lattice import positions
 from gridmend.planning.limits import Limits
 from gridmend.planning.linearization import learn, refit, seed
@@ -43,12 +43,10 @@ class Candidate:
 class Search:
     def __init__(self, problem: Problem, verifier: Verifier) -> None:
         self.problem, self.verifier, self.limits = problem, verifier, Limits()
-        self.everything = float(problem.worth[problem.reachable].sum())
-        self.bound = self.everything  # on the score of any plan
+        self.bound = self.problem.everything  # on the score of any plan
         self.best: Candidate | None = None
         self._to_beat = Merit(-np.inf, np.inf) if problem.mending else merit(problem, (), ())
         self._failed: list[object] = []  # targets that pass in AC, but that stage 2 found no way to
-        self._exhaustive = not problem.options.gap
         self._reshaping = problem.mending or problem.situation.to_normal
         self._milp_work, self._ac_work_before = 0.0, verifier.power_flow.work
 
@@ -59,7 +57,7 @@ class Search:
         capacitors, then transfers and generators.
         """
         problem = self.problem
-        if not self.everything and not self._reshaping:
+        if not self.problem.everything and not self._reshaping:
             return None
         seed(problem, self.limits)
         if problem.situation.relieve:
@@ -69,34 +67,36 @@ class Search:
             self._search(near, overrides=False, share=0.5)
             if self._unfinished() and any(row.limit.taps or row.limit.anchor for row in self.limits.rows(near)):
                 self._search(near, overrides=True, share=0.75)
-        if self._unfinished() or self._reshaping or self._exhaustive:
+        if self._unfinished() or self._reshaping or self.problem.exhaustive:
             self._search(survey(problem, transfers=True), overrides=True, share=1.0)
         return self.best
 
     def _unfinished(self) -> bool:
-        return self._to_beat.score < self.everything - EXACT
+        return self._to_beat.score < self.problem.everything - self.problem.resolution
 
     def _spent(self) -> float:
         """The share of the allowed work that is done."""
         work = self._milp_work + AC_WORK * (self.verifier.power_flow.work - self._ac_work_before)
-        return 0.0 if self._exhaustive else work / (EFFORT * self.problem.options.effort)
+        return 0.0 if self.problem.exhaustive else work / (EFFORT * self.problem.options.effort)
 
     def _search(self, area: Area, overrides: bool, share: float) -> None:
         """One pass, which may use the work up to `share`, and more while there is no plan at all."""
         problem, widest = self.problem, share == 1
         excluded: list[Target] = []
-        mild = not self._exhaustive and not problem.optional and self._peak(10) <= MILD_COLD
-        coldness, commands, least_gain = float(mild), 0, 2 * EXACT
-        for left in reversed(range(PROPOSALS * (20 if self._exhaustive else 1))):
+        mild = not problem.exhaustive and not problem.optional and self._peak(10) <= MILD_COLD
+        coldness, commands, least_gain = float(mild), 0, 2 * problem.resolution
+        for left in reversed(range(PROPOSALS * (20 if problem.exhaustive else 1))):
             if self._spent() > (share if self.best else share + 0.25):
                 return
-            at_least = self._to_beat.score + (-EXACT if self._exhaustive or self._reshaping else least_gain)
+            at_least = self._to_beat.score + (
+                -problem.resolution if problem.exhaustive or self._reshaping else least_gain
+            )
             model = build(problem, area, self._demand(coldness, commands), self.limits.rows(area), excluded, overrides)
             target = configure(model, at_least)
             self._milp_work += model.work
             if widest and not excluded and coldness == mild and model.proven:
-                self.bound = min(self.everything, target.bound if target else at_least)
-            if not target or not Merit(target.score, target.cost).beats(self._to_beat):
+                self.bound = min(problem.everything, target.bound if target else at_least)
+            if not target or not Merit(target.score, target.cost).beats(self._to_beat, problem.resolution):
                 return
             if (proposal := (target.closed, target.started, dict(target.held), dict(target.forced))) in self._failed:
                 excluded.append(target)
@@ -114,30 +114,37 @@ class Search:
             last_chance = left < 2 or (self._spent() > share and not self.best)
             if trial.violations and revision == self.limits.revision:
                 excluded.append(target)
-            if trial.violations and not last_chance and not (model.pooled and _slight(trial)):
+            if trial.violations and not last_chance and not (problem.pooled and _slight(trial)):
                 continue
+            if (
+                self._peak(commands) > MILD_COLD and coldness < 1
+            ):  # show stage 2 the limits that cold load comes up against
+                learn(problem, self.limits, self._try(target, self._demand(1.0, commands)))
             refit(problem, self.limits, trial)
-            stand_in = model.pooled and not widest and target.score < self.everything - EXACT
+            revision = revision if trial.violations else self.limits.revision
+            stand_in = problem.pooled and not widest and target.score < problem.everything - problem.resolution
             candidate = self._realize(target, quick=stand_in)
             if not candidate and not trial.violations:
                 self._failed.append(proposal)
-            if candidate and candidate.merit.beats(self._to_beat):
+            if candidate and candidate.merit.beats(self._to_beat, problem.resolution):
                 self.best, self._to_beat = candidate, candidate.merit
-            if candidate and (stand_in or self._reaches(candidate, target, model.pooled)):
+            if candidate and (stand_in or self._reaches(candidate, target)):
                 return
-            least_gain = max(target.tolerance, least_gain)
+            least_gain = max(problem.tolerance, least_gain)
             if revision == self.limits.revision:  # nothing was learnt, so the same proposal would come again
-                if candidate and coldness < 1 < problem.curve.peak and not self._exhaustive:
+                if candidate and coldness < 1 < problem.curve.peak and not problem.exhaustive:
                     coldness += 0.5
                 else:
                     excluded.append(target)
-                if len(excluded) >= SHORTFALLS and self.best and not self._exhaustive:
+                if len(excluded) >= SHORTFALLS and self.best and not problem.exhaustive:
                     return
 
-    def _reaches(self, candidate: Candidate, target: Target, pooled: bool) -> bool:
+    def _reaches(self, candidate: Candidate, target: Target) -> bool:
         problem = self.problem
         waited = any(moment.state.at_s > problem.ready_s + problem.curve.delay_s for moment in candidate.moments)
-        allowance = target.tolerance + COLD_SHORTFALL * target.score * (pooled and waited and problem.curve.peak > 1)
+        allowance = problem.tolerance + COLD_SHORTFALL * target.score * (
+            problem.pooled and waited and problem.curve.peak > 1
+        )
         return candidate.merit.score >= target.score - allowance
 
     def _peak(self, commands: int) -> float:
@@ -183,9 +190,10 @@ class Search:
                     return Candidate(tuple(moments), settled, merit(problem, steps, [m.state for m in moments]))
                 failures = [settled]
             log.debug("stage 2: %s", self.verifier.verdict(moments, failures[-1]).broken[:2])
+            revision = self.limits.revision
             for moment in _worst(failures):
                 learn(problem, self.limits, moment)
-            if positions(failures[0].state) != positions(last.state):
+            if revision == self.limits.revision or failures[0].state.new_loops or not failures[0].violations:
                 sequencer.unsafe.add(positions(failures[0].state))
         return None
 

@@ -1,8 +1,6 @@
 """HiGHS through python-mip, set up for many small solves that give the same answer every time."""
 
 import logging
-import os
-import time
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
@@ -10,13 +8,12 @@ from typing import Any, TypeAlias
 import mip
 
 log = logging.getLogger(__name__)
-N = 0
 
 Expr: TypeAlias = Any  # a number, a variable or a linear expression
-SCALE = 100.0  # rows are given to the solver in percent
+SCALE = 100.0  # limits are given to the solver in percent
 
-_OPTIONS: dict[str, bool | int | float] = {
-    "threads": 1,
+# On models this small, restarts, sub-MIP heuristics and strong branching take longer than the search that they save.
+_OPTIONS: dict[str, bool | int] = {
     "mip_allow_restart": False,
     "mip_detect_symmetry": False,
     "mip_heuristic_run_feasibility_jump": False,
@@ -24,6 +21,7 @@ _OPTIONS: dict[str, bool | int | float] = {
     "mip_heuristic_run_rins": False,
     "mip_heuristic_run_rens": False,
     "mip_pscost_minreliable": 0,
+    "threads": 1,
 }
 
 
@@ -35,7 +33,7 @@ class Solution:
 
     def __getitem__(self, expr: Expr) -> float:
         if isinstance(expr, mip.Var):
-            return self.values[expr.idx]
+            return float(self.values[expr.idx])
         if isinstance(expr, mip.LinExpr):
             return float(expr.const + sum(self.values[var.idx] * weight for var, weight in expr.expr.items()))
         return float(expr)
@@ -47,11 +45,11 @@ class Milp:
     def __init__(self) -> None:
         self.model = mip.Model(sense=mip.MAXIMIZE, solver_name=mip.HIGHS)
         self.model.verbose = 0
-        self.impossible = False
-        self.proven = True  # whether the last solve ended with a bound or with no solution, and not with neither
+        self.proven = True  # whether the last solve gave a bound, or showed that there is no solution
         self.work = 0.0  # in about seconds, estimated from the model's size
-        for name, value in _OPTIONS.items():
-            self._set(name, value)
+        self._impossible = False
+        for name, value in _OPTIONS.items():  # python-mip has no public way to pass HiGHS its own options
+            getattr(self.model.solver, f"_set_{type(value).__name__}_option_value")(name, value)
 
     def binary(self) -> Expr:
         return self.model.add_var(var_type=mip.BINARY)
@@ -74,7 +72,7 @@ class Milp:
         """The best solution found, or None. `gap` is absolute."""
         model = self.model
         self.proven = seconds > 0
-        if self.impossible or seconds <= 0:
+        if self._impossible or seconds <= 0:
             return None
         if not model.num_cols:
             value = Solution((), 0, 0)[objective]
@@ -83,28 +81,16 @@ class Milp:
         model.max_mip_gap, model.max_mip_gap_abs = 0.0, gap
         if len(start):
             model.solver.set_start(list(zip(model.vars, start, strict=False)))
-        t0 = time.process_time()
-        if os.environ.get("DUMP"):
-            global N
-            N += 1
-            model.solver.write(f"/tmp/m/{os.environ['DUMP']}{N}.mps")
-        status = model.optimize(max_seconds=seconds, max_nodes=nodes or mip.INT_MAX - 1)
+        try:
+            status = model.optimize(max_seconds=seconds, max_nodes=nodes or mip.INT_MAX - 1)
+        except mip.InterfacingError:
+            log.warning("HiGHS failed on a model of %d rows; going on with the plans so far", model.num_rows)
+            status = mip.OptimizationStatus.NO_SOLUTION_FOUND
         self.work += 3e-4 * model.num_int + 2e-5 * model.num_nz
         self.proven = status != mip.OptimizationStatus.NO_SOLUTION_FOUND
+        log.debug("MILP of %d rows and %d integers: %s", model.num_rows, model.num_int, status.name)
         if status not in (mip.OptimizationStatus.OPTIMAL, mip.OptimizationStatus.FEASIBLE):
-            log.debug("MILP %s %.2f", status, time.process_time() - t0)
             return None
-        log.debug(
-            "MILP %d x %d (%d int, %d nz): %.2f of %.2f in %.2f s, %d nodes",
-            model.num_rows,
-            model.num_cols,
-            model.num_int,
-            model.num_nz,
-            model.objective_value,
-            model.objective_bound,
-            time.process_time() - t0,
-            0,
-        )
         bound = model.objective_bound if model.num_int else model.objective_value
         return Solution([var.x for var in model.vars], model.objective_value, bound)
 
@@ -113,12 +99,7 @@ class Milp:
             row.sense = sense
             self.model.add_constr(row)
         elif row.const > 1e-6 or (sense == mip.EQUAL and row.const < -1e-6):
-            self.impossible = True
-
-    def _set(self, name: str, value: bool | int | float) -> None:
-        """python-mip has no public way to pass HiGHS its own options."""
-        kind = {bool: "bool", int: "int", float: "double"}[type(value)]
-        getattr(self.model.solver, f"_set_{kind}_option_value")(name, value)
+            self._impossible = True
 
 
 def total(plus: Iterable[Expr], minus: Iterable[Expr] = ()) -> Expr:

@@ -17,8 +17,6 @@ from gridmend.planning.objective import BLINK_COST, GENERATOR_COST, OFF_NORMAL_C
 from gridmend.planning.problem import Problem
 from gridmend.planning.solver import Expr, Milp, total, weighted
 
-MOST_LOAD_BINARIES = 12  # beyond this, the loads of a section are pooled here and chosen one by one in stage 2
-
 
 class Hold(NamedTuple):
     held: Expr
@@ -50,7 +48,6 @@ class Configuration(Milp):
         self.columns: list[Expr] = []
         for route in area.routes:
             self.columns.append(self._add_route(route))
-        self.pooled = len(problem.optional) > MOST_LOAD_BINARIES and problem.options.gap > 0
         self._add_load_groups()
         self._commands: list[Expr] = []  # to regulators and capacitors
         self._tap_sizes: list[Expr] = []
@@ -99,10 +96,10 @@ class Configuration(Milp):
         for name, loads in problem.optional.items():
             zones = np.unique(network.load_zones[list(loads)]).tolist()
             phases = sorted({tuple(self.owner[route.index] for route in area.into.get(zone, ())) for zone in zones})
-            key = (*phases, float(problem.weight[list(loads)].max())) if self.pooled else name
+            key = (*phases, float(problem.weight[list(loads)].max())) if problem.pooled else name
             if key not in groups:
                 groups[key] = len(groups)
-                served = self.share() if self.pooled else self.binary()
+                served = self.share() if problem.pooled else self.binary()
                 for owner in sorted({owner for owners in phases for owner in owners}):
                     column_of[groups[key], owner] = len(self.columns)
                     self.columns.append(0.0 if self.hopeless[owner] else self.share())
