@@ -5,6 +5,7 @@ The same inputs always give the same outputs, whether MQTT, HELICS, a replay or 
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, get_args
 
 from gridmend.bus.messages.agent import Awaiting, Phase, Status, StatusRequest
@@ -104,7 +105,7 @@ class Controller:
         if job is self._handed_out:
             return None
         self._handed_out = job
-        return job
+        return job and replace(job, situation=replace(job.situation, controls=self._picture.controls))
 
     def finish(self, outcome: Outcome) -> None:
         self._unrecorded.append(outcome)

@@ -51,7 +51,7 @@ class Executor:
     def wake_s(self) -> float | None:
         return self._poll_s if self._memory.sent else None
 
-    def prepare(self, agenda: Agenda, intent: Intent, predicted: Flow, fence: int, surprises: int) -> Command:
+    def prepare(self, agenda: Agenda, intent: Intent, predicted: Flow | None, fence: int, surprises: int) -> Command:
         """Put a command in flight. It must not leave before the journal has it."""
         recorder, link, step = self._recorder, self._link, intent.step
         now_s = recorder.now_s
@@ -76,7 +76,7 @@ class Executor:
             verdict_s=verdict_s,
             changed_before_s=self._points.status[step.device].changed_at_s,
         )
-        self._witness, self._answer = self._best_witness(predicted, surprises), None
+        self._witness, self._answer = predicted and self._best_witness(predicted, surprises), None
         self._poll_s = min(now_s + POLL_S + link.round_trip_s, verdict_s)
         return command
 
@@ -197,7 +197,7 @@ class Executor:
 
     def _best_witness(self, predicted: Flow, surprises: int) -> Witness | None:
         now, best, largest = self._picture.flow(), None, LEAST_SWING
-        for device, measured_kw in () if predicted is now else self._points.kw.items():
+        for device, measured_kw in self._points.kw.items():
             before_kw, after_kw = metered_kw(now, device), metered_kw(predicted, device)
             swing_kw = after_kw - before_kw
             share = abs(swing_kw) / max(abs(before_kw), abs(after_kw), abs(measured_kw), 1.0)

@@ -30,7 +30,7 @@ class Intent:
 @dataclass(frozen=True, eq=False)
 class Clearance:
     refusal: interlocks.Refusal | None
-    flow: Flow  # after the first step
+    flow: Flow | None  # after the first step, if that changes it
 
 
 class Guard:
@@ -42,16 +42,13 @@ class Guard:
         """A transfer is checked to its end, so that no load is dropped for one that could not finish."""
         picture = self._picture
         steps, states = transfer(picture.state, intents)
-        if not self._memory.transfer:  # what is exceeded as a transfer begins may not get worse by its end
-            now = picture.flow()
-            self._limits = (
-                picture.limits.excusing(picture.state, now, slight=False) if now.converged else picture.limits
-            )
+        is_idle = len(steps) == 1 and _is_dead(steps[0], picture.state)  # it changes no flow, so there is none to solve
+        if not self._memory.transfer and not is_idle:  # what is exceeded as a transfer begins may not get worse
+            now, limits = picture.flow(), picture.limits
+            self._limits = limits.excusing(picture.state, now, slight=False) if now.converged else limits
 
         @cache
         def flow(index: int) -> Flow:
-            if index == 0 and _is_dead(steps[0], picture.state):  # it changes no flow, and isolation should be quick
-                return picture.flow()
             return picture.solve(states[index], flow(index - 1).controls if index else None)
 
         def exceeded(index: int) -> str | None:
@@ -64,12 +61,12 @@ class Guard:
         for index, (step, state) in enumerate(zip(steps, states, strict=True)):
             later, solve = tuple(states[index + 1 :]), partial(exceeded, index)
             move = interlocks.Move(step, before, state, later, constraints, last_moved_s, relieving, solve)
-            if _clears_a_live_fault(move):  # no limit is a reason to leave one energized
+            if is_idle or _clears_a_live_fault(move):  # no limit is a reason to leave a fault energized
                 move = replace(move, exceeded=lambda: None)
             if refusal := interlocks.refusal(move):
-                return Clearance(refusal, picture.flow())
+                return Clearance(refusal, None)
             before, last_moved_s = state, step.at_s
-        return Clearance(None, flow(0))
+        return Clearance(None, None if is_idle else flow(0))
 
 
 def transfer(state: GridState, intents: Iterable[Intent]) -> tuple[list[Step], list[GridState]]:

@@ -111,14 +111,14 @@ class Observer:
 
     def _wait_until(self, changes: list[Change]) -> float | None:
         """Points of one event come apart, and a recloser may yet hold."""
-        recorder, status = self._recorder, self._points.status
+        recorder, status, switches = self._recorder, self._points.status, self._network.switches
         now_s, foreign = recorder.now_s, [change for change in changes if not self._is_commanded(change)]
         since_s = now_s if self._disturbed_s is None else self._disturbed_s
-        opened = [
-            change.device for change in foreign if change.action == "open" and change.device in self._network.switches
-        ]
-        flagged = bool(opened) and any(point.flag and point.flag_since(since_s) for point in status.values())
-        reclosing = {name for name in opened if flagged or status[name].reclosing}
+        opened = [change.device for change in foreign if change.action == "open" and change.device in switches]
+        # Without a reclosing point, a flag that no lockout explains is the sign.
+        is_explained = not opened or any(change.action == "trip" for change in foreign)
+        flagged = not is_explained and any(point.flag_since(since_s) for point in status.values())
+        reclosing = {name for name in opened if status[name].reclosing or (flagged and switches[name].protective)}
         for name in sorted(reclosing - self._reclosing):
             recorder.notice("trip", f"{name} has opened on a fault. Waiting for it to reclose or lock out.", name)
         for name in sorted(self._reclosing - reclosing):

@@ -23,11 +23,24 @@ class Picture:
         self.heads = feeder_heads(self.network)
         self.state = memory.grid.state(self.normal) if memory.grid else self.normal
         self.estimate = Estimate(self.network, memory.scales, memory.cold_peak)
-        self.controls = power_flow.normal.controls  # as they stood after the last change
+        self._controls = power_flow.normal.controls
+        self._unfollowed: tuple[GridState, Controls, bool] | None = None
         self._written = Envelope.of(power_flow.normal).excusing(self.normal, power_flow.normal)
-        self.limits = self._written  # less strict where a trip has exceeded them
+        self._limits = self._written
         self._solved: tuple[GridState, int, Flow] | None = None
         self._scaled_normal: tuple[int, Flow] | None = None
+
+    @property
+    def controls(self) -> Controls:
+        """As they stood after the last change."""
+        self._catch_up()
+        return self._controls
+
+    @property
+    def limits(self) -> Envelope:
+        """The case's, less strict where the normal state or a trip has exceeded them."""
+        self._catch_up()
+        return self._limits
 
     def save(self, memory: Memory) -> None:
         memory.grid = SavedGrid.of(self.state, self.normal)
@@ -38,27 +51,33 @@ class Picture:
 
     def flow(self) -> Flow:
         """Of the present state."""
+        self._catch_up()
         if not self._solved or self._solved[0] is not self.state or self._solved[1] != self.estimate.revision:
             self._solved = (self.state, self.estimate.revision, self.solve(self.state))
         return self._solved[2]
 
     def follow_controls(self, status: Mapping[str, Point], tripped: bool) -> None:
-        """After a change, take each tap and capacitor from telemetry, or else from where the model moves it."""
+        """After a change, take each tap and capacitor from telemetry, or else from where the model moves it.
 
-        def measured(controls: Controls) -> Controls:
-            taps = {name: status[name].tap for name in controls.taps if status[name].good}
-            banks = {name: status[name].closed for name in controls.capacitors if status[name].good}
-            return replace(
-                controls,
-                taps={**controls.taps, **{name: tap for name, tap in taps.items() if tap is not None}},
-                capacitors={**controls.capacitors, **{name: on for name, on in banks.items() if on is not None}},
-            )
+        The power flow for that is put off until it is needed, so that it does not delay the first isolation command.
+        """
+        self._catch_up()
+        network = self.network
+        taps = {name: tap for name in network.regulators if status[name].good and (tap := status[name].tap) is not None}
+        banks = {n: on for n in network.capacitors if status[n].good and (on := status[n].closed) is not None}
+        self._unfollowed, self._solved = (self.state, Controls(taps, banks), tripped), None
 
-        self.controls, self._solved = measured(self.controls), None
-        if (flow := self.flow()).converged:
-            self.controls = measured(flow.controls)
+    def _catch_up(self) -> None:
+        if self._unfollowed is None:
+            return
+        (state, measured, tripped), self._unfollowed = self._unfollowed, None
+        self._controls = _overlaid(self._controls, measured)
+        flow = self.solve(state)
+        self._solved = (state, self.estimate.revision, flow)
+        if flow.converged:
+            self._controls = _overlaid(flow.controls, measured)
             if tripped:
-                self.limits = self.limits.excusing(self.state, flow)
+                self._limits = self._limits.excusing(state, flow)
 
     def exceeded(self, limits: Envelope, state: GridState, flow: Flow) -> list[Violation]:
         """The limits that a flow breaks, but for those that today's load would break in the normal state too."""
@@ -75,7 +94,8 @@ class Picture:
         """Forget the last event, so that the kW lost and restored are those of the new one."""
         state = self.state
         self.state = replace(state, outaged=state.outaged & ~state.served, blinked=np.zeros_like(state.blinked))
-        self.limits = self._written
+        self._catch_up()
+        self._limits = self._written
 
     def abandon_transfer(self) -> None:
         """Load that a transfer dropped and cannot bring back is now an outage."""
@@ -91,3 +111,8 @@ def after(state: GridState, step: Step, for_good: bool) -> GridState:
         return new
     dropped = state.served & ~new.served
     return replace(new, outaged=new.outaged | dropped, blinking=new.blinking & ~dropped, blinked=state.blinked)
+
+
+def _overlaid(controls: Controls, measured: Controls) -> Controls:
+    taps, banks = {**controls.taps, **measured.taps}, {**controls.capacitors, **measured.capacitors}
+    return replace(controls, taps=taps, capacitors=banks)

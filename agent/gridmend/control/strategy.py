@@ -208,7 +208,6 @@ class Strategy:
             tagged=constraints.barred(state),
             unavailable=unavailable,
             never_close=constraints.never_close,
-            controls=picture.controls,
             load_scale=picture.estimate.load_scale,
             cold_load=picture.estimate.curve,
             options=None if margin is None else case.planning.model_copy(update={"margin": margin}),
