@@ -38,8 +38,8 @@ def run_on_mqtt(run: Run, joining: Joining, shutdown: Shutdown, monitor: Monitor
         if not run.launch.speed:
             loop.in_lock_step()
             return
-        if run.launch.ends_when_idle:  # or the events might be over before the agent has seen the grid whole
-            loop.exchange()
+        if run.launch.waits_for_agent:  # or the events might be over before the agent has seen the grid whole
+            loop.greet()
         run.start()
         if run.pacer:
             loop.in_real_time(run.pacer)
@@ -58,12 +58,12 @@ class _Loop:
     def in_lock_step(self) -> None:
         """Time moves on only when neither side has anything more to say, so the machine's speed changes nothing."""
         run = self._run
-        self.exchange()
+        self._exchange()
         run.start()
         while not self._shutdown.requested:
             if self._inbox or self._now_s >= run.wake_s:
                 self._step()
-            self.exchange()
+            self._exchange()
             if self._inbox:
                 continue
             if run.is_over(self._agent_idle_s()):
@@ -84,7 +84,14 @@ class _Loop:
             self._step()
             self._listen(min(POLL_S, pacer.wait_s(run.wake_s)))
 
-    def exchange(self) -> None:
+    def greet(self) -> None:
+        """Time stands until the agent has its snapshot."""
+        self._exchange()
+        while self._inbox and not self._shutdown.requested:
+            self._step()
+            self._exchange()
+
+    def _exchange(self) -> None:
         """Tick, and wait until every agent has answered. One that joins or comes back gets the same tick."""
         tick, began = self._tick(None), time.monotonic()
         ticked, told = -math.inf, False

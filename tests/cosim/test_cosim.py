@@ -109,3 +109,9 @@ def test_the_demo_tells_the_story_and_leaves_nothing_behind(lab):
     assert firsts == sorted(firsts)
     assert "lowest voltage 0.9" in story or "lowest voltage 1.0" in story
     assert not list(home.iterdir())
+
+
+def test_a_run_far_faster_than_real_time_still_restores(lab):
+    lab.gridmend("cosim", CASE, SCENARIO, "--speed=500", "--out=out").ends_with(0)
+    assert summary_of(lab.folder / "out")["restored_kw"] == RESTORABLE_KW
+    assert referee(CASE, steps_of(lab.folder / "out"))["ok"]

@@ -2,6 +2,7 @@
 
 import json
 import re
+import signal
 import urllib.request
 
 import pytest
@@ -116,3 +117,19 @@ def test_a_broker_that_is_not_there_is_bad_input(lab, command):
     broker.kill()
     broker.wait()
     assert f"{broker.port}: Connection refused" in lab.gridmend(*command, broker.option).ends_with(2)
+
+
+def test_a_paced_helics_run_takes_injections_and_serves_its_console(lab, run):
+    (lab.folder / "quiet.toml").write_text("")
+    cosim = lab.gridmend("cosim", CASE, "quiet.toml", "--bus=helics", "--speed=5", "--console", "--out=out")
+    cosim.says("Ctrl-C")
+    on = f"--broker={re.search(r'mqtt://[0-9.]+:[0-9]+', cosim.output)[0]}"
+    with urllib.request.urlopen(re.search(r"http://\S+", cosim.output)[0]) as page:
+        assert b"Gridmend" in page.read()
+    until(lambda: "Healthy" in run("health", on, code=None))
+    run("inject", "fault", "Line.n3_n4", on)
+    until(lambda: json.loads(run("status", "--json", on))["restored_kw"] == RESTORABLE_KW)
+    cosim.send_signal(signal.SIGINT)
+    assert "scans overran" in cosim.ends_with(0)
+    assert referee(CASE, steps_of(lab.folder / "out"))["ok"]
+    assert summary_of(lab.folder / "out")["speed"] <= 5

@@ -79,7 +79,8 @@ class FollowingClock:
         self._session: str | None = None
 
     def read(self) -> float:
-        self._latest_s = max(self._latest_s, self._anchor_s + (self._wall() - self._anchored) * self.speed)
+        passed_s = (self._wall() - self._anchored) * self.speed
+        self._latest_s = max(self._latest_s, round(self._anchor_s + passed_s, 3) if self.speed else self._anchor_s)
         return self._latest_s
 
     def follow(self, tick: Tick) -> None:

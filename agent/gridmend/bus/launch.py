@@ -35,6 +35,7 @@ class SimulatorLaunch(BaseModel):
     scan_s: float | None = None
     until_s: float | None = None
     ends_when_idle: bool = True
+    waits_for_agent: bool = False  # in real time too, before time begins
     linger_s: float = 0.0  # simulated time to run on once idle
     story_speed: float | None = None  # in lock step, no faster than this, so that a person can follow
     source_voltage_key: str | None = None

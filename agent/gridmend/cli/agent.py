@@ -34,9 +34,10 @@ def agent(
     normal: Annotated[bool, typer.Option(help="Return the grid to normal after a repair.")] = True,
     lease_s: Annotated[float | None, _seconds("Listen this long for another agent before acting.")] = None,
     stale_s: Annotated[float | None, _seconds("Distrust telemetry that is older than this.", 0.1)] = None,
-    confirm_s: Annotated[
-        float | None, _seconds("Poll a device that has not moved this long after a command.", 0.1)
-    ] = None,
+    confirm_s: Annotated[float | None, _seconds("Count a device that has not moved by then as stuck.", 0.1)] = None,
+    expire_s: Annotated[float | None, _seconds("Have the field refuse a command older than this.", 0.1)] = None,
+    travel_s: Annotated[float | None, _seconds("Wait this long for a device that says it is moving.", 0.1)] = None,
+    reclose_s: Annotated[float | None, _seconds("Count a recloser that stays open so long as locked out.")] = None,
     settle_s: Annotated[float | None, _seconds("Wait this long after a trip for late fault flags.")] = None,
     helics_config: options.HelicsConfigOption = None,
     helics_broker: options.HelicsBrokerOption = None,
@@ -66,6 +67,7 @@ def agent(
     if bus is Bus.HELICS:  # a federation has one endpoint for an area's agent, so there can be no other
         lease_s = lease_s or 0.0
     timing = {"lease_s": lease_s, "stale_s": stale_s, "confirm_s": confirm_s, "settle_s": settle_s}
+    timing |= {"expire_s": expire_s, "travel_s": travel_s, "reclose_s": reclose_s}
     given = {name: value for name, value in timing.items() if value is not None}
     settings = Settings(mode=mode.value, margin=margin, normal=normal, **given)
     journal = None if no_journal else journal or Path(f"gridmend-{area}.sqlite")

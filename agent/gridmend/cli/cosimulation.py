@@ -21,6 +21,7 @@ from gridmend.errors import InputError, printable
 
 EXIT_INTERRUPTED = 130
 POLL_S = 0.05
+LEAST_EXPIRY_WALL_S = 0.5
 PATIENCE_S = 600.0  # HELICS need not watch for deaths here, since this process does
 
 
@@ -41,7 +42,7 @@ class Cosimulation:
         self._brokers: list[Child] = []
         self._is_complete = False
         run_folder.check_writable(setup.out)
-        launch = setup.launch.model_copy(update={"out": setup.out})
+        launch = setup.launch.model_copy(update={"out": setup.out, "waits_for_agent": True})
         self._simulator = stack.enter_context(Child("simulator", launch.command, speaks=True))
         while (line := self._simulator.read_line()) != "ready":
             if line is None and self._simulator.exit_code == EXIT_BAD_INPUT:
@@ -120,7 +121,18 @@ class Cosimulation:
         ]
         command += [f"--broker={joining.broker}"] if joining.broker else []
         command += [f"--helics-broker={joining.helics_broker}"] if joining.helics_broker else []
+        command += [f"--{name.replace('_', '-')}={time_s}" for name, time_s in _time_limits(setup.launch).items()]
         return [*command, *setup.agent_options, "--", str(setup.launch.case)]
+
+
+def _time_limits(launch: SimulatorLaunch) -> dict[str, float]:
+    """The agent's limits are in simulated time. In a fast run they must not shrink to less than this machine needs."""
+    from gridmend.control.settings import Settings
+
+    usual = Settings()
+    stretch = max(1.0, (launch.speed or 0.0) * LEAST_EXPIRY_WALL_S / usual.expire_s)
+    stale_s = max(stretch * usual.stale_s, 2 * (launch.scan_s or 0.0))
+    return {"expire_s": stretch * usual.expire_s, "confirm_s": stretch * usual.confirm_s, "stale_s": stale_s}
 
 
 @contextmanager
