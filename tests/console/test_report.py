@@ -7,6 +7,9 @@ import shutil
 import pytest
 from playwright.sync_api import expect
 
+from gridmend.console.report import write_report
+from gridmend.console.report.from_run import run_record
+from gridmend.grid.power_flow import PowerFlow
 from tests.bus.lab import Lab
 from tests.console.village import CASE, FORMULA, MARKUP, oddly_named_village, rows_of
 from tests.support import feeder
@@ -111,6 +114,23 @@ def test_a_fault_that_drops_no_load_has_a_report_too(gridmend, page, tmp_path):
     case = feeder("ieee123/case.toml")
     assert gridmend("plan", case, "--fault=Transformer.xfm1", "--report", tmp_path).code == 0
     assert indices(page, tmp_path)["CAIDI, minutes"] == ["–"] * 3
+
+
+@pytest.mark.parametrize("case", ["four_feeder_1069/study_dg.toml", "ieee9500/case.toml"])
+def test_labels_do_not_overlap_where_much_is_switched_on_a_large_grid(page, tmp_path, case):
+    network = PowerFlow.load(feeder(case)).network
+    opened = [{"at_s": 5 * n, "action": "open", "device": name} for n, name in enumerate(list(network.switches)[20:45])]
+    fault = {"at_s": 0, "action": "fault", "device": max(network.sections, key=lambda s: s.load_kw).name}
+    (tmp_path / "executed.json").write_text(json.dumps({"steps": [fault, *opened]}))
+    page.goto(write_report(run_record(network, tmp_path), tmp_path).as_uri())
+    assert page.locator(".diagram").nth(1).locator(".label.step").count() >= 20
+    assert overlapping_labels(page) == []
+
+
+def test_a_run_in_which_nothing_happened_has_a_report(village, page, tmp_path):
+    (tmp_path / "executed.json").write_text('{"steps": []}')
+    page.goto(write_report(run_record(village, tmp_path), tmp_path).as_uri())
+    expect(page.locator("h1")).to_have_text("No lasting fault")
 
 
 def test_names_like_markup_or_a_formula_stay_text_in_the_report_and_the_study(gridmend, page, tmp_path):

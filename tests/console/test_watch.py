@@ -59,6 +59,11 @@ def test_a_feeder_is_loaded_against_its_first_line_and_a_bad_reading_is_dropped(
     assert watch.view(0, 0)["now"]["feeders"] == {}
 
 
+def test_loading_comes_from_power_where_no_current_is_metered(watch, field):
+    watch.hear(Telemetry(**field.header(1), measurements={BREAKER: Measurement(kw=2000, kvar=1500)}), 0)
+    assert watch.meters.loading[BREAKER] == pytest.approx(2500 / (3**0.5 * 12.47) / 200)
+
+
 def test_silence_is_stale_and_only_the_followed_sessions_last_will_is_a_loss(watch):
     assert [watch.link("field", now_s)["state"] for now_s in (STALE_S, STALE_S + 1)] == ["live", "stale"]
     watch.hear(Presence.of("field", "an earlier one", online=False), 0)

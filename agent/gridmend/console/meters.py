@@ -1,5 +1,6 @@
 """The figures that telemetry alone gives: lowest voltage, highest loading and the flow into each feeder."""
 
+import math
 from collections import defaultdict
 
 from gridmend.bus.messages.field import Measurement, Telemetry
@@ -54,9 +55,17 @@ class Meters:
         for name, point in self.points.items():
             if name in generators and point.kw is not None:
                 loading[name] = point.kw / generators[name].kw
-            elif name in self._rating_a and point.amps:
-                loading[name] = max(point.amps) / self._rating_a[name]
+            elif name in self._rating_a and (amps := self._amps(name, point)) is not None:
+                loading[name] = amps / self._rating_a[name]
         return loading
+
+    def _amps(self, switch: str, point: Measurement) -> float | None:
+        """Where only power is metered, as if the phases were balanced and at their base voltage."""
+        branch = self.network.branches[switch]
+        kv = len(branch.conductors) * float(self.network.bus_kv[branch.buses[0]])
+        if point.amps:
+            return max(point.amps)
+        return math.hypot(point.kw, point.kvar or 0.0) / kv if point.kw is not None and kv else None
 
     @property
     def feeder_kw(self) -> dict[str, float]:

@@ -1,5 +1,7 @@
 """A record of what the agent saw and did, from its journal."""
 
+from bisect import bisect_right
+from collections import defaultdict
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -26,6 +28,7 @@ from gridmend.grid.state import GridState
 from gridmend.grid.steps import Step
 
 SAMPLE_S = 10.0
+CLOCKS_DIFFER_S = 0.5  # the agent's may be ahead of the simulator's
 
 
 @dataclass
@@ -61,14 +64,16 @@ class Decisions:
 
     def explain(self, steps: list[Step]) -> tuple[tuple[Entry, ...], tuple[Entry, ...]]:
         """An entry for each step, and one for each command that failed and that no step answers."""
-        unanswered, entries = list(self.sent.values()), []
+        waiting, entries = defaultdict[Step, list[Sent]](list), []
+        for sent in self.sent.values():
+            waiting[replace(sent.entry.step, at_s=0)].append(sent)
         for step in steps:
-            fitting = (sent for sent in reversed(unanswered) if _answers(step, sent.entry.step))
-            if sent := next(fitting, None):
-                unanswered.remove(sent)
-                entries.append(replace(sent.entry, step=step))
+            alike = waiting[replace(step, at_s=0)]
+            if earlier := bisect_right(alike, step.at_s + CLOCKS_DIFFER_S, key=lambda sent: sent.entry.step.at_s):
+                entries.append(replace(alike.pop(earlier - 1).entry, step=step))
             else:
                 entries.append(Entry(step, BY_OTHERS if step.is_command else "event"))
+        unanswered = (sent for alike in waiting.values() for sent in alike)
         return tuple(entries), tuple(sent.entry for sent in unanswered if sent.outcome == "failed")
 
     @property
@@ -88,10 +93,6 @@ class Decisions:
     def _prediction(self, plan: str, index: int) -> Reading | None:
         steps = self.plans[plan].steps[index : index + 1] if plan in self.plans else ()
         return Reading.of(steps[0].predicted) if steps and steps[0].predicted else None
-
-
-def _answers(step: Step, command: Step) -> bool:
-    return replace(step, at_s=0) == replace(command, at_s=0) and command.at_s <= step.at_s + 0.01
 
 
 def case_of(journal: Path) -> Path:
@@ -120,7 +121,7 @@ class _Watch:
     def __init__(self, network: Network, journal: Path) -> None:
         self.network, self.journal, self.meters = network, journal, Meters(network)
         self.steps, self.samples, self.faults = list[Step](), list[Sample](), list[Fault]()
-        self.reclosings, self.opened_s = list[Reclosing](), dict[str, float]()
+        self.reclosings, self.open, self.opened_s = list[Reclosing](), set[str](), dict[str, float]()
         self.heard_s: float | None = None
         self.latest: Telemetry | None = None
         self.sections = {section.name: index for index, section in enumerate(network.sections)}
@@ -129,13 +130,12 @@ class _Watch:
         if kind == "input":
             for message in (message for message in payload["messages"] if message["kind"] == "telemetry"):
                 self.hear(at_s, Telemetry.model_validate(message))
-        elif kind == "notice" and payload["device"] in self.network.switches:
-            if payload["event"] == "trip":
-                self.opened_s[payload["device"]] = at_s
-            elif payload["event"] == "reclosed":
-                self.reclosings.append(Reclosing(payload["device"], self.opened_s.pop(payload["device"], at_s), at_s))
+        elif kind == "notice" and payload["event"] == "reclosed" and payload["device"] in self.network.switches:
+            self.reclosings.append(Reclosing(payload["device"], self.opened_s.get(payload["device"], at_s), at_s))
         elif kind == "step":
             device = self.network.device(payload["device"], f"{self.journal} does not fit {self.network.case.path}")
+            if payload["action"] == "trip" and device in self.open:  # the outage began before the lockout
+                at_s = self.opened_s[device]
             at_s = max(at_s, self.steps[-1].at_s) if self.steps else at_s
             self.steps.append(Step(at_s, payload["action"], device, payload.get("value")))
         elif kind == "located":
@@ -147,6 +147,13 @@ class _Watch:
         self.sample()  # only now, because the steps that an input shows are journalled after it
         self.meters.hear(telemetry)
         self.heard_s, self.latest = at_s, telemetry
+        for written, status in telemetry.status.items():
+            name = self.network.find(written) or ""
+            if status.closed:
+                self.open.discard(name)
+            elif status.closed is False and name not in self.open:
+                self.open.add(name)
+                self.opened_s[name] = at_s
 
     def locate(self, at_s: float, suspect: frozenset[int]) -> None:
         """A fault dates from the trip before it was located, and lasts while any of its sections is suspect."""

@@ -33,7 +33,8 @@ def settled_s(record: Record) -> float:
 
 def timeline(record: Record) -> list[Moment]:
     """A moment for each sample and step, and more past the end of the record until cold load has gone."""
-    readings = {(sample.at_s, sample.steps): sample.reading for sample in record.samples}
+    # A trip is journalled at its lockout, so a sample in between does not count it yet.
+    readings = {(s.at_s, max(s.steps, record.steps_until(s.at_s - 1e-6))): s.reading for s in record.samples}
     instants = {*readings, *((entry.step.at_s, count) for count, entry in enumerate(record.entries, 1))}
     unsampled_s = record.end_s if record.samples else record.begin_s
     if settled_s(record) > unsampled_s:

@@ -8,11 +8,10 @@ const MARKED = 10;
 const MARKED_LIMITS = 5;
 
 const planned = (result) => result && !["cannot clear", "error"].includes(result.status);
-const worst = d3.max(data.levels.flatMap((level) => Object.values(level.sections).filter(planned)), (result) => result.out_kw) || 1;
-const band = d3.tickStep(0, worst, SHADES.length) * (d3.tickStep(0, worst, SHADES.length) * SHADES.length < worst ? 2 : 1);
-const bands = Math.min(SHADES.length, Math.ceil(worst / band));
-const shadeOf = (index) => SHADES[Math.round((index * (SHADES.length - 1)) / Math.max(1, bands - 1))];
-const bandOf = (kw) => Math.min(bands - 1, Math.floor(kw / band));
+const costs = data.levels.flatMap((level) => Object.values(level.sections).filter(planned)).map((result) => result.out_kw);
+// By quantile, at round numbers: with even bands, one substation fault would leave every feeder section in the lowest.
+const bounds = [...new Set([0.35, 0.6, 0.8, 0.93].map((share) => +(d3.quantile(costs.filter(Boolean), share) ?? 1).toPrecision(1)))];
+const shadeOf = (band) => SHADES[Math.round((band * (SHADES.length - 1)) / bounds.length)];
 let level = data.levels[0] ?? { sections: {}, weakest: [], limits: [] };
 
 function describe({ section }) {
@@ -35,19 +34,19 @@ function showLevel() {
   const look = (section) => {
     const result = level.sections[section];
     if (!planned(result)) return { colour: "var(--supply)", classes: "dead" };
-    return { colour: shadeOf(bandOf(result.out_kw)), classes: level.weakest.slice(0, MARKED).includes(section) ? "marked" : "" };
+    return { colour: shadeOf(d3.bisectRight(bounds, result.out_kw)), classes: level.weakest.slice(0, MARKED).includes(section) ? "marked" : "" };
   };
   const flag = { symbol: "place", vital: true, colour: "var(--ink)" };
   const ranks = level.weakest.slice(0, MARKED).map((section, index) => ({ ...flag, key: `rank ${index}`, at: grid.centre(section), label: `${index + 1}`, pill: "step" }));
-  const limits = level.limits.slice(0, MARKED_LIMITS).map((element, index) => ({ ...flag, key: `limit ${index}`, at: placeOf(element)?.at, label: `L${index + 1}`, pill: "quiet" }));
+  const limits = level.limits.slice(0, MARKED_LIMITS).map((element, index) => ({ ...flag, colour: "transparent", key: `limit ${index}`, at: placeOf(element)?.at, label: `L${index + 1}`, pill: "quiet" }));
   const devices = deviceMarks(grid, grid.normal, [], []).map((mark) => ({ ...mark, colour: "var(--supply)" }));
   diagram.paint(look, new Set(grid.normal.open), [...devices.filter(({ vital }) => vital), ...ranks, ...limits.filter(({ at }) => at), ...devices.filter(({ vital }) => !vital)]);
 }
 
 const height = Math.max(240, Math.min(760, (950 * grid.size[1]) / (grid.size[0] || 1) + 52));
 const diagram = new Diagram(document.getElementById("map"), grid, { size: [1004, height], onSelect: pick, describe });
-const range = (index) => (index === bands - 1 ? `${format.number(index * band)} kW and over` : `${format.number(index * band)} to ${format.kw((index + 1) * band)}`);
-drawLegend("#legend", [...d3.range(bands).map((index) => ["line", range(index), shadeOf(index)]), ["line dead", "No plan"], ["closed", "Switch"], ["open", "Tie"]]);
+const ranges = [`Under ${format.kw(bounds[0])}`, ...d3.pairs(bounds, (low, high) => `${format.number(low)} to ${format.number(high)}`), `${format.kw(bounds.at(-1))} and over`];
+drawLegend("#legend", [...ranges.map((text, band) => ["line", text, shadeOf(band)]), ["line dead", "No plan"], ["closed", "Switch"], ["open", "Tie"]]);
 showLevel();
 
 d3.selectAll("[name=level]").on("change", ({ target }) => {

@@ -131,18 +131,20 @@ class Console {
 
   async run() {
     for (let lostSince = null; ; await pause(POLL_MS)) {
-      try {
-        const view = await server.request(`view?after=${this.past.serial}`);
-        if (this.view && view.session !== this.view.session) return location.reload(); // it may have another case now
-        await this.fetchExtras();
-        this.past.add(view);
-        [this.view, lostSince] = [view, null];
-        this.render();
-      } catch {
-        lostSince ??= new Date();
-      }
+      const view = await server.request(`view?after=${this.past.serial}`).catch(() => null);
+      if (view && this.view && view.session !== this.view.session) return location.reload(); // it may have another case now
+      // A view that cannot be drawn leaves the picture as frozen as one that never came.
+      const shown = view && (await this.take(view).then(() => true, reportError));
+      lostSince = shown ? null : (lostSince ?? new Date());
       showLinks(this.view, lostSince);
     }
+  }
+
+  async take(view) {
+    await this.fetchExtras();
+    this.past.add(view);
+    this.view = view;
+    this.render();
   }
 }
 

@@ -19,6 +19,7 @@ const PHASES = {
 /** The worst thing that is wrong with the way from the field to this page, or null. */
 function linkTrouble(view, lostSince) {
   const silence = ({ age_s }) => `Nothing heard for ${format.span(age_s)}.`;
+  if (lostSince && $("#token").open) return "Nothing can be shown without the token.";
   if (lostSince) return `No connection to the console since ${d3.timeFormat("%H:%M:%S")(lostSince)}. This picture is frozen.`;
   if (!view.broker) return "The console has lost the broker. This picture is frozen.";
   const { field, agent } = view.links;
