@@ -22,6 +22,7 @@ SYSTEM_SPREAD, FEEDER_SPREAD, BLOCK_SPREAD, PEAK_SPREAD = 0.2, 0.1, 0.1, 0.7
 DRIFT_S = 4 * 3600.0  # loads wander by that much in this time
 METER_SPREAD, METER_FLOOR_KW = 0.01, 1.0
 AGREEMENT = 0.012  # a model this near to every meter is left alone, so that deadbands cannot disturb a plan
+CONFIRM_S = 300.0  # how often such agreement counts as evidence
 JUMP = 4.0  # a surprise of this many standard deviations means that the load has stepped
 SCALE_RANGE = (0.1, 5.0)
 MOST_LOAD_SWITCHES = 600  # past this a block is a whole section, to keep the matrices small
@@ -72,9 +73,12 @@ class Estimate:
         usable = np.abs(measured) > METER_FLOOR_KW
         if not usable.any():
             return False
+        agrees = (np.abs(surprise) * usable <= AGREEMENT * behind_kw + METER_FLOOR_KW).all()
+        if agrees and not pickup and self._updated_s is not None and state.at_s < self._updated_s + CONFIRM_S:
+            return False
         slope, noise_kw = slope * usable[:, None], METER_SPREAD * behind_kw + METER_FLOOR_KW
         gain = self._gain(state.at_s, slope, noise_kw, surprise * usable, pickup)
-        if (np.abs(surprise) * usable <= AGREEMENT * behind_kw + METER_FLOOR_KW).all():
+        if agrees:
             return False
         before = self._values
         for _ in range(_ROUNDS):

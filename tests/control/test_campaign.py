@@ -1,0 +1,37 @@
+"""A slice of the campaign and of the soak, and that the judge can fail."""
+
+import pytest
+
+from benchmarks.campaign import trial
+from benchmarks.campaign.judge import Judge
+from benchmarks.soak import soak
+from gridmend.control.interlocks import INTERLOCKS
+from tests.control.test_interlocks import CASES, proposal
+
+SLICE = range(40, 70)
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    return tmp_path_factory.mktemp("systems")
+
+
+@pytest.mark.parametrize("seed", SLICE)
+def test_no_rule_is_broken_in_a_storm(seed, folder):
+    result, _ = trial.run(seed, folder, with_calm=False)
+    assert result.findings == []
+    assert result.outage_kw > 0
+
+
+@pytest.mark.parametrize("name", [interlock.__name__ for interlock in INTERLOCKS])
+def test_the_judge_sees_what_an_interlock_would_have_stopped(name, tmp_path):
+    steps, options = CASES[name]
+    assert Judge(proposal(tmp_path / "with", steps, **options)).findings() == []
+    with trial.without(name):
+        assert Judge(proposal(tmp_path / "without", steps, **options)).findings()
+
+
+def test_faults_and_repairs_leave_nothing_behind(tmp_path):
+    _, second, last = soak(18, tmp_path, readings=3)
+    assert last.commands > last.faults
+    assert last.objects - second.objects < 300
