@@ -14,10 +14,11 @@ import numpy as np
 from gridmend.grid.envelope import Violation
 from gridmend.grid.network import Regulator
 from gridmend.planning.area import Area
-from gridmend.planning.limits import BankTerm, Limit, Limits, TapTerm
+from gridmend.planning.limits import BankTerm, Limit, Limits, TapTerm, lay_out
 from gridmend.planning.problem import Problem
 from gridmend.planning.verification import Moment
 
+_OPTIMISM = 0.1
 _PER_PHASE = 3  # limits of one kind taken from one power flow, on each phase of each feeder
 
 
@@ -55,7 +56,9 @@ def seed(problem: Problem, limits: Limits) -> None:
             if spare < 0.9 * least:
                 chosen[wire], least = None, spare
     for wire in chosen:
-        limits.add(point.loading(wire))
+        # Far from its point a fit may be too strict, and nothing would ever show it. Stage 2 refits for pooled loads.
+        limit, spare = point.loading(wire), max(problem.envelope.loading[wire] - start.flow.loading[wire], 0)
+        limits.add(replace(limit, room=limit.room + _OPTIMISM * spare * (not problem.pooled)))
 
 
 def learn(problem: Problem, limits: Limits, moment: Moment) -> None:
@@ -239,4 +242,14 @@ class Point:
         doubt = excess * min(0.3, excess * (2.0 if limit.via else 0.1))
         # A limit that keeps coming back is not linear enough: keep further from it each time.
         caution = 0.001 * max(0, self.limits.revisions.get(limit.key, 0) - 2) ** 2
-        return replace(limit, room=float(here + bound - value + doubt - caution), banks=banks)
+        return self._allowing_the_start(replace(limit, room=float(here + bound - value + doubt - caution), banks=banks))
+
+    def _allowing_the_start(self, limit: Limit) -> Limit:
+        """The state that the plan starts from has passed in AC, so no row may rule it out."""
+        problem = self.problem
+        row = lay_out(limit, problem.present)
+        if problem.mending or row.when == ():
+            return limit
+        drawn = row.effects @ problem.present.by_slot(problem.start.demand, 1.0)
+        excess = float(drawn - limit.room_with(problem.state.held, problem.state.forced))
+        return replace(limit, room=limit.room + excess + 1e-7) if excess > -1e-7 else limit

@@ -116,7 +116,7 @@ class Planner:
             reachable_kw=float(load_kw[end.outaged & (problem.reachable | start.state.served)].sum()),
             blinked_kw=float(load_kw[_dropped(moments[len(events) :]) & end.served].sum()),
             unserved=explain(problem, verifier, settled),
-            gap=max(0.0, 1 - achieved / search.bound) if search.bound > 1e-3 else 0.0,
+            gap=1 - achieved / search.bound if search.bound > achieved + 3 * problem.resolution else 0.0,
             timed_out=timed_out,
             plan_s=0.0,
         )

@@ -12,6 +12,7 @@ from gridmend.grid.envelope import Envelope
 from gridmend.grid.network import Floats, Mask, Network
 from gridmend.grid.state import GridState
 from gridmend.grid.topology import zone_feeders
+from gridmend.planning.area import Area
 from gridmend.planning.isolation import reachable_zones
 from gridmend.planning.linear import LinearModel
 from gridmend.planning.plan import Situation
@@ -182,6 +183,10 @@ class Problem:
             if scope[zone] and zone in supply.parent:
                 scope[supply.parent[zone][1]] = True
         return scope
+
+    @cached_property
+    def present(self) -> Area:
+        return Area.present(self.linear, self.state, self.scope)
 
     def _zones_to_mend(self) -> list[int]:
         network, state = self.network, self.state

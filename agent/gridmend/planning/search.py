@@ -98,7 +98,8 @@ class Search:
                 self.bound = min(problem.everything, target.bound if target else at_least)
             if not target or not Merit(target.score, target.cost).beats(self._to_beat, problem.resolution):
                 return
-            if (proposal := (target.closed, target.started, dict(target.held), dict(target.forced))) in self._failed:
+            proposal = (target.closed, target.started, dict(target.held), dict(target.forced))
+            if self._failed.count(proposal) >= (4 if problem.pooled else 2):
                 excluded.append(target)
                 continue
             commands = target.commands(problem.state)
@@ -112,8 +113,7 @@ class Search:
             revision = self.limits.revision
             learn(problem, self.limits, trial)
             last_chance = left < 2 or (self._spent() > share and not self.best)
-            if trial.violations and revision == self.limits.revision:
-                excluded.append(target)
+            self._failed += [proposal] * bool(trial.violations)
             if trial.violations and not last_chance and not (problem.pooled and _slight(trial)):
                 continue
             if (
@@ -125,7 +125,7 @@ class Search:
             stand_in = problem.pooled and not widest and target.score < problem.everything - problem.resolution
             candidate = self._realize(target, quick=stand_in)
             if not candidate and not trial.violations:
-                self._failed.append(proposal)
+                self._failed += [proposal] * 4
             if candidate and candidate.merit.beats(self._to_beat, problem.resolution):
                 self.best, self._to_beat = candidate, candidate.merit
             if candidate and (stand_in or self._reaches(candidate, target)):
