@@ -62,6 +62,14 @@ class Desk:
         if len(self._answers) > REMEMBERED_REQUESTS:
             self._answers.popitem(last=False)
 
+    def warn_of_journal(self) -> None:
+        """What could not be written is in force, but nobody may rely on a tag that a restart would lose."""
+        outbox = self._recorder.outbox
+        for index, message in enumerate(outbox):
+            if isinstance(message, Answer) and message.accepted:
+                text = f"{message.text[:1000]} But the journal fails, so a restart would lose this."
+                outbox[index] = message.model_copy(update={"accepted": False, "text": text})
+
     def follow(self, leader: Status) -> None:
         """An agent on standby keeps the restrictions of the one in charge, so that none is lost in a takeover."""
         memory = self._memory

@@ -1,14 +1,10 @@
-"""Telling what has happened from how the points differ from the agent's state.
-
-It compares positions and needs no stream of events, so one piece of code serves for a change, for a snapshot after
-lost messages, and for the first snapshot after a restart.
-"""
+"""Telling what a change was: the agent's own command, a fault, a loss of supply or somebody else's switching."""
 
 import math
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
 from itertools import groupby
 
+from gridmend.control.changes import Change, Changes
 from gridmend.control.guard import is_unfinished
 from gridmend.control.incidents import Incidents
 from gridmend.control.link import FieldLink
@@ -19,19 +15,11 @@ from gridmend.control.points import Points
 from gridmend.control.recorder import Recorder
 from gridmend.control.settings import Settings
 from gridmend.grid.state import GridState
-from gridmend.grid.steps import Action, Step
+from gridmend.grid.steps import Step
 from gridmend.grid.topology import live_sections
 
-DEFAULT_SETTLE_S = 2.0
 # At one instant, or with no time stamps, this order gives a fault the widest area.
 _RANK = {"repair": 0, "close": 0, "start": 0, "trip": 1}
-
-
-@dataclass(frozen=True)
-class Change:
-    action: Action
-    device: str
-    value: int | None = None
 
 
 class Observer:
@@ -45,107 +33,26 @@ class Observer:
         picture: Picture,
         incidents: Incidents,
     ) -> None:
-        self._recorder, self._settings, self._memory = recorder, settings, memory
+        self._recorder, self._memory = recorder, memory
         self._link, self._points, self._picture, self._incidents = link, points, picture, incidents
         self._network = picture.network
         self.surprises = 0  # changes that the agent did not command
-        self.wake_s: float | None = None  # set while it waits for a lockout or for late flags
-        self._disturbed_s: float | None = None
-        self._pending: tuple[list[Change], float] = ([], 0.0)
-        self._reclosing: set[str] = set()
+        self.changes = Changes(recorder, settings, memory, link, points, picture)
         self._earliest_s = memory.at_s  # nothing that is found happened before this; None at the very first start
         self._energized: tuple[str, frozenset[int]] | None = None  # the agent's last close, and what that made live
 
-    @property
-    def settle_s(self) -> float:
-        if self._settings.settle_s is None:
-            return 0.0 if self._link.simulated else DEFAULT_SETTLE_S
-        return self._settings.settle_s
-
     def digest(self, rivals_devices: Collection[str]) -> bool:
         """Bring the state up to the points. False while protection has yet to finish."""
-        points, now_s = self._points, self._recorder.now_s
-        changes = [change for name in sorted(points.touched) for change in self._differences(name)]
-        self.wake_s = self._wait_until(changes)
-        if self.wake_s is not None:
+        points, now_s, changes = self._points, self._recorder.now_s, self.changes.take()
+        if changes is None:
             return False
-        raised, points.raised, points.touched = points.raised, set(), set()
+        raised, points.raised = points.raised, set()
         if changes:
             self._apply(changes, rivals_devices)
         if not any(change.action == "trip" for change in changes):
             self._take_late_flags(raised)
-        self._disturbed_s, self._earliest_s = None, min(now_s, self._link.heard_s) - self._link.round_trip_s
+        self._earliest_s = min(now_s, self._link.heard_s) - self._link.round_trip_s
         return True
-
-    def _differences(self, name: str) -> list[Change]:
-        network, state, point = self._network, self._picture.state, self._points.status[name]
-        if not point.good:
-            return []
-        if name in network.regulators:
-            tap = point.tap if point.held else None
-            return [] if tap == state.held.get(name) else [Change("release" if tap is None else "set", name, tap)]
-        if name in network.capacitors:
-            forced = point.closed if point.held else None
-            action: Action = "release" if forced is None else "close" if forced else "open"
-            return [] if forced == state.forced.get(name) else [Change(action, name)]
-        if point.closed is None:
-            return []
-        if point.closed or not point.lockout:
-            self._memory.lockouts.discard(name)
-        return self._position_changes(name, point.closed, point.lockout)
-
-    def _position_changes(self, name: str, closed: bool, lockout: bool) -> list[Change]:
-        network, state, sent = self._network, self._picture.state, self._memory.sent
-        if name in network.load_switches:
-            return [] if closed == (name not in state.shed) else [Change("close" if closed else "open", name)]
-        on, off = _VERBS["source" if name in network.sources else "unit" if name in network.generators else "switch"]
-        was_closed = (
-            name not in state.lost if name in network.sources else name in state.closed or name in state.started
-        )
-        is_ours = sent is not None and sent.command.device == name and sent.moved_s is None
-        is_new = was_closed or name not in self._memory.lockouts or (is_ours and sent and sent.retripped)
-        if lockout and not closed and is_new:
-            # One that was open has been closed onto a fault, or else its lockout has come after its position.
-            return [Change("trip", name)] if was_closed else [Change(on, name), Change("trip", name)]
-        return [] if closed == was_closed else [Change(on if closed else off, name)]
-
-    def _wait_until(self, changes: list[Change]) -> float | None:
-        """Points of one event come apart, and a recloser may yet hold."""
-        recorder, status, switches = self._recorder, self._points.status, self._network.switches
-        now_s, foreign = recorder.now_s, [change for change in changes if not self._is_commanded(change)]
-        since_s = now_s if self._disturbed_s is None else self._disturbed_s
-        opened = [change.device for change in foreign if change.action == "open" and change.device in switches]
-        # Without a reclosing point, a flag that no lockout explains is the sign.
-        is_explained = not opened or any(change.action == "trip" for change in foreign)
-        flagged = not is_explained and any(point.flag_since(since_s) for point in status.values())
-        reclosing = {name for name in opened if status[name].reclosing or (flagged and switches[name].protective)}
-        for name in sorted(reclosing - self._reclosing):
-            recorder.notice("trip", f"{name} has opened on a fault. Waiting for it to reclose or lock out.", name)
-        for name in sorted(self._reclosing - reclosing):
-            if status[name].closed:
-                recorder.notice("reclosed", f"{name} has reclosed and holds.", name)
-                if not foreign:
-                    self._points.spend_flags()
-        self._reclosing = reclosing
-        if not foreign:
-            self._pending = ([], now_s)
-            return None
-        self._disturbed_s = since_s
-        if foreign != self._pending[0]:
-            self._pending = (foreign, now_s)
-        latest_s = since_s + max(self._settings.reclose_s, self.settle_s)
-        until_s = latest_s if reclosing else min(latest_s, self._pending[1] + self.settle_s)
-        if now_s < until_s:
-            return until_s
-        changes[:] = [Change("trip", change.device) if change.device in reclosing else change for change in changes]
-        self._pending, self._reclosing = ([], now_s), set()
-        return None
-
-    def _is_commanded(self, change: Change) -> bool:
-        sent = self._memory.sent
-        if sent is None or sent.moved_s is not None:
-            return False
-        return change == Change(sent.command.action, sent.command.device, sent.command.value)
 
     def _apply(self, changes: list[Change], rivals_devices: Collection[str]) -> None:
         picture, status = self._picture, self._points.status
@@ -163,7 +70,7 @@ class Observer:
                 self._trip([change.device for change in group])
                 continue
             for change in group:
-                if self._is_commanded(change):
+                if self.changes.is_commanded(change):
                     self._commanded()
                 else:
                     by_others = True
@@ -238,7 +145,7 @@ class Observer:
         if not memory.incidents and not picture.state.lost:
             picture.begin_event()
         before, self.surprises = picture.state, self.surprises + 1
-        since_s = self._recorder.now_s if self._disturbed_s is None else self._disturbed_s
+        since_s = self.changes.since_s
         # A substation that goes dark while a flag rises has cleared a fault, whether or not it reports a lockout.
         flagged = network.sources.keys() >= set(devices) and any(point.flag_since(since_s) for point in status.values())
         faulted = [name for name in devices if status[name].lockout or flagged or name not in network.sources]
@@ -266,10 +173,10 @@ class Observer:
         self._points.spend_flags()
 
     def _closed_onto(self, area: frozenset[int]) -> str | None:
-        last_s, recently_s = self._memory.last_moved_s, self._network.case.switches.operate_s + self.settle_s
+        last_s, recently_s = self._memory.last_moved_s, self._network.case.switches.operate_s + self.changes.settle_s
         if self._energized is None or last_s is None or self._energized[1].isdisjoint(area):
             return None
-        since_s = self._recorder.now_s if self._disturbed_s is None else self._disturbed_s
+        since_s = self.changes.since_s
         return self._energized[0] if self._memory.sent or since_s - last_s <= recently_s else None
 
     def _take_late_flags(self, raised: set[str]) -> None:
@@ -279,13 +186,6 @@ class Observer:
             for name in sorted(raised & state.closed):
                 if live.isdisjoint(network.switches[name].sections):
                     self._incidents.widen(network.switches[name].sections)
-
-
-_VERBS: dict[str, tuple[Action, Action]] = {
-    "source": ("repair", "trip"),
-    "unit": ("start", "stop"),
-    "switch": ("close", "open"),
-}
 
 
 def _is_normal(state: GridState, device: str) -> bool:

@@ -2,10 +2,12 @@
 
 from collections import deque
 from collections.abc import Sequence
-from typing import Protocol
+from typing import Any, Protocol
 
 from pydantic import ValidationError
 
+from gridmend.bus.messages.base import Message
+from gridmend.control.jobs import Outcome
 from gridmend.control.journal import JournalError
 from gridmend.control.memory import Memory, fingerprint
 from gridmend.control.picture import Picture
@@ -16,6 +18,7 @@ from gridmend.grid.network import Network
 
 RETRY_S = 1.0
 MOST_UNWRITTEN = 2000  # entries held while the journal fails
+_BULK = {"telemetry": {"loads"}, "status": {"plan", "counters"}}
 SAVE_S = 60.0  # the longest that the load estimate goes unsaved
 
 
@@ -45,15 +48,37 @@ def recall(store: Store | None, network: Network, settings: Settings) -> Memory:
 
 
 class Scribe:
-    def __init__(self, store: Store | None, recorder: Recorder, memory: Memory, picture: Picture) -> None:
+    def __init__(
+        self, store: Store | None, recorder: Recorder, settings: Settings, memory: Memory, picture: Picture
+    ) -> None:
         self._store, self._recorder, self._memory, self._picture = store, recorder, memory, picture
         self.error = ""
         self._unwritten = deque[Entry](maxlen=MOST_UNWRITTEN)
         self._saved_s = -SAVE_S
+        self._start: dict[str, Any] | None = {
+            "case": str(picture.network.case.path.resolve()),
+            "session": recorder.author.session,
+            "sender": recorder.author.sender,
+            "settings": settings.model_dump(),
+            "memory": memory.model_dump_json(),
+        }
 
-    @property
-    def is_keeping(self) -> bool:
-        return self._store is not None
+    def record_inputs(self, messages: Sequence[Message], outcomes: Sequence[Outcome]) -> None:
+        """All that a replay needs to take this step again."""
+        if self._store is None:
+            return
+        if self._start:
+            self._recorder.record("start", **self._start)
+            self._start = None
+        self._recorder.record(
+            "input",
+            sequence=self._recorder.author.sequence,
+            messages=[_essentials(message) for message in messages],
+            outcomes=[
+                {"id": one.id, "error": one.error, "plan": one.plan and one.plan.model_dump(mode="json")}
+                for one in outcomes
+            ],
+        )
 
     def write(self, durably: bool) -> bool:
         """Write what has been recorded, and the memory if any of that was a decision. False if that failed."""
@@ -86,3 +111,9 @@ class Scribe:
         if not self.error:
             self._recorder.notice("journal", f"Nothing is sent, because the journal fails: {error}.", level="alarm")
         self.error = error
+
+
+def _essentials(message: Message) -> dict[str, Any]:
+    """A message without the bulk that no decision rests on."""
+    fields = message.model_dump(mode="json", exclude=_BULK.get(message.kind), exclude_defaults=True)
+    return fields | {"kind": message.kind, "version": message.version}

@@ -46,7 +46,7 @@ class Strategy:
         self.trouble = ""  # why it has given up
         self.overloaded = False
         self._constraints = Constraints()
-        self._grounds: Grounds | None = None
+        self.grounds: Grounds | None = None
         self._isolation: Agenda | None = None  # what the job's plan will follow
         self._refusals = Counter[str]()
         self._allowance_s = 0.0
@@ -60,11 +60,11 @@ class Strategy:
         return now_s if last_s is None else max(now_s, last_s + self._network.case.switches.operate_s)
 
     def stands_on(self, grounds: Grounds) -> bool:
-        return grounds == self._grounds and self.agenda is not None and self.agenda.is_open
+        return grounds == self.grounds and self.agenda is not None and self.agenda.is_open
 
     def review(self, grounds: Grounds, overloaded: bool) -> None:
         """Start afresh if the plan in hand was made for another grid or under another mode, or has run its course."""
-        former, self._grounds, self._constraints = self._grounds, grounds, grounds.constraints
+        former, self.grounds, self._constraints = self.grounds, grounds, grounds.constraints
         self.overloaded |= overloaded
         self._reliefs = self._reliefs * (former is not None and former.surprises == grounds.surprises) + overloaded
         if grounds != former:
@@ -77,7 +77,7 @@ class Strategy:
         self._owes_way_back = False
 
     def stand_by(self) -> None:
-        self.job = self._grounds = None
+        self.job = self.grounds = None
         if self.agenda and self.agenda.is_open:
             self.agenda.drop()
 
@@ -243,6 +243,8 @@ class Strategy:
             memory.repaired = bool(astray) and not memory.incidents  # whatever holds them back may yet be lifted
             if not memory.incidents:
                 text = f"Not back to normal: {', '.join(astray)}." if astray else "The grid is back to normal."
+        elif (back := state.outaged & state.served).any():
+            self._recorder.timings_s["restore"] = float(state.out_s[back].max())
         if not quietly:
             self._recorder.notice("done", text)
 

@@ -1,0 +1,120 @@
+"""How the points differ from the agent's state, once protection has finished.
+
+It compares positions and needs no stream of events, so one piece of code serves for a change, for a snapshot after
+lost messages, and for the first snapshot after a restart.
+"""
+
+from dataclasses import dataclass
+
+from gridmend.control.link import FieldLink
+from gridmend.control.memory import Memory
+from gridmend.control.picture import Picture
+from gridmend.control.points import Points
+from gridmend.control.recorder import Recorder
+from gridmend.control.settings import Settings
+from gridmend.grid.steps import Action
+
+DEFAULT_SETTLE_S = 2.0
+_VERBS: dict[str, tuple[Action, Action]] = {
+    "source": ("repair", "trip"),
+    "unit": ("start", "stop"),
+    "switch": ("close", "open"),
+}
+
+
+@dataclass(frozen=True)
+class Change:
+    action: Action
+    device: str
+    value: int | None = None
+
+
+class Changes:
+    def __init__(
+        self, recorder: Recorder, settings: Settings, memory: Memory, link: FieldLink, points: Points, picture: Picture
+    ) -> None:
+        self._recorder, self._settings, self._memory = recorder, settings, memory
+        self._link, self._points, self._picture, self._network = link, points, picture, picture.network
+        self.wake_s: float | None = None  # set while it waits for a lockout or for late flags
+        self.since_s = 0.0  # when the changes that it last gave out, or is holding, began
+        self._pending: tuple[list[Change], float] = ([], 0.0)  # and when they were last added to
+        self._reclosing: set[str] = set()
+
+    @property
+    def settle_s(self) -> float:
+        if self._settings.settle_s is None:
+            return 0.0 if self._link.simulated else DEFAULT_SETTLE_S
+        return self._settings.settle_s
+
+    def take(self) -> list[Change] | None:
+        """None while the points of one event may still be coming, or a recloser may yet hold."""
+        now_s = self._recorder.now_s
+        changes = [change for name in sorted(self._points.touched) for change in self._differences(name)]
+        foreign = [change for change in changes if not self.is_commanded(change)]
+        if not self._pending[0]:
+            self.since_s = now_s
+        if foreign != self._pending[0]:
+            self._pending = (foreign, now_s)
+        reclosing = self._follow_reclosers(foreign)
+        latest_s = self.since_s + max(self._settings.reclose_s, self.settle_s)
+        until_s = latest_s if reclosing else min(latest_s, self._pending[1] + self.settle_s)
+        self.wake_s = until_s if foreign and now_s < until_s else None
+        if self.wake_s is not None:
+            return None
+        self._pending, self._reclosing, self._points.touched = ([], now_s), set(), set()
+        return [Change("trip", change.device) if change.device in reclosing else change for change in changes]
+
+    def is_commanded(self, change: Change) -> bool:
+        sent = self._memory.sent
+        if sent is None or sent.moved_s is not None:
+            return False
+        return change == Change(sent.command.action, sent.command.device, sent.command.value)
+
+    def _differences(self, name: str) -> list[Change]:
+        network, state, point = self._network, self._picture.state, self._points.status[name]
+        if not point.good:
+            return []
+        if name in network.regulators:
+            tap = point.tap if point.held else None
+            return [] if tap == state.held.get(name) else [Change("release" if tap is None else "set", name, tap)]
+        if name in network.capacitors:
+            forced = point.closed if point.held else None
+            action: Action = "release" if forced is None else "close" if forced else "open"
+            return [] if forced == state.forced.get(name) else [Change(action, name)]
+        if point.closed is None:
+            return []
+        if point.closed or not point.lockout:
+            self._memory.lockouts.discard(name)
+        return self._position_changes(name, point.closed, point.lockout)
+
+    def _position_changes(self, name: str, closed: bool, lockout: bool) -> list[Change]:
+        network, state, sent = self._network, self._picture.state, self._memory.sent
+        if name in network.load_switches:
+            return [] if closed == (name not in state.shed) else [Change("close" if closed else "open", name)]
+        on, off = _VERBS["source" if name in network.sources else "unit" if name in network.generators else "switch"]
+        was_closed = (
+            name not in state.lost if name in network.sources else name in state.closed or name in state.started
+        )
+        is_ours = sent is not None and sent.command.device == name and sent.moved_s is None
+        is_new = was_closed or name not in self._memory.lockouts or (is_ours and sent and sent.retripped)
+        if lockout and not closed and is_new:
+            # One that was open has been closed onto a fault, or else its lockout has come after its position.
+            return [Change("trip", name)] if was_closed else [Change(on, name), Change("trip", name)]
+        return [] if closed == was_closed else [Change(on if closed else off, name)]
+
+    def _follow_reclosers(self, foreign: list[Change]) -> set[str]:
+        """The switches that are in their dead time. Without a point for that, the sign is a flag with no lockout."""
+        recorder, status, switches = self._recorder, self._points.status, self._network.switches
+        opened = [change.device for change in foreign if change.action == "open" and change.device in switches]
+        is_explained = not opened or any(change.action == "trip" for change in foreign)
+        flagged = not is_explained and any(point.flag_since(self.since_s) for point in status.values())
+        reclosing = {name for name in opened if status[name].reclosing or (flagged and switches[name].protective)}
+        for name in sorted(reclosing - self._reclosing):
+            recorder.notice("trip", f"{name} has opened on a fault. Waiting for it to reclose or lock out.", name)
+        for name in sorted(self._reclosing - reclosing):
+            if status[name].closed:
+                recorder.notice("reclosed", f"{name} has reclosed and holds.", name)
+                if not foreign:
+                    self._points.spend_flags()
+        self._reclosing = reclosing
+        return reclosing
