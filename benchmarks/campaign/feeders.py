@@ -7,18 +7,21 @@ from random import Random
 
 from benchmarks.campaign.world import Engines
 from gridmend.demo.generator import Size, write_system
+from gridmend.grid.case import Planning, read_case
 from gridmend.grid.power_flow import PowerFlow
 
 PUBLIC = Path(__file__).resolve().parents[3] / "shared" / "feeders"
 STORMS_PER_SYSTEM = 20
-# Which of every 25 systems, and of every 100, are public ones.
-_PUBLIC_CASES = {6: "ieee123/case.toml", 19: "ieee123/case.toml"}
-_RARE_CASES = {
-    24: "four_feeder_1069/utility.toml",
-    74: "four_feeder_1069/utility.toml",
-    49: "four_feeder_1069/study.toml",
-    99: "ieee9500/case.toml",
+# In every thousand seeds, these go to the public feeders.
+_PUBLIC_CASES = {
+    range(120, 160): "ieee123/case.toml",
+    range(620, 660): "ieee123/case.toml",
+    range(400, 408): "four_feeder_1069/utility.toml",
+    range(800, 808): "four_feeder_1069/study_dg.toml",
+    range(996, 1000): "ieee9500/case.toml",
 }
+# The campaign tries the controller, so the planner's search is cut short. Its work is counted and not timed.
+_HASTY = Planning(gap=0.05, effort=0.1, horizon_s=300, deadline_s=3600)
 
 _CASE = """\
 [feeder]
@@ -35,15 +38,12 @@ peak = {peak}
 delay_s = 60
 decay_s = 120
 full_after_s = {full_after_s}
-[planning]
-gap = 0.05
-horizon_s = 600
 """
 
 
 def system_name(seed: int) -> str:
-    number = seed // STORMS_PER_SYSTEM
-    return _RARE_CASES.get(number % 100) or _PUBLIC_CASES.get(number % 25) or f"generated-{number}"
+    public = (name for seeds, name in _PUBLIC_CASES.items() if seed % 1000 in seeds)
+    return next(public, f"generated-{seed // STORMS_PER_SYSTEM}")
 
 
 def is_at_hand(seed: int) -> bool:
@@ -52,15 +52,15 @@ def is_at_hand(seed: int) -> bool:
 
 @lru_cache(maxsize=1)
 def load(name: str, folder: Path) -> Engines:
-    if name.startswith("generated-"):
-        return Engines(generate(int(name.removeprefix("generated-")), folder / name))
-    return Engines(PUBLIC / name)
+    is_generated = name.startswith("generated-")
+    path = generate(int(name.removeprefix("generated-")), folder / name) if is_generated else PUBLIC / name
+    return Engines(read_case(path).model_copy(update={"planning": _HASTY}))
 
 
 def generate(seed: int, folder: Path) -> Path:
     """A small town, with a single-phase tie added, and with rules drawn at random."""
     random = Random(seed)
-    network = PowerFlow.load(write_system(folder, Size(random.choice([2, 2, 3]), random.randint(30, 55)), seed)).network
+    network = PowerFlow.load(write_system(folder, Size(random.choice([2, 2, 3]), random.randint(25, 45)), seed)).network
     buses = sorted({network.buses[load.bus] for load in network.loads if len(load.nodes) == 3})
     near, far = buses[0], buses[-1]
     tie = f"New Line.tie_one_phase phases=1 bus1={near}.1 bus2={far}.1 switch=yes normamps=200"
@@ -72,8 +72,8 @@ def generate(seed: int, folder: Path) -> Path:
         locked=json.dumps(random.sample(ordinary, random.choice([0, 1, 1]))),
         transfer=random.choice(["open", "open", "open", "closed", "closed", "none"]),
         protective=json.dumps(random.choice([["*"], ["Line.*_breaker"], ["Line.*_breaker", "Line.*_recloser"]])),
-        switchable=json.dumps(random.sample(buses, min(len(buses), random.choice([0, 3, 8])))),
-        peak=random.choice([1.0, 1.5, 2.0]),
+        switchable=json.dumps(random.sample(buses, min(len(buses), random.choice([0, 0, 3, 6])))),
+        peak=random.choice([1.0, 1.3, 2.0]),
         full_after_s=random.choice([0, 300, 1800]),
     )
     for unit in network.generators.values():

@@ -13,7 +13,8 @@ from gridmend.grid.topology import clearing_devices, feeder_heads, zone_feeders
 from gridmend_sim.scenario import Scenario
 
 FIRST_FAULT_S = 40.0
-REPAIR_S = 1500.0
+REPAIR_S = 700.0
+STORMS_PER_FAULT = 4  # they share their faults, and so the run with nothing failing
 _CALM = Settings(mode="auto", lease_s=0, heartbeat_s=60)
 
 
@@ -26,13 +27,18 @@ def calm_world(engines: Engines, faults: list[dict[str, Any]]) -> World:
 
 class Storm:
     def __init__(self, engines: Engines, seed: int) -> None:
-        self._engines, self._network, self._random, self.seed = engines, engines.network, Random(seed), seed
+        self._engines, self._network, self._random, self.seed = (
+            engines,
+            engines.network,
+            Random(seed // STORMS_PER_FAULT),
+            seed,
+        )
         self.troubles: list[str] = []
         self._events: list[dict[str, Any]] = []
         self._failures: list[dict[str, Any]] = []
         self._tables: dict[str, Any] = {"telemetry": {"scan_s": 20}}
         self._draw_faults()
-        self.faults = list(self._events)
+        self.faults, self._random = list(self._events), Random(f"storm {seed}")
 
     def build(self) -> World:
         self._draw_devices()

@@ -18,6 +18,7 @@ from gridmend.control.jobs import Job, Outcome
 from gridmend.control.journal import Entry, JournalError
 from gridmend.control.scribe import Store
 from gridmend.control.settings import Settings
+from gridmend.grid.case import Case
 from gridmend.grid.power_flow import PowerFlow
 from gridmend.planning.planner import Planner
 from gridmend_sim.field import Field
@@ -31,7 +32,7 @@ _TO_FIELD = (Channel.COMMAND, Channel.REQUEST, Channel.INJECT)
 class Engines:
     """A case, loaded once for any number of runs."""
 
-    def __init__(self, case: Path) -> None:
+    def __init__(self, case: Case | Path) -> None:
         self.agent = PowerFlow.load(case)
         self.network = self.agent.network
         self.field, self.planner = PowerFlow(self.network), Planner(PowerFlow(self.network))
