@@ -1,7 +1,7 @@
-"""A field that differs from the model: `python -m benchmarks.model_error [--only village] [--margins 0 0.1 0.25]`.
+"""A field that differs from the model: `python -m benchmarks.model_error [--only village] [--margins 0 0.25]`.
 
 True load is 20% over the model, and cold load peaks at 2.5 where the case expects 2. Switching begins half an hour
-after the fault, so that the peak is full, and each run lasts until an hour after its last command. "Blind" carries out
+after the fault, so that the peak is full, and each run lasts until half an hour after its last command. "Blind" carries out
 the plan that the model gives, at its times. The agent runs in closed loop, with each margin in turn.
 """
 
@@ -15,19 +15,19 @@ from gridmend.bus.messages.base import Author, Message
 from gridmend.bus.messages.operator import Seen, SetMode
 from gridmend.control.controller import Controller
 from gridmend.control.settings import Settings
+from gridmend.grid.case import read_case
 from gridmend.grid.power_flow import PowerFlow
 from gridmend.planning.planner import Planner
 from gridmend_sim.field import Field
 from gridmend_sim.scenario import Scenario
 
-FAULT_S, OUTAGE_S, AFTERWARDS_S = 10.0, 1800.0, 3600.0
-LOAD_SCALE, TRUE_PEAK = 1.2, 2.5
-STUDY = FEEDERS / "four_feeder_1069" / "study_cold.toml"
+FAULT_S, OUTAGE_S, AFTERWARDS_S = 10.0, 1800.0, 1800.0
+LOAD_SCALE, EXPECTED_PEAK, TRUE_PEAK = 1.2, 2.0, 2.5
+DEADLINE_S = 3600.0  # never reached, so that a busy machine gives the same plans
 CASES = {
     "village": (Path(__file__).resolve().parents[1] / "configs" / "case.toml", ("Line.n1_n2",)),
     "demo": (demo.CASE, ("Line.alder_6",)),
-    "1069-1": (STUDY, ("Line.d_241_159",)),
-    "1069-3": (STUDY, ("Line.b_193_195", "Line.d_105_191")),
+    "1069-bus": (FEEDERS / "four_feeder_1069" / "study_cold.toml", ("Line.d_241_159",)),
 }
 
 
@@ -45,8 +45,11 @@ class Result:
 
 
 class Trial:
-    def __init__(self, case: Path, faults: tuple[str, ...], points: str = "all") -> None:
-        self._truth = PowerFlow.load(case)
+    def __init__(self, path: Path, faults: tuple[str, ...], points: str = "all") -> None:
+        case = read_case(path)
+        cold_load = case.cold_load.model_copy(update={"peak": EXPECTED_PEAK})
+        planning = case.planning.model_copy(update={"deadline_s": DEADLINE_S})
+        self._truth = PowerFlow.load(case.model_copy(update={"cold_load": cold_load, "planning": planning}))
         self._model, self._planner = PowerFlow(self._truth.network), Planner(PowerFlow(self._truth.network))
         self._faults, self._points = faults, points
 
@@ -92,7 +95,7 @@ def _go_ahead(agent: Controller, now_s: float) -> SetMode:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=CASES, default=list(CASES))
-    parser.add_argument("--margins", nargs="+", type=float, default=[0, 0.1, 0.25])
+    parser.add_argument("--margins", nargs="+", type=float, default=[0, 0.25])
     parser.add_argument("--points", choices=("all", "minimal"), default="all", help="what the field telemeters")
     options = parser.parse_args()
     print(f"{'':22}{'restored kW':>12}{'exceeded s':>12}{'overload':>10}{'voltage pu':>12}")
