@@ -1,8 +1,8 @@
 """A field that differs from the model: `python -m benchmarks.model_error [--only village] [--margins 0 0.25]`.
 
 True load is 20% over the model, and cold load peaks at 2.5 where the case expects 2. Switching begins half an hour
-after the fault, so that the peak is full, and each run lasts until half an hour after its last command. "Blind" carries out
-the plan that the model gives, at its times. The agent runs in closed loop, with each margin in turn.
+after the fault, so that the peak is full, and each run lasts until half an hour after its last command. "Blind"
+carries out the plan that the model gives, at its times. The agent runs in closed loop, with each margin in turn.
 """
 
 import argparse
