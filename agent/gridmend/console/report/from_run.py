@@ -1,11 +1,12 @@
 """A record of a co-simulation: the steps and true values from the simulator, and the reasons from the agent."""
 
+from dataclasses import replace
 from pathlib import Path
 
 from pydantic import BaseModel
 
 from gridmend.console.report.from_journal import Decisions
-from gridmend.console.report.record import Entry, Reading, Reclosing, Record, Sample, faults_in
+from gridmend.console.report.record import BY_OTHERS, Reading, Reclosing, Record, Sample, faults_in
 from gridmend.control.journal import read_journal
 from gridmend.errors import InputError
 from gridmend.files import read_json
@@ -21,6 +22,7 @@ class _Step(BaseModel):
     action: Action
     device: str
     value: int | None = None
+    by: str = "agent"
 
 
 class _Reclosing(BaseModel):
@@ -52,20 +54,20 @@ class _Measured(BaseModel):
 def run_record(network: Network, folder: Path) -> Record:
     """Only the switching log must be there."""
     executed, where = read_json(folder / EXECUTED, _Executed), str(folder / EXECUTED)
-    steps = [
-        Step(s.at_s, s.action, network.device(s.device, where), s.value) for s in executed.history or executed.steps
-    ]
+    log = executed.history or executed.steps
+    steps = [Step(step.at_s, step.action, network.device(step.device, where), step.value) for step in log]
     reclosings = tuple(Reclosing(network.device(r.device, where), r.at_s, r.until_s) for r in executed.momentary)
     measured = read_json(folder / MEASURED, _Measured).samples if (folder / MEASURED).exists() else []
     if any(not 0 <= sample.steps <= len(steps) for sample in measured):
         raise InputError(f"{folder / MEASURED}: it is of another run than {EXECUTED}.")
     decisions = Decisions()
-    if (folder / JOURNAL).exists():
-        for entry in read_journal(folder / JOURNAL):
-            decisions.read(entry.at_s, entry.kind, entry.payload)
-        entries, failed = decisions.explain(steps)
-    else:
-        entries, failed = tuple(Entry(step, "command" if step.is_command else "event") for step in steps), ()
+    for entry in read_journal(folder / JOURNAL) if (folder / JOURNAL).exists() else ():
+        decisions.read(entry.at_s, entry.kind, entry.payload)
+    explained, failed = decisions.explain(steps)
+    entries = tuple(
+        replace(entry, purpose="command") if entry.purpose == BY_OTHERS and step.by == "agent" else entry
+        for entry, step in zip(explained, log, strict=True)
+    )
     samples = tuple(Sample(sample.at_s, sample.steps, Reading.of(sample)) for sample in measured)
     start, faults = GridState.normal(network), faults_in(network, entries)
     return Record("simulated", start, entries, samples, faults, decisions.planned, failed, reclosings)

@@ -19,7 +19,7 @@ class Console {
     this.diagram = new Diagram($("#diagram"), grid, { onSelect: (target) => this.select(target), keepClear });
     this.diagram.show(grid.normal);
     write(d3.select("#case"), `${grid.case} · area ${grid.area}`);
-    drawLegend("#legend", [["line", "Live, by feeder"], ...STATE_LEGEND, ["tag", "Tag"], ["doubtful", "Unknown"], ["source", "Substation"], ["generator", "Generator"]]);
+    drawLegend("#legend", [["line", "Live"], ...STATE_LEGEND, ["tag", "Tag"], ["doubtful", "Unknown"], ["source", "Substation"], ["generator", "Generator"]]);
     setUpSearch(grid, (target) => this.reveal(target));
     this.listen();
   }
