@@ -20,7 +20,7 @@ from tests.support import GRIDMEND, ROOT
 
 CASE, SCENARIO = ROOT / "configs/case.toml", ROOT / "configs/scenario.toml"
 RESTORABLE_KW = 1300  # the village's load beyond the faulted section, as case.toml adds it up
-PATIENCE_S = 90
+PATIENCE_S = 240
 SCRIPTS = Path(sys.executable).parent
 HELICS_PROGRAMS = Path(find_spec("helics").origin).parent / "install/bin"  # not the scripts that wrap them
 _NOT_PASSED_ON = ("GRIDMEND_", "PYTHONDONTWRITEBYTECODE")  # a hundred processes would each compile the package

@@ -92,7 +92,7 @@ def test_an_operator_takes_a_fault_through_approval_to_restoration_and_back_to_n
 @pytest.mark.parametrize("victim", ["broker", "simulator"])
 def test_a_restart_in_the_middle_of_a_plan_is_survived(lab, victim):
     broker = lab.broker("mosquitto")
-    (scenario := lab.folder / "slow.toml").write_text(SCENARIO.read_text() + "\n[telemetry]\nscan_s = 0.02\n")
+    (scenario := lab.folder / "slow.toml").write_text(SCENARIO.read_text() + "\n[telemetry]\nscan_s = 0.05\n")
     simulate = ("sim", CASE, scenario, broker.option, "--out=out", "--state=state.json")
     lab.gridmend("agent", CASE, "--mode=auto", broker.option)
     simulator = lab.gridmend(*simulate)
