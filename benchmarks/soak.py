@@ -24,7 +24,7 @@ from gridmend.grid.state import GridState
 from gridmend_sim.field import Field
 from gridmend_sim.scenario import Scenario
 
-CYCLE_S, REPAIR_S = 1200.0, 100.0
+CYCLE_S, REPAIR_S = 3000.0, 100.0  # long enough for cold load to decay, which a new simulator forgets
 MOST_GROWTH_MB = 5.0  # after the first tenth, in which caches fill
 
 
@@ -44,7 +44,7 @@ def soak(faults: int, folder: Path, readings: int = 10) -> Iterator[Reading]:
     engines, random = Engines(case), Random(0)
     network = engines.network
     lines = [s.branches[0] for s in network.sections if s.branches and s.branches[0].startswith("Line.")]
-    world, commands = World(engines, Scenario()), 0
+    world, commands = World(engines, Scenario.model_validate({"telemetry": {"scan_s": 500}})), 0
     world.keeps_history = False
     with Journal.open(folder / "journal.sqlite") as journal:
         world.add_agent(Settings(mode="auto", lease_s=0, stale_s=600, heartbeat_s=60), journal)
@@ -52,11 +52,12 @@ def soak(faults: int, folder: Path, readings: int = 10) -> Iterator[Reading]:
             line, at_s = random.choice(lines), number * CYCLE_S
             events = [{"at_s": at_s, "action": "fault", "device": line}]
             events.append({"at_s": at_s + REPAIR_S, "action": "repair", "device": line})
-            scenario = Scenario.model_validate({"events": events, "telemetry": {"scan_s": 300}})
+            scenario = Scenario.model_validate({"events": events, "telemetry": {"scan_s": 500}})
+            world.run(until_s=at_s - 10, limit_s=at_s)
             world.field = Field(engines.field, scenario, f"field-{number}")
             has_ended, state = world.run(limit_s=at_s + CYCLE_S), world.field.state
             if not has_ended or state.closed != GridState.normal(network).closed or not state.served.all():
-                raise RuntimeError(f"the grid is not back to normal after fault {number}, on {line}")
+                raise RuntimeError(f"the grid is not back to normal after fault {number}, on {line}: {world.status}")
             commands += sum(entry.by == "agent" for entry in world.field.log)
             if number % max(1, faults // readings) == 0:
                 gc.collect()

@@ -140,3 +140,15 @@ def test_the_return_of_supply_ends_the_island():
     world = run(event(10, "trip", "Vsource.source"), event(300, "repair", "Vsource.source"))
     assert world.field.state.served.all()
     assert not world.field.state.started
+
+
+def test_a_fault_on_an_open_tie_is_one_fault_with_one_repair():
+    world = run(fault(TIE), event(300, "repair", TIE))
+    assert len(trips(world)) == 2
+    assert world.status.suspect == ()
+    assert world.field.state.served.all()
+
+
+def test_a_fault_on_an_open_tie_makes_its_dead_side_suspect_too():
+    world = run(event(5, "open", SW2), fault(TIE))
+    assert set(world.status.suspect) == {END, "Line.s3_s4"}

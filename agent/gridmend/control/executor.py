@@ -76,7 +76,7 @@ class Executor:
             verdict_s=verdict_s,
             changed_before_s=self._points.status[step.device].changed_at_s,
         )
-        self._witness, self._answer = predicted and self._best_witness(predicted, surprises), None
+        self._witness, self._answer = self._best_witness(predicted, surprises) if predicted else None, None
         self._poll_s = min(now_s + POLL_S + link.round_trip_s, verdict_s)
         return command
 

@@ -56,19 +56,17 @@ class Incidents:
         else:
             self.repair(branch, _time_s(report))
 
-    def repair(self, branch: str, field_s: float) -> bool:
+    def repair(self, branch: str, field_s: float) -> None:
         """One repair ends one fault: the one reported on this branch, or else the narrowest that may be on it."""
-        sections = self._network.sections_of(branch)
         earlier = [one for one in self._memory.incidents if one.field_s <= field_s]
-        named = [one for one in earlier if one.branch == branch]
-        possible = named or [one for one in earlier if not one.branch and one.sections & sections]
-        if not possible:
-            return False
-        narrowest = min(possible, key=lambda one: len(one.sections))
-        # A fault that was closed onto has been located twice.
-        ended = [one for one in possible if one is narrowest or one.never_close or narrowest.never_close]
-        self._end(ended, f"{branch} is repaired.", branch)
-        return True
+        ended = [one for one in earlier if one.branch == branch]
+        for section in () if ended else sorted(self._network.sections_of(branch)):  # a tie trips on both its sides
+            if possible := [one for one in earlier if not one.branch and section in one.sections]:
+                narrowest = min(possible, key=lambda one: len(one.sections))
+                # A fault that was closed onto has been located twice.
+                ended += [one for one in possible if one is narrowest or one.never_close or narrowest.never_close]
+        if ended:
+            self._end(ended, f"{branch} is repaired.", branch)
 
     def clear(self, sections: Collection[int], why: str, device: str | None = None) -> bool:
         """End every fault that may be in these sections."""
