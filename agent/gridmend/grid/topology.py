@@ -8,6 +8,8 @@ import numpy as np
 
 from gridmend.grid.network import Mask, Network
 
+DISTRIBUTION_KV = 21.0  # line to neutral: the 35 kV class, and all below it
+
 
 @dataclass(frozen=True, eq=False)
 class Supply:
@@ -91,11 +93,10 @@ def clearing_devices(
 def feeder_heads(network: Network) -> tuple[str, ...]:
     """The first closed switch at distribution voltage on each normal path from a substation to load."""
     supply = trace(network, {name for name, switch in network.switches.items() if switch.normally_closed})
-    highest_distribution_kv = 35 / np.sqrt(3) * 1.05
     heads: dict[str, None] = {}
     for zone in np.unique(network.load_zones).tolist():
         path = [name for name, _ in supply.upstream(zone)]
-        medium = [name for name in path if network.bus_kv[network.branches[name].buses[0]] <= highest_distribution_kv]
+        medium = [name for name in path if network.bus_kv[network.branches[name].buses[0]] <= DISTRIBUTION_KV]
         heads |= dict.fromkeys((medium or path)[-1:])
     return tuple(name for name in network.switches if name in heads)
 

@@ -6,10 +6,12 @@ import networkx as nx
 import numpy as np
 
 from gridmend.grid.network import Floats, Mask
+from gridmend.grid.topology import DISTRIBUTION_KV
 from gridmend.planning.area import Area, Route
 from gridmend.planning.limits import Row
 from gridmend.planning.problem import Problem
 
+SMALL_LATERAL = 0.04  # of the outage
 MOST_ROUTES = 1500  # once there are this many, routes with yet another tie are left out
 
 
@@ -36,9 +38,18 @@ def survey(problem: Problem, transfers: bool) -> Area:
             return False
         if route.source in network.generators and not may_island and not loaded.isdisjoint(route.zones):
             return False
-        return not _splits_a_joint(problem, route)
+        return not _splits_a_joint(problem, route) and not _backfeeds_a_substation(problem, route)
 
     return Area(problem.linear, state, problem.scope, devices, admits, MOST_ROUTES)
+
+
+def _backfeeds_a_substation(problem: Problem, route: Route) -> bool:
+    """A feeder must not energize sub-transmission: no protection there expects it, and a delta winding is ungrounded."""
+    network = problem.network
+    if route.parent is None or problem.section_kv[route.section] <= DISTRIBUTION_KV:
+        return False
+    from_below = network.bus_kv[network.branches[route.device].buses[0]] <= DISTRIBUTION_KV
+    return bool(from_below) and not problem.heads.isdisjoint(route.devices())
 
 
 def _splits_a_joint(problem: Problem, route: Route) -> bool:
@@ -95,6 +106,27 @@ def _in_series(problem: Problem, area: Area, free: set[str]) -> set[str]:
             closed = [name for name in around if name in state.closed and name not in spare]
             spare.update(closed[:1] if spare.isdisjoint(around) or len(closed) > 1 else ())
     return spare
+
+
+def small_laterals(problem: Problem, area: Area, rows: Sequence[Row]) -> set[str]:
+    """Where loads are pooled, the switches of which stage 1 may take a share. No limit may hang on their position."""
+    if not problem.pooled:
+        return set()
+    network, state = problem.network, problem.state
+    worth = np.bincount(network.load_section, problem.worth, len(network.sections))
+    whole = {route.section for row in rows for route in row.when or ()}
+    whole |= {int(network.bus_section[network.node_bus[unit.nodes[0]]]) for unit in network.regulators.values()}
+    whole |= {int(network.bus_section[bank.bus]) for bank in network.capacitors.values()}
+    small: dict[str, int] = {}
+    for route in reversed(area.routes):
+        if route.parent and route.device in state.closed - small.keys() and not state.supply.live[route.zones[0]]:
+            onward = [name for name in network.sections[route.section].switches if name != route.device]
+            if len(area.entries[route.section]) == 1 and route.section not in whole and small.keys() >= set(onward):
+                worth[route.section] += sum(worth[small[name]] for name in onward)
+                whole.add(route.section)
+                if worth[route.section] < SMALL_LATERAL * problem.everything:
+                    small[route.device] = route.section
+    return set(small)
 
 
 def overloaded(problem: Problem, area: Area, owner: Sequence[int], slot_demand: Floats, rows: Sequence[Row]) -> Mask:

@@ -1,6 +1,6 @@
 """Stage 1: the final configuration. Most weighted load, then fewest operations, generators last."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,10 +19,11 @@ from gridmend.planning.constraints import (
 )
 from gridmend.planning.limits import Row
 from gridmend.planning.problem import Problem
-from gridmend.planning.solver import Solution
+from gridmend.planning.solver import Solution, weighted
 from gridmend.planning.variables import Configuration
 
-NODES = 300  # of branch and bound, in each solve
+NODE_ROWS = 150_000  # nodes of branch and bound in one solve, times the rows of the model
+_USED = 1e-3  # a lateral of which any share is taken is closed
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +40,10 @@ class Target:
     score: float  # weighted kW, less the prices
     cost: float  # operations, with generators dearest
     bound: float  # on the score of any configuration
+
+    @property
+    def positions(self) -> Hashable:
+        return self.closed, self.started, frozenset(self.held.items()), frozenset(self.forced.items())
 
     def commands(self, state: GridState) -> int:
         """How many it takes to get here from a state, apart from load switches."""
@@ -63,19 +68,30 @@ def build(
     return model
 
 
-def configure(model: Configuration, at_least: float) -> Target | None:
-    """The best configuration that scores `at_least`, or None."""
+def configure(model: Configuration, at_least: float, at_most: float) -> Target | None:
+    """The best configuration that scores `at_least`, or None. `at_most` is a bound that is already known."""
     problem = model.problem
-    nodes, tolerance = None if problem.exhaustive else NODES, max(problem.tolerance / 2, problem.resolution)
+    nodes = None if problem.exhaustive else max(NODE_ROWS // max(model.model.num_rows, 1), 20)
+    tolerance = max(problem.tolerance / 2, problem.resolution)
 
     def best(objective: object, gap: float, floor: float, start: Solution | None = None) -> Solution | None:
         model.floor.lb = floor
-        return model.maximize(objective, gap, nodes, problem.remaining_s, start.values if start else ())
+        # Some of the time is kept for stage 2, without which a configuration is no plan.
+        return model.maximize(objective, gap, nodes, problem.remaining_s / 3, start.values if start else ())
 
     # Restoring everything needs no search for a bound, and the relaxation soon shows when it cannot be done.
-    priced = problem.options.operation_kw or problem.options.blink_price
-    if not priced and (solution := best(-model.cost, 1e-3, problem.everything - problem.resolution)):
+    priced, everything = (
+        problem.options.operation_kw or problem.options.blink_price,
+        problem.everything - problem.resolution,
+    )
+    if not priced and at_most >= everything and (solution := best(-model.cost, 1e-3, everything)):
         return _read(model, solution, problem.everything)
+    if (
+        problem.pooled and not problem.optional
+    ):  # stage 2 will round the shares anyway, so one solve serves for both aims
+        price = tolerance / 10
+        both = best(weighted([(1, model.score), (-price, model.cost)]), 5 * price, at_least)
+        return both and _read(model, both, both.bound + price * both[model.cost])
     if not (most := best(model.score, tolerance, at_least)):
         return None
     return _read(model, best(-model.cost, 1e-3, max(most.objective - tolerance, at_least), most) or most, most.bound)
@@ -88,13 +104,13 @@ def _read(model: Configuration, solution: Solution, bound: float) -> Target:
     share = np.bincount(area.slot_shunt, drawn, len(linear.shunts))[: linear.first_der]
 
     def chosen(variables: Mapping[str, object]) -> frozenset[str]:
-        return frozenset(name for name, variable in variables.items() if solution[variable] > 0.5)
+        return frozenset(name for name, variable in variables.items() if solution[variable] > _USED)
 
     return Target(
         area,
-        routes=tuple(route for route in area.routes if columns[route.index] > 0.5),
-        closed=state.closed - model.closed.keys() | chosen(model.closed),
-        started=state.started - model.started.keys() | chosen(model.started),
+        routes=tuple(route for route in area.routes if columns[route.index] > _USED),
+        closed=state.closed.difference(model.closed) | chosen(model.closed),
+        started=state.started.difference(model.started) | chosen(model.started),
         held={name: round(solution[hold.tap]) for name, hold in model.holds.items() if solution[hold.held] > 0.5},
         forced={
             name: solution[bank.closed] > 0.5

@@ -72,7 +72,8 @@ def _try_closing(problem: Problem, verifier: Verifier, settled: Moment, loads: M
         return _unserved(state, loads, "no path", "that no path reaches from any source.")
     closed = state
     for name in devices:
-        closed = closed.after(Step(state.at_s, "start" if name in network.generators else "close", name))
+        then = closed.after(Step(state.at_s, "start" if name in network.generators else "close", name))
+        closed = closed if then.new_loops and closed is not state else then  # two ways in may meet in a dead area
     more = f" and {len(devices) - 1} more" if len(devices) > 1 else ""
     doing = f"behind {devices[0]}{more}. {'Starting' if devices[0] in network.generators else 'Closing'} {'them' if more else 'it'} would"
     if closed.new_loops or closed.partly_fed.any():
@@ -93,7 +94,7 @@ def _try_closing(problem: Problem, verifier: Verifier, settled: Moment, loads: M
             closed, np.where(picked_up, demand, settled.demand), start=settled.flow.controls
         )
         if not flow.converged:
-            return _unserved(state, loads, cause, f"{doing}{aside} collapse the voltage.", "low voltage", devices[0])
+            return _unserved(state, loads, cause, f"{doing}{aside} collapse the voltage.", "collapse", devices[0])
         if violations := problem.envelope.violations(closed, flow):
             worst = max(violations, key=lambda v: ("voltage" not in v.kind, abs(v.value - v.limit) / max(v.limit, 1)))
             return _unserved(state, loads, cause, f"{doing}{aside} put {worst}.", worst.kind, worst.element)

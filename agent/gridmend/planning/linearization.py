@@ -185,7 +185,12 @@ class Point:
             limit = Limit(
                 (node, sign, via, name, observed), -sign * weights, 0.0, zone=zone, via=via, anchor=name, taps=terms
             )
-            yield self._fitted(limit, float(sign * value), float(sign * bound))
+            origin = (
+                anchor.output if anchor else self.linear.ends[hops[0].conductor][hops[0].sign < 0] if hops else node
+            )
+            yield self._fitted(
+                limit, float(sign * value), float(sign * bound), float(sign * (u_pu[origin] + value - u_pu[node]))
+            )
 
     def _stages(self, node: int) -> list[_Stage]:
         stages = []
@@ -222,8 +227,11 @@ class Point:
         turned = unit.name in self.flow.would_reverse
         return turned == (stage.direction < 0)
 
-    def _fitted(self, limit: Limit, value: float, bound: float) -> Limit:
-        """Set the room so that the row gives `value` here, and add the capacitors' terms."""
+    def _fitted(self, limit: Limit, value: float, bound: float, unloaded: float | None = None) -> Limit:
+        """Set the room so that the row gives `value` here, and add the capacitors' terms.
+
+        For a voltage, `unloaded` is the value where the row's path begins.
+        """
         area, linear, controls = self.area, self.linear, self.flow.controls
         by_shunt = np.bincount(
             area.slot_shunt, area.effects(limit.weights, limit.source, limit.source_weight), len(linear.shunts)
@@ -239,7 +247,11 @@ class Point:
         here = by_shunt @ self._draw + sum(term.per_tap * controls.taps[name] for name, term in limit.taps.items())
         # Losses grow with the square of the flow, so far past the limit the full correction would cut off safe plans.
         excess = max(value - bound, 0.0)
-        doubt = excess * min(0.3, excess * (2.0 if limit.via else 0.1))
+        doubt = excess * min(0.3, 0.1 * excess)
+        if unloaded is not None and (drop := float(by_shunt @ self._draw)) > excess > 0:
+            doubt = float(np.clip((value - unloaded - here) * (1 - (1 - excess / drop) ** 2), 0, 0.6 * excess))
+        elif unloaded is not None:
+            doubt = float(np.clip(value - unloaded - here, 0, 0.6 * excess))
         # A limit that keeps coming back is not linear enough: keep further from it each time.
         caution = 0.001 * max(0, self.limits.revisions.get(limit.key, 0) - 2) ** 2
         return self._allowing_the_start(replace(limit, room=float(here + bound - value + doubt - caution), banks=banks))

@@ -3,9 +3,11 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from gridmend.grid.state import GridState
-from gridmend.grid.steps import Step
+import numpy as np
+
+from gridmend.grid.network import Mask
 from gridmend.planning.problem import Problem
+from gridmend.planning.verification import Moment
 
 # Costs are in operations, and ranked so that each outweighs all of those below it.
 GENERATOR_COST = 30.0
@@ -24,28 +26,23 @@ class Merit(NamedTuple):
         return self.cost < other.cost - 1e-6
 
 
-def merit(problem: Problem, steps: Sequence[Step], states: Sequence[GridState]) -> Merit:
-    """`states` are those after each step."""
+def merit(problem: Problem, moments: Sequence[Moment]) -> Merit:
+    """Of the plan whose steps lead to these moments."""
     network, options, start = problem.network, problem.options, problem.state
-    end = states[-1] if states else start
-    operations = sum(step.device not in network.load_switches for step in steps)
-    blinked = start.served & ~start.served
-    for state in states:
-        blinked = blinked | (start.served & ~state.served)
-    blinked_kw = float(network.load_kw[blinked].sum())
-    score = (
-        problem.worth[end.served & ~start.served].sum()
-        - options.operation_kw * operations
-        - options.blink_price * blinked_kw
-    )
+    end = moments[-1].state if moments else start
+    operations = sum(moment.step.device not in network.load_switches for moment in moments if moment.step)
+    blinked_kw = float(network.load_kw[interrupted([problem.start, *moments])].sum())
+    restored = float(problem.worth[end.served & ~start.served].sum())
     cost = operations + GENERATOR_COST * len(end.started) + BLINK_COST * blinked_kw / problem.total_kw
     if problem.situation.to_normal:
-        banks = [
-            name
-            for name, closed in end.forced.items()
-            if network.capacitors[name].controls or closed != network.capacitors[name].normally_closed
-        ]
-        cost += OFF_NORMAL_COST * (
-            len(end.closed ^ problem.normal.closed) + len(end.started) + len(end.held) + len(banks) + len(end.shed)
+        banks = network.capacitors
+        forced = [name for name, on in end.forced.items() if banks[name].controls or on != banks[name].normally_closed]
+        cost += OFF_NORMAL_COST * len(
+            [*(end.closed ^ problem.normal.closed), *end.started, *end.held, *forced, *end.shed]
         )
-    return Merit(float(score), cost)
+    return Merit(restored - options.operation_kw * operations - options.blink_price * blinked_kw, cost)
+
+
+def interrupted(moments: Sequence[Moment]) -> Mask:
+    """The loads that are served at the first moment and not at all of the others."""
+    return np.asarray(moments[0].state.served & ~np.logical_and.reduce([moment.state.served for moment in moments]))

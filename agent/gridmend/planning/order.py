@@ -66,6 +66,8 @@ def _shortest_path(lattice: Lattice, preparations: Collection[int]) -> tuple[int
         for step in lattice.steps
     ]
     kept = lattice.loaded & (~first.live | bits(np.flatnonzero(problem.pinned).tolist()))
+    # A transfer is finished before anything else is begun: a device that stuck meanwhile would leave healthy load out.
+    stall = 0.0 if problem.exhaustive else 10 * float(problem.worth.sum())
     paths: dict[tuple[int, _Blinks], _Path] = {(0, ()): _Path(0.0, (), first.live, first)}
     for left in reversed(range(len(lattice.steps))):
         onward: dict[tuple[int, _Blinks], _Path] = {}
@@ -74,6 +76,7 @@ def _shortest_path(lattice: Lattice, preparations: Collection[int]) -> tuple[int
                 new = after.live & ~path.energized
                 waits = sum(bool(zones & new) and not zones & path.energized for zones in preparations) if new else 0
                 lost = path.lost + (-1e-3 * (left + 1) if early[index] else (1 + waits) * path.outcome.unserved)
+                lost += stall * bool(blinks)
                 if (key := (done | 1 << index, aged)) not in onward or lost < onward[key].lost - 1e-9:
                     onward[key] = _Path(lost, (*path.order, index), path.energized | after.live, after)
         ranked = sorted(onward.items(), key=lambda item: item[1].lost + item[1].outcome.unserved * left / 2)

@@ -34,9 +34,11 @@ def schedule(rounds: Rounds, quick: bool) -> Indices | None:
     elif len(rounds.at_s) == 1 or len(rounds.at_s) * len(forest.units) <= MOST_BINARIES or problem.exhaustive:
         found += _optimize(rounds, found[0])
     else:
-        for single in (rounds.as_one(-1), rounds.as_one(0)):  # the best that fits once warm, and all at once
-            for choice in _optimize(single, single.list_schedule(order)):
-                found.append(rounds.list_schedule(order[np.argsort(choice[order] == NEVER, kind="stable")]))
+        warm, cold = rounds.as_one(-1), rounds.as_one(0)
+        for choice in _optimize(warm, warm.list_schedule(order)):  # the best that fits in the end goes first
+            found.append(rounds.list_schedule(order[np.argsort(choice[order] == NEVER, kind="stable")]))
+        for choice in _optimize(cold, cold.list_schedule(order)):  # or the best that fits at once, and then the rest
+            found.append(rounds.list_schedule(order, choice))
         found.sort(key=rounds.worth)
     return next((_riding_along(rounds, best) for best in reversed(found) if rounds.fits(best)), None)
 

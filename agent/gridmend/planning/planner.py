@@ -15,11 +15,12 @@ from gridmend.grid.topology import clearing_devices, feeder_heads
 from gridmend.planning.explanation import explain
 from gridmend.planning.isolation import fault_area, isolating_switches
 from gridmend.planning.linear import LinearModel
+from gridmend.planning.objective import interrupted
 from gridmend.planning.plan import Plan, Situation, Verdict
 from gridmend.planning.problem import Problem
 from gridmend.planning.relief import shed
 from gridmend.planning.search import Search
-from gridmend.planning.verification import Moment, Verifier
+from gridmend.planning.verification import Verifier
 
 
 class Planner:
@@ -114,17 +115,13 @@ class Planner:
             outage_kw=end.outage_kw,
             restored_kw=end.restored_kw,
             reachable_kw=float(load_kw[end.outaged & (problem.reachable | start.state.served)].sum()),
-            blinked_kw=float(load_kw[_dropped(moments[len(events) :]) & end.served].sum()),
+            blinked_kw=float(load_kw[interrupted(moments[len(events) :]) & end.served].sum()),
             unserved=explain(problem, verifier, settled),
             gap=1 - achieved / search.bound if search.bound > achieved + 3 * problem.resolution else 0.0,
             timed_out=timed_out,
             plan_s=0.0,
         )
         return replace(plan, plan_s=time.perf_counter() - began)
-
-
-def _dropped(moments: Sequence[Moment]) -> np.ndarray:
-    return np.asarray(moments[0].state.served & ~np.logical_and.reduce([moment.state.served for moment in moments]))
 
 
 def _purpose(situation: Situation, before: GridState, after: GridState, end: GridState) -> str:

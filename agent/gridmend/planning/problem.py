@@ -19,7 +19,7 @@ from gridmend.planning.plan import Situation
 from gridmend.planning.verification import Moment
 
 TIE_HOPS = 2  # the feeders that touch the outage, and those that can take load off them
-MOST_LOAD_BINARIES = 12
+MOST_LOAD_SWITCHES, MOST_SECTIONS = 12, 20  # in an outage whose every load gets a binary in stage 1
 _BLINKING_WEIGHT = 100  # load that a broken-off transfer left out comes back first
 
 
@@ -58,8 +58,9 @@ class Problem:
 
     @cached_property
     def pooled(self) -> bool:
-        """Whether stage 1 takes the switched loads of a section together, and leaves stage 2 to choose among them."""
-        return len(self.optional) > MOST_LOAD_BINARIES and not self.exhaustive
+        """Whether stage 1 takes shares of small loads and laterals, and leaves stage 2 to choose among them."""
+        sections = np.unique(self.network.load_section[self.reachable])
+        return not self.exhaustive and (len(self.optional) > MOST_LOAD_SWITCHES or len(sections) > MOST_SECTIONS)
 
     @cached_property
     def everything(self) -> float:
@@ -183,6 +184,12 @@ class Problem:
             if scope[zone] and zone in supply.parent:
                 scope[supply.parent[zone][1]] = True
         return scope
+
+    @cached_property
+    def section_kv(self) -> Floats:
+        highest = np.zeros(len(self.network.sections))
+        np.maximum.at(highest, self.network.bus_section, self.network.bus_kv)
+        return highest
 
     @cached_property
     def present(self) -> Area:

@@ -65,16 +65,16 @@ class Rounds:
 
     def excess(self, schedule: Indices, waits: bool = True) -> float:
         """By how much a schedule exceeds its worst limit. Without `waits`, leave out the rounds that can be put off."""
-        on = np.flatnonzero(schedule != NEVER)
-        used = self.effect[schedule[on], :, :, on].sum(axis=0)
+        used = self._used(schedule)
         if not waits:
             used[1:-1] = -np.inf
         return self._excess(used, schedule)
 
-    def list_schedule(self, order: Indices) -> Indices:
+    def list_schedule(self, order: Indices, start: Indices | None = None) -> Indices:
         """Give each unit in turn, with what it needs, the first round in which it fits from then on."""
-        schedule = np.full(len(self.forest.units), NEVER)
-        schedule[0], used = 0, self.effect[0, :, :, 0]
+        schedule = np.full(len(self.forest.units), NEVER) if start is None else start.copy()
+        schedule[0] = 0
+        used = self._used(schedule)
         for unit in order.tolist():
             needs = self.forest.with_needs(unit)
             new = [member for member in needs if schedule[member] == NEVER]
@@ -85,6 +85,10 @@ class Rounds:
                     break
                 schedule[new] = NEVER
         return schedule
+
+    def _used(self, schedule: Indices) -> Floats:
+        on = np.flatnonzero(schedule != NEVER)
+        return np.asarray(self.effect[schedule[on], :, :, on].sum(axis=0))
 
     def _excess(self, used: Floats, schedule: Indices) -> float:
         since = schedule[self.headroom.applies_with]

@@ -86,9 +86,10 @@ class Milp:
         except mip.InterfacingError:
             log.warning("HiGHS failed on a model of %d rows; going on with the plans so far", model.num_rows)
             status = mip.OptimizationStatus.NO_SOLUTION_FOUND
-        self.work += 3e-4 * model.num_int + 2e-5 * model.num_nz
+        pivots = max(model.solver._get_int_info_value("simplex_iteration_count"), 0)
+        self.work += 2e-4 * model.num_int + 1e-5 * model.num_nz + pivots * (1e-4 + 1.5e-7 * model.num_rows)
         self.proven = status != mip.OptimizationStatus.NO_SOLUTION_FOUND
-        log.debug("MILP of %d rows and %d integers: %s", model.num_rows, model.num_int, status.name)
+        log.debug("MILP of %d rows and %d integers: %s, %d pivots", model.num_rows, model.num_int, status.name, pivots)
         if status not in (mip.OptimizationStatus.OPTIMAL, mip.OptimizationStatus.FEASIBLE):
             return None
         bound = model.objective_bound if model.num_int else model.objective_value

@@ -11,7 +11,7 @@ import numpy as np
 
 from gridmend.grid.network import Floats
 from gridmend.planning.area import Area, Route
-from gridmend.planning.choices import overloaded, undecided
+from gridmend.planning.choices import overloaded, small_laterals, undecided
 from gridmend.planning.limits import Row
 from gridmend.planning.objective import BLINK_COST, GENERATOR_COST, OFF_NORMAL_COST, TAP_COST
 from gridmend.planning.problem import Problem
@@ -36,7 +36,11 @@ class Configuration(Milp):
         super().__init__()
         self.problem, self.area = problem, area
         network, state = problem.network, problem.state
-        self.closed = {name: self.binary() for name in sorted(undecided(problem, area))}
+        self._divisible = small_laterals(problem, area, rows)
+        self.closed = {
+            name: self.share() if name in self._divisible else self.binary()
+            for name in sorted(undecided(problem, area))
+        }
         self.owner: list[int] = []  # by route, the route whose variable it shares
         for route in area.routes:
             shared = route.parent and route.device not in self.closed

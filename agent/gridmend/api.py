@@ -1,0 +1,80 @@
+"""The public Python API: load a case, plan, verify."""
+
+import math
+from collections.abc import Iterable, Mapping
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from pydantic import BaseModel, ConfigDict, Field
+
+from gridmend.errors import InputError
+from gridmend.files import validate
+from gridmend.grid.case import Planning
+from gridmend.grid.network import Network
+from gridmend.grid.power_flow import PowerFlow
+from gridmend.grid.steps import Action, Step
+from gridmend.planning.plan import Plan, Situation, Verdict
+from gridmend.planning.planner import Planner
+
+
+class Grid:
+    """A loaded case. It owns one OpenDSS engine, so use it from one thread at a time."""
+
+    def __init__(self, case: str | PathLike[str]) -> None:
+        self._planner = Planner(PowerFlow.load(Path(case)))
+
+    @property
+    def sections(self) -> tuple[str, ...]:
+        """A line or transformer in each section that has one: fault them in turn to try every section."""
+        return tuple(section.name for section in self._planner.network.sections if section.name in section.branches)
+
+    def plan(self, faults: str | Iterable[str], *, outage_s: float = 0.0, **planning: float) -> Plan:
+        """The verified plan for faults at 0 s. Further keywords replace those of the case's `[planning]` table."""
+        options = validate("plan()", Planning, self._planner.network.case.planning.model_dump() | planning)
+        return self._planner.plan_faults([faults] if isinstance(faults, str) else faults, outage_s, options)
+
+    def verify(self, steps: Iterable[Step | Mapping[str, Any]]) -> Verdict:
+        """Replay a plan or a switching log from the normal state, and list the rules that it breaks."""
+        network, checked = self._planner.network, list[Step]()
+        for number, step in enumerate(steps, start=1):
+            checked.append(_checked(network, step.to_dict() if isinstance(step, Step) else step, f"step {number}"))
+            if checked[-1].at_s < (checked[-2].at_s if number > 1 else -math.inf):
+                raise InputError(f"step {number}: at_s is before that of step {number - 1}.")
+        as_written = network.case.planning.model_copy(update={"margin": 0.0})
+        return self._planner.verify(Situation(self._planner.verifier.normal, options=as_written), checked)
+
+
+def load_case(path: str | PathLike[str]) -> Grid:
+    """Compile a case file, or a bare OpenDSS master file with the default rules."""
+    return Grid(path)
+
+
+class _WrittenStep(BaseModel):
+    model_config = ConfigDict(allow_inf_nan=False)  # other keys, such as a plan's predictions, are let be
+
+    at_s: float = Field(ge=0)
+    action: Action
+    device: str
+    value: int | None = None
+
+
+def _checked(network: Network, fields: Mapping[str, Any], where: str) -> Step:
+    written = validate(where, _WrittenStep, {key: fields[key] for key in _WrittenStep.model_fields if key in fields})
+    device = network.device(written.device, where)
+    takes = {
+        "fault": (network.branches,),
+        "repair": (network.branches, network.sources),
+        "trip": (network.switches, network.generators, network.sources),
+        "open": (network.switches, network.load_switches, network.capacitors),
+        "close": (network.switches, network.load_switches, network.capacitors),
+        "start": (network.generators,),
+        "stop": (network.generators,),
+        "set": (network.regulators,),
+        "release": (network.regulators, network.capacitors),
+    }[written.action]
+    if not any(device in kind for kind in takes):
+        raise InputError(f'{where}: {device} has no action "{written.action}".')
+    if written.action == "set" and written.value is None:
+        raise InputError(f'{where}: "set" needs a tap as its "value".')
+    return Step(written.at_s, written.action, device, written.value if written.action == "set" else None)

@@ -1,0 +1,66 @@
+"""The load that plans restore on the public feeders, as the referee counts it."""
+
+import csv
+from functools import cache
+
+import pytest
+
+import gridmend
+from tests.support import feeder, referee
+
+SCENARIOS = [["Line.d_241_159"], ["Line.c_181_182"], ["Line.b_193_195", "Line.d_105_191"]]
+TARGET_KW = {"study": [3050, 3985.2, 4980], "study_dg": [3627.5, 4366.9, 6400]}
+PATIENT = {"deadline_s": 250}  # on a busy machine too, the plan is the one that the counted effort gives
+
+
+@cache
+def grid(name):
+    return gridmend.load_case(feeder(name))
+
+
+def restored_kw(name, faults, **options):
+    plan = grid(name).plan(faults, **PATIENT, **options)
+    verdict = referee(feeder(name), plan.steps)
+    assert verdict["broken"] == []
+    assert verdict["restored_kw"] == pytest.approx(plan.restored_kw, abs=0.01)
+    assert sum(part.kw for part in plan.unserved) == pytest.approx(plan.outage_kw - plan.restored_kw, abs=0.1)
+    return plan.restored_kw
+
+
+@pytest.mark.parametrize("scenario", range(3))
+@pytest.mark.parametrize("study", TARGET_KW)
+def test_restores_more_than_the_paper(study, scenario):
+    assert restored_kw(f"four_feeder_1069/{study}.toml", SCENARIOS[scenario]) >= TARGET_KW[study][scenario]
+
+
+@pytest.mark.parametrize("scenario", range(3))
+@pytest.mark.parametrize("study", TARGET_KW)
+def test_waiting_out_cold_load_restores_nearly_as_much(study, scenario):
+    restored = restored_kw(f"four_feeder_1069/{study}_cold.toml", SCENARIOS[scenario], outage_s=1800)
+    assert restored >= 0.95 * TARGET_KW[study][scenario]
+
+
+@pytest.mark.parametrize(("fault", "kw"), [("Line.L83", 320), ("Line.L59", 1425)])
+def test_ieee123_uses_its_tie_and_its_generator(fault, kw):
+    assert restored_kw("ieee123/case.toml", fault) == pytest.approx(kw)
+
+
+@pytest.mark.parametrize("fault", ["Line.d_241_159", "Line.c_181_182", "Line.a_193_195"])
+def test_real_conductor_ratings_leave_little_that_is_safe(fault):
+    assert restored_kw("four_feeder_1069/utility.toml", fault) < 4367
+
+
+@pytest.mark.parametrize("fault", ["line.ln5775442-1", "line.ln5562931-1", "line.ln5864458-1", "line.ln6138607-1"])
+def test_ieee9500_is_never_under_the_floor(fault):
+    with feeder("ieee9500/floors.csv").open() as file:
+        floors = {row["fault"]: float(row["floor_kw"]) for row in csv.DictReader(file)}
+    assert restored_kw("ieee9500/case.toml", fault) >= floors[fault] - 0.01
+
+
+def test_a_plan_does_not_depend_on_the_plans_before_it():
+    name = "four_feeder_1069/study.toml"
+    grid(name).plan(SCENARIOS[1], **PATIENT)
+    assert (
+        grid(name).plan(SCENARIOS[0], **PATIENT).steps
+        == gridmend.load_case(feeder(name)).plan(SCENARIOS[0], **PATIENT).steps
+    )
