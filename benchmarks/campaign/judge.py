@@ -116,8 +116,8 @@ class Judge:
         entry = self._log[number]
         step = entry.step
         self._events_s.append(step.at_s)
-        self._dropped.clear()
-        self._parallel_s = None
+        if step.action != "repair":  # a transfer that this cuts short is not the agent's doing
+            self._dropped, self._parallel_s = {}, None
         if step.action in ("fault", "repair", "trip"):
             self._restored.clear()
         if step.action == "fault":
@@ -293,7 +293,8 @@ class Judge:
             if at_s > until_s or not isinstance(message, Answer) or message.sender != command.sender:
                 continue
             is_later = message.session == command.session and message.sequence > command.sequence
-            if message.accepted and not is_later and (message.request, message.session) not in answered:
+            is_lost = message.session != command.session and "a restart would lose" in message.text
+            if message.accepted and not is_later and not is_lost and (message.request, message.session) not in answered:
                 answered.add((message.request, message.session))
                 yield requests[message.request]
 

@@ -200,3 +200,10 @@ def test_the_journal_of_another_model_is_refused(journal, tmp_path):
     run(journal=journal)
     with pytest.raises(InputError, match="another model"):
         Controller(engines(variant(tmp_path, "")).agent, Settings(), "next", journal)
+
+
+def test_an_operator_is_told_when_a_tag_could_not_be_written():
+    world = run()
+    world.seats[0].journal.broken = True
+    assert "a restart would lose this" in answer_to(world, world.ask(Tag, device=HEAD, tag="hot_line")).text
+    assert world.status.tags

@@ -26,6 +26,7 @@ from tests.control.rig import (
     restored_kw,
     run,
     time_of,
+    trips,
     variant,
 )
 

@@ -68,7 +68,7 @@ class Desk:
         for index, message in enumerate(outbox):
             if isinstance(message, Answer) and message.accepted:
                 text = f"{message.text[:1000]} But the journal fails, so a restart would lose this."
-                outbox[index] = message.model_copy(update={"accepted": False, "text": text})
+                outbox[index] = message.model_copy(update={"text": text})
 
     def follow(self, leader: Status) -> None:
         """An agent on standby keeps the restrictions of the one in charge, so that none is lost in a takeover."""

@@ -21,6 +21,7 @@ class Incidents:
         memory, found = self._memory, Incident(sections=set(area.sections), field_s=field_s, flagged=area.flagged)
         memory.repaired = False
         explaining = [one for one in memory.incidents if one.branch and one.sections & found.sections]
+        explaining += [one for one in memory.incidents if (one.sections, one.field_s) == (found.sections, field_s)]
         if explaining:
             found = explaining[0]
         else:
