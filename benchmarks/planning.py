@@ -7,6 +7,7 @@ planner, unless `--cap-s` gives it longer.
 import argparse
 import csv
 import math
+import re
 import resource
 import statistics
 import tempfile
@@ -71,13 +72,16 @@ def large() -> None:
 
 
 def scale() -> None:
-    """The same places on the first four feeders, in the demo system and in one ten times as large."""
+    """Faults on the trunks of the first four feeders, in the demo system and in one ten times as large."""
+    load_s, event_s = [], []
     with tempfile.TemporaryDirectory() as folder:
-        small, small_s = loaded(write_system(Path(folder) / "small", DEMO))
-        big, big_s = loaded(write_system(Path(folder) / "big", DEMO.times(10)))
-        event_s = [statistics.mean(times_s(grid, list(grid.sections[: len(small.sections)]))) for grid in (small, big)]
-    print(f"Ten times the demo: loads in {big_s:.2f} s against {small_s:.2f} s ({big_s / small_s:.1f} times)")
-    print(f"A mean event takes {event_s[1]:.3f} s against {event_s[0]:.3f} s ({event_s[1] / event_s[0]:.1f} times)")
+        for size in (DEMO, DEMO.times(10)):
+            grid, seconds = loaded(write_system(Path(folder) / str(size.feeders), size))
+            load_s.append(seconds)
+            event_s.append(times_s(grid, [name for name in grid.sections if re.fullmatch(r"Line\.[a-z]+_\d+", name)]))
+            print(f"{size.feeders} feeders: loaded in {seconds:.2f} s; {spread(event_s[-1])}", flush=True)
+    median, mean = (of(event_s[1]) / of(event_s[0]) for of in (statistics.median, statistics.mean))
+    print(f"Ratios: load {load_s[1] / load_s[0]:.1f}, median event {median:.1f}, mean event {mean:.1f}")
 
 
 def main() -> None:

@@ -18,7 +18,7 @@ def subsets(names):
 
 
 def best_configurations(planner, isolated):
-    """Every safe final state as (weighted kW restored, generators, operations, loading margin, voltage margin), best first."""
+    """Every safe final state as (weighted kW restored, generators, operations), best first."""
     network, start = planner.network, isolated.state
     found = []
     for started in subsets(list(network.generators)):
@@ -36,7 +36,7 @@ def best_configurations(planner, isolated):
     for worth, generators, operations, _, end in sorted(found):
         flow = planner.verifier.power_flow.solve(end, end.served * 1.0)
         if flow.converged and not isolated.envelope.violations(end, flow):
-            yield -worth, generators, operations, end, flow
+            yield -worth, generators, operations
 
 
 def _may_move(start, end):

@@ -50,7 +50,7 @@ def regulator(name, before, extra=""):
 
 
 def random_case(folder, seed, feeders=3, length=3, rich=False, rules=None):
-    """A case and the lines that can be faulted. A `rich` one adds regulators, capacitors, PV, laterals and cold load."""
+    """A case and the lines to fault. A `rich` one adds regulators, capacitors, PV, laterals and cold load."""
     rng = random.Random(seed)
     model, buses, laterals, faults = [], [], [], []
     for feeder in "abcd"[:feeders]:
@@ -74,7 +74,8 @@ def random_case(folder, seed, feeders=3, length=3, rich=False, rules=None):
                 model.append(f"New Capacitor.{name} bus1={name} kv=12.47 kvar={rng.choice([300, 600])}")
                 if rng.random() < 0.5:
                     model.append(
-                        f"New CapControl.{name} capacitor={name} element=Line.{buses[-1]} terminal=2 type=voltage ptratio=60 on=119 off=126"
+                        f"New CapControl.{name} capacitor={name} element=Line.{buses[-1]} terminal=2 "
+                        "type=voltage ptratio=60 on=119 off=126"
                     )
             if rich and rng.random() < 0.2:
                 model.append(f"New PVSystem.{name} bus1={name} kv=12.47 kva=500 pmpp={rng.randrange(100, 500)}")

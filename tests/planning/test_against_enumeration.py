@@ -22,15 +22,15 @@ def exact_plan(folder, seed, **shape):
 
 @pytest.mark.parametrize("seed", range(24))
 def test_stage_one_equals_enumeration_of_all_switch_states(tmp_path, seed):
-    planner, plan, isolated, commands = exact_plan(tmp_path, seed, feeders=3 - seed % 2, length=2 + seed % 2)
+    planner, plan, isolated, _ = exact_plan(tmp_path, seed, feeders=3 - seed % 2, length=2 + seed % 2)
     network, end = planner.network, after(planner, plan.steps).state
 
-    worth, generators, operations, *_ = next(best_configurations(planner, isolated))
+    worth, generators, operations = next(best_configurations(planner, isolated))
 
     assert plan.verdict.ok
     assert (network.load_kw * network.load_weight)[end.outaged & end.served].sum() == pytest.approx(worth)
     assert len(end.started) == generators
-    if not any(step.device in network.load_switches for step in commands) and not network.load_switches:
+    if not network.load_switches:  # with them, one line switch may stand in for several
         assert plan.operations == operations
 
 

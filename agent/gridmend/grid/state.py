@@ -91,7 +91,7 @@ class GridState:
         return replace(now, forced=forced if step.action == "release" else forced | {device: on})
 
     def new_event(self, fault: bool = False) -> "GridState":
-        """After a fault or repair, restored load may be transferred. A transfer that a fault cuts short is an outage."""
+        """After a fault or repair, restored load may move again. A transfer that a fault cuts short is an outage."""
         none = np.zeros_like(self.restored)
         if fault:
             return replace(self, restored=none, blinking=none, outaged=self.outaged | self.blinking)

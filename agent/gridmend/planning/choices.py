@@ -44,7 +44,7 @@ def survey(problem: Problem, transfers: bool) -> Area:
 
 
 def _backfeeds_a_substation(problem: Problem, route: Route) -> bool:
-    """A feeder must not energize sub-transmission: no protection there expects it, and a delta winding is ungrounded."""
+    """A feeder must not energize sub-transmission: no protection there expects it."""
     network = problem.network
     if route.parent is None or problem.section_kv[route.section] <= DISTRIBUTION_KV:
         return False
@@ -53,7 +53,7 @@ def _backfeeds_a_substation(problem: Problem, route: Route) -> bool:
 
 
 def _splits_a_joint(problem: Problem, route: Route) -> bool:
-    """Phases that must be live together come by one switch, or by a bank of single-pole ones that is closed by design."""
+    """Phases that must be live together come by one switch, or by a normally closed bank of single-pole ones."""
     joints = problem.linear.joints.get(route.section, ())
     split = any(0 < len(set(joint) & set(route.zones)) < len(joint) for joint in joints)
     return split and not (

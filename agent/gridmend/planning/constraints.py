@@ -80,7 +80,7 @@ def hold_backfed_regulators(model: Configuration) -> None:
 def keep_limits(model: Configuration, rows: Sequence[Row]) -> None:
     """Voltage, thermal and generator limits, with the power balance and voltage drop substituted in.
 
-    Σ effect · demand · (y or p) + Σ per tap · tap + Σ capacitor overrides ≤ room + M · (1 − Σ y[its routes] + h[anchor])
+    Σ effect · demand · (y or p) + Σ per tap · tap + Σ capacitor overrides ≤ room + M · (1 − Σ y[via] + h[anchor])
     """
     for row in rows:
         limit, effects = row.limit, model.by_column(row.effects * model.slot_demand)
@@ -123,15 +123,18 @@ def set_taps_safely(model: Configuration, rows: Sequence[Row]) -> None:
 
 def exclude(model: Configuration, routes: Sequence[Route], held: Mapping[str, int]) -> None:
     """After a configuration that stage 2 could not reach, the next gives up one of its ties, transfers or holds, or
-    adds a transfer or a generator.
+    adds a transfer, a generator or a three-phase tie.
     """
-    chosen, state = set(routes), model.problem.state
+    chosen, problem, state = set(routes), model.problem, model.problem.state
     differences = [1 - model.holds[name].held for name in held]
     for route in model.area.routes:
         moved = not route.present and state.supply.live[route.zones[0]]
-        if route in chosen and (moved or (route.ties and route.device not in state.closed)):
+        by_tie = route.device not in state.closed and route.device not in state.started and route.ties > 0
+        if route in chosen and (moved or by_tie):
             differences.append(1 - model.columns[route.index])
-        elif route not in chosen and (moved or route.parent is None or (route.ties and model.problem.exhaustive)):
+        elif route not in chosen and (
+            moved or (by_tie and len(route.zones) == 3) or (route.ties and problem.exhaustive)
+        ):
             differences.append(model.columns[route.index])
     model.at_most(1, total(differences))
 

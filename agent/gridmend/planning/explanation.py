@@ -74,8 +74,9 @@ def _try_closing(problem: Problem, verifier: Verifier, settled: Moment, loads: M
     for name in devices:
         then = closed.after(Step(state.at_s, "start" if name in network.generators else "close", name))
         closed = closed if then.new_loops and closed is not state else then  # two ways in may meet in a dead area
-    more = f" and {len(devices) - 1} more" if len(devices) > 1 else ""
-    doing = f"behind {devices[0]}{more}. {'Starting' if devices[0] in network.generators else 'Closing'} {'them' if more else 'it'} would"
+    behind = f"behind {devices[0]}" + (f" and {len(devices) - 1} more" if len(devices) > 1 else "")
+    verb = "Starting" if devices[0] in network.generators else "Closing"
+    doing = f"{behind}. {verb} {'them' if len(devices) > 1 else 'it'} would"
     if closed.new_loops or closed.partly_fed.any():
         fault = "close a loop" if closed.new_loops else "feed load on only some of its phases"
         return _unserved(
@@ -99,12 +100,8 @@ def _try_closing(problem: Problem, verifier: Verifier, settled: Moment, loads: M
             worst = max(violations, key=lambda v: ("voltage" not in v.kind, abs(v.value - v.limit) / max(v.limit, 1)))
             return _unserved(state, loads, cause, f"{doing}{aside} put {worst}.", worst.kind, worst.element)
     if problem.options.operation_kw or problem.options.blink_price:
-        return _unserved(
-            state, loads, "price", f"behind {devices[0]}{more}, which is not worth the price of the switching."
-        )
-    return _unserved(
-        state, loads, "search", f"behind {devices[0]}{more}. The search ended without a safe order of switching for it."
-    )
+        return _unserved(state, loads, "price", f"{behind}, which is not worth the price of the switching.")
+    return _unserved(state, loads, "search", f"{behind}. The search ended without a safe order of switching for it.")
 
 
 def _unserved(state: GridState, loads: Mask, cause: str, text: str, limit: str = "", element: str = "") -> Unserved:

@@ -52,9 +52,10 @@ class Forest:
 
     def by_unit(self, by_load: Floats) -> Floats:
         """Sum the last axis by unit."""
-        sums = np.zeros((len(self.units) + 1, *by_load.shape[:-1]))
-        np.add.at(sums, self.load_unit, by_load.T)
-        return sums[:-1].T
+        loads = np.flatnonzero(self.load_unit >= 0)
+        return np.asarray(
+            by_load[..., loads] @ (self.load_unit[loads, None] == np.arange(len(self.units))).astype(float)
+        )
 
     def with_needs(self, unit: int) -> list[int]:
         found = [unit]

@@ -42,12 +42,12 @@ class Judge:
         self.problem, self.verifier, self.limits = problem, verifier, limits
         self.best: Candidate | None = None
         self.to_beat = Merit(-np.inf, np.inf) if problem.mending else merit(problem, ())
-        self.solver_work, self._ac_work_before = 0.0, verifier.power_flow.work
+        self._ac_work_before = verifier.power_flow.work
 
     @property
     def spent(self) -> float:
         """The share of the allowed work that is done."""
-        work = self.solver_work + AC_WORK * (self.verifier.power_flow.work - self._ac_work_before)
+        work = self.problem.meter.work + AC_WORK * (self.verifier.power_flow.work - self._ac_work_before)
         return 0.0 if self.problem.exhaustive else work / (EFFORT * self.problem.options.effort)
 
     def try_target(self, target: Target, demand: Floats) -> Moment:
@@ -98,7 +98,7 @@ class Judge:
         return self._try(state, expected_demand(self.problem.situation, state))
 
     def _replay(self, steps: Sequence[Step], earlier: Sequence[Moment]) -> list[Moment]:
-        """From where the steps part from the last attempt. While work is plenty, go on past a failure to see the next."""
+        """From where the steps part from the last attempt. While work is plenty, go on past a failure."""
         moments: list[Moment] = []
         for step, moment in zip(steps, earlier, strict=False):
             if step != moment.step:

@@ -147,7 +147,7 @@ class Lattice:
         return np.where(self._when @ active > 0, self._effects @ active - self._overrides(done)[1], -1.0)
 
     def _overrides(self, done: int) -> tuple[GridState, Floats]:
-        """The start with only the commands to regulators and capacitors done, and the room that leaves in each limit."""
+        """The start with only the commands to regulators and capacitors done, and the room left in each limit."""
         if (done := done & ~self._switching) not in self._overridden:
             state = self.start
             for step in self.steps:

@@ -154,7 +154,7 @@ class LinearModel:
         self._child[via[via >= 0]] = np.flatnonzero(via >= 0)
 
     def _list_draws(self) -> None:
-        """A *draw* is the power of one shunt at one node. Shunts are numbered loads first, then DER, then capacitors."""
+        """A *draw* is the power of one shunt at one node. Loads are numbered first, then DER, then capacitors."""
         network = self.network
         self.shunts: tuple[Shunt, ...] = (*network.loads, *network.ders, *network.capacitors.values())
         self.first_der, self.first_capacitor = len(network.loads), len(network.loads) + len(network.ders)

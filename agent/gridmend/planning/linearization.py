@@ -139,7 +139,7 @@ class Point:
         weights = self.linear.inflow(flow.wires.branch[wire], node, kva.real > 0) * heading / rating_kva
         lossless = float(self.area.effects(weights) @ self._draw[self.area.slot_shunt])
         ratio = value / lossless if lossless > 0.2 * value > 0 else 1.0
-        # Under 1, a parallel path shares the flow. Over 1, losses add to it, with its square: take their chord to the limit.
+        # Under 1, a parallel path shares the flow. Over 1, losses grow with its square: take their chord to the limit.
         weights *= ratio if ratio < 0.8 else 1 + min(max(ratio - 1, 0.0) * (1 + bound / max(value, 0.3)), 0.25)
         return self._fitted(Limit((wire, round(np.angle(heading) / (np.pi / 6))), weights, 0.0, wire), value, bound)
 

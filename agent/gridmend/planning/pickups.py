@@ -58,7 +58,7 @@ class Pickups(Milp):
     """The variables: u, and for each unit that is closed now, whether it is opened and whether it is closed again."""
 
     def __init__(self, rounds: Rounds) -> None:
-        super().__init__()
+        super().__init__(rounds.forest.problem.meter)
         self.rounds, self.units = rounds, rounds.forest.units
         self.on = [[self.binary() if index else 1.0 for _ in rounds.at_s] for index in range(len(self.units))]
         self.opened = {i: self.share() for i, unit in enumerate(self.units) if unit.needs and not unit.is_open}

@@ -1,7 +1,7 @@
 """One restoration problem: the grid after isolation, and the choices that are open."""
 
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -16,6 +16,7 @@ from gridmend.planning.area import Area
 from gridmend.planning.isolation import reachable_zones
 from gridmend.planning.linear import LinearModel
 from gridmend.planning.plan import Situation
+from gridmend.planning.solver import Meter
 from gridmend.planning.verification import Moment
 
 TIE_HOPS = 2  # the feeders that touch the outage, and those that can take load off them
@@ -34,6 +35,7 @@ class Problem:
     ready_s: float
     faulted: frozenset[int]
     deadline: float  # on the clock of `time.perf_counter`
+    meter: Meter = field(default_factory=Meter)
 
     @property
     def network(self) -> Network:

@@ -62,7 +62,7 @@ class Search:
         return score >= self.problem.everything - self.problem.resolution
 
     def _pass(self, area: Area, overrides: bool, share: float) -> None:
-        """Propose until stage 2 reaches a proposal. It may use the work up to `share`, and more while there is no plan."""
+        """Propose until stage 2 reaches a proposal, within `share` of the work, or more while there is no plan."""
         problem, judge = self.problem, self.judge
         mild = not problem.exhaustive and len(problem.optional) <= MOST_LOAD_SWITCHES and self._peak(10) <= MILD_COLD
         excluded: list[Target] = []
@@ -73,7 +73,6 @@ class Search:
             at_least = judge.to_beat.score + (-problem.resolution if self._ties_count else least_gain)
             model = build(problem, area, self._demand(coldness, commands), self.limits.rows(area), excluded, overrides)
             target = configure(model, at_least, ceiling)
-            judge.solver_work += model.work
             if model.proven and not excluded:
                 ceiling = min(problem.everything, target.bound if target else at_least)
                 self.bound = ceiling if share == 1 and coldness == mild else self.bound
@@ -100,10 +99,11 @@ class Search:
             if candidate and (stand_in or self._reaches(candidate, target)):
                 return
             least_gain = max(problem.tolerance, least_gain)
-            if trial.violations or (candidate and revision != self.limits.revision):
-                self._strikes[target.positions] += 1  # with what was learnt, the next proposal may differ
-            elif candidate and coldness < 1 < problem.curve.peak and not problem.exhaustive:
+            if candidate and coldness < 1 and self._peak(commands) > 1.01 and not problem.exhaustive:
                 coldness += 0.5
+                self._strikes[target.positions] += 0 if trial.violations else STRIKES
+            elif trial.violations or (candidate and revision != self.limits.revision):
+                self._strikes[target.positions] += 1  # with what was learnt, the next proposal may differ
             else:
                 excluded.append(target)
                 self._strikes[target.positions] += 0 if candidate else STRIKES

@@ -48,7 +48,7 @@ class Sequencer:
         return steps + list(self._later_pickups(steps, set(first), when, rounds))
 
     def _fit_schedule(self) -> Rounds | None:
-        """Each command before the first pickup makes the load colder, so the schedule and their count are found together."""
+        """Each command before the first pickup makes the load colder, so find the schedule and their count together."""
         problem, headroom = self.problem, Headroom(self.forest, self.limits.rows(self.target.area))
         count = self.target.commands(problem.state)
         for _ in range(4):

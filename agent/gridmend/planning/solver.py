@@ -39,14 +39,21 @@ class Solution:
         return float(expr)
 
 
+@dataclass
+class Meter:
+    """The solver's work, in about seconds, estimated from each model's size and pivots."""
+
+    work: float = 0.0
+
+
 class Milp:
     """A maximization. Effort is limited in nodes, not seconds, so that a busy machine finds the same plan."""
 
-    def __init__(self) -> None:
+    def __init__(self, meter: Meter) -> None:
         self.model = mip.Model(sense=mip.MAXIMIZE, solver_name=mip.HIGHS)
         self.model.verbose = 0
         self.proven = True  # whether the last solve gave a bound, or showed that there is no solution
-        self.work = 0.0  # in about seconds, estimated from the model's size
+        self._meter = meter
         self._impossible = False
         for name, value in _OPTIONS.items():  # python-mip has no public way to pass HiGHS its own options
             getattr(self.model.solver, f"_set_{type(value).__name__}_option_value")(name, value)
@@ -87,7 +94,7 @@ class Milp:
             log.warning("HiGHS failed on a model of %d rows; going on with the plans so far", model.num_rows)
             status = mip.OptimizationStatus.NO_SOLUTION_FOUND
         pivots = max(model.solver._get_int_info_value("simplex_iteration_count"), 0)
-        self.work += 2e-4 * model.num_int + 1e-5 * model.num_nz + pivots * (1e-4 + 1.5e-7 * model.num_rows)
+        self._meter.work += 2e-4 * model.num_int + 1e-5 * model.num_nz + pivots * (1e-4 + 1.5e-7 * model.num_rows)
         self.proven = status != mip.OptimizationStatus.NO_SOLUTION_FOUND
         log.debug("MILP of %d rows and %d integers: %s, %d pivots", model.num_rows, model.num_int, status.name, pivots)
         if status not in (mip.OptimizationStatus.OPTIMAL, mip.OptimizationStatus.FEASIBLE):

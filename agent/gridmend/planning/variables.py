@@ -33,7 +33,7 @@ class Configuration(Milp):
 
     def __init__(self, problem: Problem, area: Area, demand: Floats, rows: Sequence[Row], overrides: bool) -> None:
         """Without `overrides`, regulators and capacitors take a command only where a route needs it."""
-        super().__init__()
+        super().__init__(problem.meter)
         self.problem, self.area = problem, area
         network, state = problem.network, problem.state
         self._divisible = small_laterals(problem, area, rows)
@@ -116,7 +116,7 @@ class Configuration(Milp):
 
     def _add_hold(self, name: str, free: bool) -> Hold:
         """low · h ≤ tap ≤ high · h, and any change from the present hold is one command."""
-        problem, unit, now = self.problem, self.problem.network.regulators[name], self.problem.state.held.get(name)
+        unit, now = self.problem.network.regulators[name], self.problem.state.held.get(name)
         if not free:
             return Hold(float(now is not None), float(now or 0))
         (low, high), held, size = unit.taps, self.binary(), self.share(np.inf)
@@ -133,7 +133,7 @@ class Configuration(Milp):
         return Hold(held, tap)
 
     def _add_override(self, name: str, free: bool) -> Override:
-        problem, bank, now = self.problem, self.problem.network.capacitors[name], self.problem.state.forced.get(name)
+        bank, now = self.problem.network.capacitors[name], self.problem.state.forced.get(name)
         if not free:
             return Override(float(now is True), float(now is False))
         closed, opened = self.binary(), self.binary()
