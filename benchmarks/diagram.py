@@ -5,6 +5,7 @@ screen. The baseline is the 13-bus village, which runs at the browser's own fram
 """
 
 import argparse
+import json
 import shutil
 import statistics
 import time
@@ -21,11 +22,15 @@ from gridmend.grid.state import GridState
 from gridmend.grid.steps import Step
 from gridmend.grid.topology import clearing_devices
 
-FLIGHT = """async ([geometry, picture, frames]) => {
+SET_UP = """(text) => {
+    const [geometry, picture] = JSON.parse(text);
     const grid = new Grid(geometry);
-    const diagram = new Diagram(document.body, grid, { size: [1000, 560] });
+    window.diagram = new Diagram(document.body, grid, { size: [1000, 560] });
     diagram.show(picture);
-    const [x, y] = diagram.toScreen(grid.centre(picture.faulted[0]));
+    window.fault = diagram.toScreen(grid.centre(picture.faulted[0]));
+}"""
+FLIGHT = """async (frames) => {
+    const [x, y] = fault;
     const gaps = [];
     for (let frame = 0, last = await new Promise(requestAnimationFrame); frame < frames; frame++) {
         const zoom = 30 ** Math.sin((Math.PI * frame) / frames);
@@ -49,7 +54,7 @@ def main() -> None:
         "1069-bus": (shared_case("four_feeder_1069/study.toml"), "Line.d_241_159"),
         "ieee9500": (shared_case("ieee9500/case.toml"), "Line.ln5741170-2"),
     }
-    print(f"{'':10} {'layout, ms':>10} {'frame, ms':>10} {'95%, ms':>8} {'mean, to the baseline':>22}")
+    print(f"{'':10} {'layout, ms':>10} {'main thread, ms':>15} {'frame, ms':>10} {'to the baseline':>15}")
     baseline_ms = None
     with sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=shutil.which("chromium"))
@@ -66,13 +71,14 @@ def main() -> None:
                 page.add_style_tag(path=STATIC / sheet)
             for script in SHARED_SCRIPTS:
                 page.add_script_tag(path=STATIC / script)
-            gaps = page.evaluate(FLIGHT, [shapes, picture(state), frames])
+            page.evaluate(SET_UP, json.dumps([shapes, picture(state)]))
+            meter = page.context.new_cdp_session(page)
+            meter.send("Performance.enable", {"timeDomain": "threadTicks"})
+            frame_ms = statistics.mean(page.evaluate(FLIGHT, frames))
+            metrics = {metric["name"]: metric["value"] for metric in meter.send("Performance.getMetrics")["metrics"]}
             page.close()
-            baseline_ms = baseline_ms or statistics.mean(gaps)
-            median, worst = statistics.median(gaps), statistics.quantiles(gaps, n=20)[-1]
-            print(
-                f"{name:10} {layout_ms:10.0f} {median:10.1f} {worst:8.1f} {statistics.mean(gaps) / baseline_ms:22.2f}"
-            )
+            baseline_ms, cpu_ms = baseline_ms or frame_ms, 1e3 * metrics["TaskDuration"] / frames
+            print(f"{name:10} {layout_ms:10.0f} {cpu_ms:15.1f} {frame_ms:10.1f} {frame_ms / baseline_ms:15.2f}")
 
 
 if __name__ == "__main__":
