@@ -75,11 +75,11 @@ def report(results: list[Result]) -> None:
 
 
 def remove(names: list[str], seeds: range, folder: Path) -> int:
-    missed = 0
-    for name in names:
-        result = trial.first_to_catch(name, seeds, folder)
-        missed += result is None
-        print(f"{name:22}", f"storm {result.seed}: {result.findings[0]}" if result else "NOT CAUGHT", flush=True)
+    missed = set(names)
+    for name, result in trial.catches(names, seeds, folder):
+        missed.remove(name)
+        print(f"{name:22} storm {result.seed}: {result.findings[0]}", flush=True)
+    print(f"Not caught: {', '.join(sorted(missed))}" if missed else f"All {len(names)} removals are caught.")
     return bool(missed)
 
 

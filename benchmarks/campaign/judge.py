@@ -140,8 +140,10 @@ class Judge:
         """Of two faults that are energized together, the flags show only the farther."""
         struck = [fault for fault in self._faults.values() if fault.sections & gained]
         at_s = self._log[number].step.at_s
+        dead_s = sum(self._scenario.protection.reclose_s)  # a temporary fault's flags stay up for as long
+        is_masked = any(event.temporary and 0 <= at_s - event.at_s <= dead_s for event in self._scenario.events)
         for fault in struck:
-            if len(struck) == 1:
+            if len(struck) == 1 and not is_masked:
                 fault.shown_s = fault.shown_s or at_s
                 if device:
                     fault.closed_onto.setdefault(device, at_s)

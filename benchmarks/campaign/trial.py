@@ -71,17 +71,24 @@ def without(name: str) -> Iterator[None]:
         interlocks.INTERLOCKS = whole
 
 
-def first_to_catch(name: str, seeds: range, folder: Path) -> Result | None:
-    """The first storm that passes with every interlock and fails without this one."""
+def catches(names: list[str], seeds: range, folder: Path) -> Iterator[tuple[str, Result]]:
+    """For each interlock, the first storm with a faulty planner that passes with it and fails without it."""
+    left = set(names)
     for seed in (seed for seed in seeds if feeders.system_name(seed).startswith("generated-")):
+        if not left:
+            return
         storm = Storm(feeders.load(feeders.system_name(seed), folder), seed)
         storm.build()
-        if "faulty planner" in storm.troubles:
+        if "faulty planner" not in storm.troubles:
+            continue
+        whole, world = run(seed, folder, with_calm=False)
+        entries = [entry for seat in world.seats for entry in seat.journal.entries if entry.kind == "refusal"]
+        for name in () if whole.findings else sorted(left & {entry.payload["interlock"] for entry in entries}):
             with without(name):
                 result, _ = run(seed, folder, with_calm=False)
-            if result.findings and not run(seed, folder, with_calm=False)[0].findings:
-                return result
-    return None
+            if result.findings:
+                left.remove(name)
+                yield name, result
 
 
 @lru_cache(maxsize=32)
