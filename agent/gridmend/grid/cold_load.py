@@ -19,4 +19,4 @@ def cold_factor(curve: ColdLoad, out_s: ArrayLike, since_s: ArrayLike) -> Floats
 
 def cold_decay(curve: ColdLoad, since_s: ArrayLike) -> Floats:
     """The share of the extra demand that is left."""
-    return np.exp(-np.maximum(0.0, np.asarray(since_s, dtype=float) - curve.delay_s) / curve.decay_s)
+    return np.asarray(np.exp(-np.maximum(0.0, np.asarray(since_s, dtype=float) - curve.delay_s) / curve.decay_s))

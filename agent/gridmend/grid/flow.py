@@ -27,6 +27,7 @@ class Wires:
     node: Indices  # -1 for ground
     rating_a: Floats  # +∞ where no limit applies
     start: dict[str, int]  # of each branch
+    home: Indices  # a node of its branch
     group: Indices  # lines share a number for each zone; a transformer's wires have their own
 
     @classmethod
@@ -41,9 +42,10 @@ class Wires:
                 names += [name] * len(wires)
                 nodes += wires
                 ratings += [branch.rating_a[side] if branch.rating_a else np.inf] * len(wires)
+        home = np.array([network.branches[name].conductors[0][0] for name in names], dtype=np.intp)
         own = np.array([name.startswith("Transformer.") for name in names], dtype=bool)
         group = np.where(own, -1 - np.arange(len(names)), network.node_zone[nodes])
-        return cls(tuple(names), np.array(nodes, dtype=np.intp), np.array(ratings), start, group)
+        return cls(tuple(names), np.array(nodes, dtype=np.intp), np.array(ratings), start, home, group)
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,6 +11,7 @@ from gridmend.grid.consistency import check_names
 from gridmend.grid.engine import Engine
 from gridmend.grid.flow import Controls, Flow, Wires
 from gridmend.grid.network import Floats, Mask, Network
+from gridmend.grid.parking import Parking
 from gridmend.grid.preparation import former_source, prepare
 from gridmend.grid.reader import read_network
 from gridmend.grid.state import GridState
@@ -39,7 +40,11 @@ class PowerFlow:
         self._node_order = np.arange(len(network.nodes))
         self._wire_order = self._find_wires()
         self._nodes_moved = True
+        self._parked = np.zeros(len(network.zone_section), dtype=bool)  # by zone
         self.normal = self._read(self._shown, converged=True)
+        self._controls = self.normal.controls
+        self._parking = Parking(self._engine, self._shown, self.normal.controls)
+        self._repark(self._parking.tidy(self._parking.needed(self._shown, self._shown.demand(), self._controls)))
 
     @classmethod
     def load(cls, case: Case | Path) -> "PowerFlow":
@@ -56,11 +61,15 @@ class PowerFlow:
         `demand` multiplies each load's normal power, and defaults to the state's own. `start` first puts the local
         controls where they stood at some earlier time.
         """
+        demand = state.demand() if demand is None else demand
+        needed = self._parking.needed(state, demand, start or self._controls)
+        self._repark(self._parking.fetch(needed) | self._parking.tidy(needed))
         if start is not None:
             self._restore(start)
         self._show_positions(state)
-        self._show_controls(state, afresh=start is not None)
-        self._show_demand(state, state.demand() if demand is None else demand)
+        self._show_overrides(state, afresh=start is not None)
+        self._enable_controls(state)
+        self._show_demand(state, demand)
         self._discharge(self._shown.supply.live & ~state.supply.live)
         if not self._shown.supply.live[self.network.der_zones[state.der_online]].all():
             self._engine.YMatrix.SolutionInitialized(False)  # a generator cannot start from a guess of zero volts
@@ -70,15 +79,22 @@ class PowerFlow:
             converged = bool(self._engine.Solution.Converged())
         except DSSException:  # the engine raises when regulators hunt
             converged = False
-        self.work += len(self.network.nodes) * (1 + self._engine.Solution.ControlIterations())
+        self.work += self._engine.Circuit.NumNodes() * (1 + self._engine.Solution.ControlIterations())
         flow = self._read(state, converged)
+        self._controls = flow.controls if flow.converged else self.normal.controls
         if not flow.converged:
             self._recover()
         return flow
 
     def set_source_voltage(self, source: str, v_pu: float) -> None:
+        self._parking.keep(source)
         self._engine.Vsources.Name(_short(source))
         self._engine.Vsources.PU(v_pu)
+
+    def _repark(self, changed: bool) -> None:
+        if changed:
+            self._parked, self._nodes_moved = self._parking.zones, True
+            self._engine.YMatrix.SolutionInitialized(False)
 
     def _recover(self) -> None:
         """After a failed solve, neither the voltages nor the regulators' directions can be trusted.
@@ -88,7 +104,8 @@ class PowerFlow:
         engine, normal = self._engine, GridState.normal(self.network)
         engine.CtrlQueue.DoAllQueue()
         self._show_positions(normal)
-        self._show_controls(normal, afresh=True)
+        self._show_overrides(normal, afresh=True)
+        self._enable_controls(normal)
         self._show_demand(normal, normal.demand())
         self._shown = normal
         self._restore(replace(self.normal.controls, reversed=self._reversed))
@@ -120,22 +137,24 @@ class PowerFlow:
             for place in (np.flatnonzero(zones[self.network.node_zone[self._node_order]]) + 1).tolist():
                 guess[2 * place] = guess[2 * place + 1] = 0.0
 
-    def _show_controls(self, state: GridState, afresh: bool) -> None:
-        """A local control acts while it is live and no command overrides it."""
-        network, live = self.network, state.supply.live
-        for name, regulator in network.regulators.items():
-            if name in state.held and (afresh or state.held[name] != self._shown.held.get(name)):
-                self._set_tap(name, state.held[name])
-            self._enable(name, name not in state.held and bool(live[network.node_zone[list(regulator.nodes)]].all()))
-        for name, bank in network.capacitors.items():
-            if name in state.forced:
-                self._set_steps(name, state.forced[name])
-            elif not bank.controls and name in self._shown.forced:
+    def _show_overrides(self, state: GridState, afresh: bool) -> None:
+        for name, tap in state.held.items():
+            if afresh or tap != self._shown.held.get(name):
+                self._set_tap(name, tap)
+        for name, closed in state.forced.items():
+            self._set_steps(name, closed)
+        for name in self._shown.forced.keys() - state.forced.keys():
+            if not self.network.capacitors[name].controls:
                 self._set_steps(name, self.normal.controls.steps[name])
+
+    def _enable_controls(self, state: GridState) -> None:
+        """A local control acts while it is live and no command overrides it."""
+        live = (state.supply.live & ~self._parked)[self.network.node_zone]
+        for name, regulator in self.network.regulators.items():
+            self._enable(name, name not in state.held and all(live[node] for node in regulator.nodes))
+        for name, bank in self.network.capacitors.items():
             for control in bank.controls:
-                self._enable(
-                    control, name not in state.forced and bool(live[network.node_zone[list(bank.nodes)]].all())
-                )
+                self._enable(control, name not in state.forced and all(live[node] for node in bank.nodes))
 
     def _show_demand(self, state: GridState, demand: Floats) -> None:
         """What is off gets zero power: disabling it would make the engine number its buses again, which is slow."""
@@ -238,18 +257,24 @@ class PowerFlow:
             self._nodes_moved = False
         volts = np.zeros(len(network.nodes), dtype=complex)
         volts[self._node_order] = np.asarray(engine.Circuit.YNodeVArray()).view(complex)
-        amps = (
-            np.asarray(engine.PDElements.AllCurrents()).view(complex)[self._wire_order]
-            if network.branches
-            else volts[:0]
-        )
+        amps = np.asarray(engine.PDElements.AllCurrents() if network.branches else []).view(complex)[self._wire_order]
+        converged = converged and bool(np.isfinite(volts).all())
+        volts_pu, amps = (np.nan_to_num(values, posinf=0, neginf=0) for values in (volts / self._base_v, amps))
+        if self._parked.any():
+            parked = self._parked[network.node_zone]
+            volts_pu = np.where(parked, self.normal.volts_pu, volts_pu)
+            amps = np.where(parked[self.wires.home], self.normal.amps, amps)
         supplied = {}
         for name in (*(name for name in network.sources if name not in state.lost), *sorted(state.started)):
-            engine.Circuit.SetActiveElement(self._formers.get(name, name))
-            supplied[name] = -complex(*engine.CktElement.TotalPowers()[:2])
-        converged = converged and bool(np.isfinite(volts).all())
-        volts, amps = np.nan_to_num(volts, posinf=0, neginf=0), np.nan_to_num(amps, posinf=0, neginf=0)
-        return Flow(network, self.wires, converged, volts / self._base_v, amps, supplied, *self._read_controls())
+            if name in network.sources and self._is_parked(network.sources[name].nodes):
+                supplied[name] = self.normal.supplied_kva[name]
+            else:
+                engine.Circuit.SetActiveElement(self._formers.get(name, name))
+                supplied[name] = -complex(*engine.CktElement.TotalPowers()[:2])
+        return Flow(network, self.wires, converged, volts_pu, amps, supplied, *self._read_controls())
+
+    def _is_parked(self, nodes: tuple[int, ...]) -> bool:
+        return bool(self._parked[self.network.node_zone[nodes[0]]])
 
     def _read_controls(self) -> tuple[Controls, frozenset[str]]:
         engine, taps, steps = self._engine, {}, {}
@@ -257,7 +282,7 @@ class PowerFlow:
         for name, regulator in self.network.regulators.items():
             engine.RegControls.Name(_short(name))
             taps[name] = engine.RegControls.TapNumber()
-            if regulator.reverse_target_pu is not None:
+            if regulator.reverse_target_pu is not None and not self._is_parked(regulator.nodes):
                 threshold_kw, winding = float(engine.Properties.Value("revThreshold")), engine.RegControls.Winding()
                 engine.Circuit.SetActiveElement(regulator.transformer)
                 forward_kw = -engine.CktElement.TotalPowers()[2 * winding - 2]

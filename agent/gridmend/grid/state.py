@@ -133,8 +133,10 @@ class GridState:
 
     @property
     def der_online(self) -> Mask:
-        forming = np.array([der.name in self.started for der in self.network.ders], dtype=bool)
-        return (self.der_ready_s <= self.at_s) & ~forming
+        online = self.der_ready_s <= self.at_s
+        if self.started:
+            online[[index for index, der in enumerate(self.network.ders) if der.name in self.started]] = False
+        return np.asarray(online)
 
     @property
     def new_loops(self) -> frozenset[str]:

@@ -75,8 +75,8 @@ class Area:
         for source in sources:
             feeds = {int(network.node_zone[node]): node for node in source.nodes}
             if scope[list(feeds)].any():
-                ties = source.name in network.generators and source.name not in state.started
-                waiting.append((int(ties), next(order), None, source.name, [Feed(*feed) for feed in feeds.items()]))
+                ties = int(source.name in network.generators and source.name not in state.started)
+                waiting.append((ties, next(order), None, source.name, [Feed(*feed) for feed in feeds.items()]))
         heapq.heapify(waiting)
         while waiting:
             ties, _, parent, device, entries = heapq.heappop(waiting)

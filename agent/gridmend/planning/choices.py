@@ -92,10 +92,8 @@ def _in_series(problem: Problem, area: Area, free: set[str]) -> set[str]:
     blocks = nx.Graph()
     blocks.add_nodes_from(route.section for route in area.routes)
     blocks.add_edges_from(network.switches[name].sections for name in sorted(state.closed - free))
-    occupied = {
-        int(network.bus_section[part.bus])
-        for part in (*problem.linear.shunts, *network.sources.values(), *network.generators.values())
-    }
+    occupied = {int(network.bus_section[shunt.bus]) for shunt in problem.linear.shunts}
+    occupied |= {int(network.bus_section[source.bus]) for source in (network.sources | network.generators).values()}
     occupied |= {int(network.bus_section[network.node_bus[unit.nodes[0]]]) for unit in network.regulators.values()}
     spare: set[str] = set()
     for block in nx.connected_components(blocks):

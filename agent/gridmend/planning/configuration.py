@@ -91,7 +91,7 @@ def configure(model: Configuration, at_least: float, at_most: float) -> Target |
     ):  # stage 2 will round the shares anyway, so one solve serves for both aims
         price = tolerance / 10
         both = best(weighted([(1, model.score), (-price, model.cost)]), 5 * price, at_least)
-        return both and _read(model, both, both.bound + price * both[model.cost])
+        return _read(model, both, both.bound + price * both[model.cost]) if both else None
     if not (most := best(model.score, tolerance, at_least)):
         return None
     return _read(model, best(-model.cost, 1e-3, max(most.objective - tolerance, at_least), most) or most, most.bound)

@@ -72,9 +72,10 @@ class Judge:
                 continue
             moments = self._replay(steps, moments)
             failures = [moment for moment in moments if not moment.ok]
-            if not failures and isinstance(ending := self._finish(moments), Candidate):
-                return ending
-            failures = failures or [ending]
+            if not failures:
+                if isinstance(ending := self._finish(moments), Candidate):
+                    return ending
+                failures = [ending]
             log.debug("stage 2: %s", self.verifier.verdict(failures[:-1], failures[-1]).broken[:2])
             revision = self.limits.revision
             for moment in _worst(failures):

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gridmend.grid.envelope import Violation
-from gridmend.grid.network import Regulator
+from gridmend.grid.network import Floats, Regulator
 from gridmend.planning.area import Area
 from gridmend.planning.limits import BankTerm, Limit, Limits, TapTerm, lay_out
 from gridmend.planning.problem import Problem
@@ -99,7 +99,9 @@ class Point:
         u_pu = np.array([np.mean(self.flow.v_pu[list(bank.nodes)] ** 2) for bank in banks.values()])
         self._output = np.where(u_pu > 0.5, np.minimum(u_pu, 1.2), 1.0)
         closed = np.array([self.flow.controls.capacitors[name] for name in banks])
-        self._draw = np.concatenate([moment.demand, moment.state.der_online, closed * self._output])
+        self._draw: Floats = np.concatenate(
+            [moment.demand, moment.state.der_online, closed * self._output], dtype=float
+        )
 
     def feeder_phase(self, node: int) -> tuple[object, ...]:
         """Something that the nodes of one phase of one branch of the forest have in common. Empty if out of scope."""
