@@ -24,6 +24,11 @@ Mask: TypeAlias = NDArray[np.bool_]
 TAP_STEP_PU = 0.00625
 
 
+def short_name(device: str) -> str:
+    """Without its class."""
+    return device.partition(".")[2]
+
+
 @dataclass(frozen=True, eq=False)
 class Branch:
     """A line, switch, transformer or series reactor."""

@@ -1,5 +1,6 @@
 """The unbalanced AC power flow of any state, solved by OpenDSS."""
 
+import weakref
 from dataclasses import replace
 from pathlib import Path
 
@@ -10,7 +11,8 @@ from gridmend.grid.case import Case, read_case
 from gridmend.grid.consistency import check_names
 from gridmend.grid.engine import Engine
 from gridmend.grid.flow import Controls, Flow, Wires
-from gridmend.grid.network import Floats, Mask, Network
+from gridmend.grid.local_controls import LocalControls
+from gridmend.grid.network import Floats, Indices, Network, short_name
 from gridmend.grid.parking import Parking
 from gridmend.grid.preparation import former_source, prepare
 from gridmend.grid.reader import read_network
@@ -24,27 +26,28 @@ class PowerFlow:
 
     def __init__(self, network: Network, engine: Engine | None = None) -> None:
         self.network, self.wires = network, Wires.of(network)
+        self.work = 0  # nodes × control iterations, over all solves
         self._engine = engine or prepare(network.case)[0]
+        weakref.finalize(self, self._engine.Basic.ClearAll).atexit = False  # the library never frees an engine
         self._engine.YMatrix.SolverOptions(_REUSE_FACTORIZATION)
         # Controls that have not settled by then are hunting, and each further iteration costs a factorization.
         self._engine.Solution.MaxControlIterations(min(60 + 2 * len(network.capacitors), 200))
-        self._shown = GridState.normal(network)
-        self._demand = np.ones(len(network.loads))
-        self._enabled: dict[str, bool] = {}
-        self._offline: dict[str, tuple[int, float, float]] = {}  # DER, with a generator's own model, kW and kvar
-        self._reversed = frozenset[str]()
-        self.work = 0  # nodes × control iterations, over all solves
+        self._local = LocalControls(self._engine, network)
         self._formers = {name: former_source(index) for index, name in enumerate(network.generators)}
         self._node_index = {name.lower(): index for index, name in enumerate(network.nodes)}
         self._base_v = 1e3 * np.where(network.bus_kv > 0, network.bus_kv, np.inf)[network.node_bus]
-        self._node_order = np.arange(len(network.nodes))
         self._wire_order = self._find_wires()
-        self._nodes_moved = True
-        self._parked = np.zeros(len(network.zone_section), dtype=bool)  # by zone
-        self.normal = self._read(self._shown, converged=True)
+        # What the engine holds now:
+        self._shown = GridState.normal(network)
+        self._demand = np.ones(len(network.loads))
+        self._offline: dict[str, tuple[int, float, float]] = {}  # DER, with a generator's own model, kW and kvar
+        self._present = np.ones(len(network.nodes), dtype=bool)  # by node: not parked
+        self._node_order: Indices | None = None  # unknown once the engine has numbered its nodes again
+
+        self.normal = self._read(converged=True)
         self._controls = self.normal.controls
-        self._parking = Parking(self._engine, self._shown, self.normal.controls)
-        self._repark(self._parking.tidy(self._parking.needed(self._shown, self._shown.demand(), self._controls)))
+        self._parking = Parking(self._engine, self._shown, self._controls)
+        self._repark(self._shown, self._shown.demand(), self._controls)
 
     @classmethod
     def load(cls, case: Case | Path) -> "PowerFlow":
@@ -62,25 +65,17 @@ class PowerFlow:
         controls where they stood at some earlier time.
         """
         demand = state.demand() if demand is None else demand
-        needed = self._parking.needed(state, demand, start or self._controls)
-        self._repark(self._parking.fetch(needed) | self._parking.tidy(needed))
+        self._repark(state, demand, start or self._controls)
         if start is not None:
-            self._restore(start)
-        self._show_positions(state)
-        self._show_overrides(state, afresh=start is not None)
-        self._enable_controls(state)
-        self._show_demand(state, demand)
-        self._discharge(self._shown.supply.live & ~state.supply.live)
-        if not self._shown.supply.live[self.network.der_zones[state.der_online]].all():
-            self._engine.YMatrix.SolutionInitialized(False)  # a generator cannot start from a guess of zero volts
-        self._shown = state
+            self._local.restore(start)
+        self._show(state, demand)
         try:
             self._engine.Solution.Solve()
             converged = bool(self._engine.Solution.Converged())
         except DSSException:  # the engine raises when regulators hunt
             converged = False
         self.work += self._engine.Circuit.NumNodes() * (1 + self._engine.Solution.ControlIterations())
-        flow = self._read(state, converged)
+        flow = self._read(converged)
         self._controls = flow.controls if flow.converged else self.normal.controls
         if not flow.converged:
             self._recover()
@@ -88,82 +83,62 @@ class PowerFlow:
 
     def set_source_voltage(self, source: str, v_pu: float) -> None:
         self._parking.keep(source)
-        self._engine.Vsources.Name(_short(source))
+        self._repark(self._shown, self._demand, self._controls)
+        self._engine.Vsources.Name(short_name(source))
         self._engine.Vsources.PU(v_pu)
 
-    def _repark(self, changed: bool) -> None:
-        if changed:
-            self._parked, self._nodes_moved = self._parking.zones, True
-            self._engine.YMatrix.SolutionInitialized(False)
+    def _repark(self, state: GridState, demand: Floats, controls: Controls) -> None:
+        needed = self._parking.needed(state, demand, controls)
+        if self._parking.fetch(needed) | self._parking.tidy(needed):
+            self._present, self._node_order = ~self._parking.zones[self.network.node_zone], None
 
     def _recover(self) -> None:
         """After a failed solve, neither the voltages nor the regulators' directions can be trusted.
 
         In the normal state the flows are known, so one look at them turns each reversible regulator the known way.
         """
-        engine, normal = self._engine, GridState.normal(self.network)
+        engine, normal, controls = self._engine, GridState.normal(self.network), self.normal.controls
         engine.CtrlQueue.DoAllQueue()
-        self._show_positions(normal)
-        self._show_overrides(normal, afresh=True)
-        self._enable_controls(normal)
-        self._show_demand(normal, normal.demand())
-        self._shown = normal
-        self._restore(replace(self.normal.controls, reversed=self._reversed))
+        self._show(normal, normal.demand())
+        self._local.restore(replace(controls, reversed=self._local.reversed))
         engine.YMatrix.SolutionInitialized(False)
         engine.Solution.SolveNoControl()
-        engine.Solution.SampleControlDevices()
-        engine.CtrlQueue.DoAllQueue()
-        self._reversed = self.normal.controls.reversed
-        self._restore(self.normal.controls)
+        self._local.act_once()
+        self._local.reversed = controls.reversed
+        self._local.restore(controls)
+
+    def _show(self, state: GridState, demand: Floats) -> None:
+        """Edit the engine by what differs from the state that it holds."""
+        self._show_positions(state)
+        self._local.show(state, self._shown, state.supply.live[self.network.node_zone] & self._present)
+        self._show_demand(state, demand)
+        self._mend_guess(state)
+        self._shown = state
 
     def _show_positions(self, state: GridState) -> None:
-        element = self._engine.CktElement
-        for name in state.closed ^ self._shown.closed:
+        element, shown = self._engine.CktElement, self._shown
+        for name in state.closed ^ shown.closed:
             self._engine.Circuit.SetActiveElement(name)
             if name in state.closed:
                 element.Close(1, 0)
                 element.Close(2, 0)
             else:
                 element.Open(1, 0)
-        for name in state.lost ^ self._shown.lost:
-            self._enable(name, name not in state.lost)
-        for name, source in self._formers.items():
-            self._enable(source, name in state.started, normally=False)
-
-    def _discharge(self, zones: Mask) -> None:
-        """Zero the engine's starting guess where the supply is gone. In a dead area its iteration need not converge."""
-        if zones.any():
-            guess = self._engine.YMatrix.VVector()
-            for place in (np.flatnonzero(zones[self.network.node_zone[self._node_order]]) + 1).tolist():
-                guess[2 * place] = guess[2 * place + 1] = 0.0
-
-    def _show_overrides(self, state: GridState, afresh: bool) -> None:
-        for name, tap in state.held.items():
-            if afresh or tap != self._shown.held.get(name):
-                self._set_tap(name, tap)
-        for name, closed in state.forced.items():
-            self._set_steps(name, closed)
-        for name in self._shown.forced.keys() - state.forced.keys():
-            if not self.network.capacitors[name].controls:
-                self._set_steps(name, self.normal.controls.steps[name])
-
-    def _enable_controls(self, state: GridState) -> None:
-        """A local control acts while it is live and no command overrides it."""
-        live = (state.supply.live & ~self._parked)[self.network.node_zone]
-        for name, regulator in self.network.regulators.items():
-            self._enable(name, name not in state.held and all(live[node] for node in regulator.nodes))
-        for name, bank in self.network.capacitors.items():
-            for control in bank.controls:
-                self._enable(control, name not in state.forced and all(live[node] for node in bank.nodes))
+        sources = {name: name not in state.lost for name in state.lost ^ shown.lost}
+        sources |= {self._formers[name]: name in state.started for name in state.started ^ shown.started}
+        for name, enabled in sources.items():
+            self._engine.Circuit.SetActiveElement(name)
+            element.Enabled(enabled)
+            self._node_order = None
 
     def _show_demand(self, state: GridState, demand: Floats) -> None:
-        """What is off gets zero power: disabling it would make the engine number its buses again, which is slow."""
+        """What is off gets zero power: disabling it would make the engine number its nodes again, which is slow."""
         dead = ~state.supply.live[self.network.load_zones].any(axis=1)
         demand = np.where(dead, self._demand, demand)
         loads = self._engine.Loads
         for index in np.flatnonzero(np.abs(demand - self._demand) > 1e-9).tolist():
             load = self.network.loads[index]
-            loads.Name(_short(load.name))
+            loads.Name(short_name(load.name))
             loads.kW(load.kw * demand[index])
             loads.kvar(load.kvar * demand[index])
         self._demand = demand
@@ -172,129 +147,56 @@ class PowerFlow:
                 self._connect(der.name, online)
 
     def _connect(self, der: str, online: bool) -> None:
-        engine = self._engine
+        engine, unit = self._engine, self._engine.Generators
+        model, kw, kvar = self._offline.pop(der) if online else (1, 0.0, 0.0)  # model 7 gives NaN when dead
         if der.startswith("Generator."):  # it would go on injecting through an open terminal
-            engine.Generators.Name(_short(der))
-            model, kw, kvar = self._offline.pop(der) if online else (1, 0.0, 0.0)  # model 7 gives NaN when dead
-            if not online:
-                self._offline[der] = engine.Generators.Model(), engine.Generators.kW(), engine.Generators.kvar()
-            engine.Generators.Model(model)
-            engine.Generators.kW(kw)
-            engine.Generators.kvar(kvar)
-            return
-        engine.Circuit.SetActiveElement(der)
-        if online:
-            del self._offline[der]
-            engine.CktElement.Close(1, 0)
+            unit.Name(short_name(der))
+            was = unit.Model(), unit.kW(), unit.kvar()
+            unit.Model(model)
+            unit.kW(kw)
+            unit.kvar(kvar)
         else:
-            self._offline[der] = 0, 0.0, 0.0
-            engine.CktElement.Open(1, 0)
+            was = model, kw, kvar
+            engine.Circuit.SetActiveElement(der)
+            (engine.CktElement.Close if online else engine.CktElement.Open)(1, 0)
+        if not online:
+            self._offline[der] = was
 
-    def _enable(self, name: str, enabled: bool, normally: bool = True) -> None:
-        if self._enabled.get(name, normally) != enabled:
-            self._engine.Circuit.SetActiveElement(name)
-            self._engine.CktElement.Enabled(enabled)
-            self._enabled[name] = enabled
-            self._nodes_moved |= name.startswith("Vsource.")
+    def _mend_guess(self, state: GridState) -> None:
+        """The engine starts from its last voltages. Those must be zero in a dead area, and not zero at a generator."""
+        network, was_live = self.network, self._shown.supply.live
+        if self._node_order is None or not was_live[network.der_zones[state.der_online]].all():
+            self._engine.YMatrix.SolutionInitialized(False)
+        elif (gone := was_live & ~state.supply.live).any():
+            guess = self._engine.YMatrix.VVector()
+            for place in (np.flatnonzero(gone[network.node_zone[self._node_order]]) + 1).tolist():
+                guess[2 * place] = guess[2 * place + 1] = 0.0
 
-    def _set_tap(self, regulator: str, tap: int) -> None:
-        controls = self._engine.RegControls
-        controls.Name(_short(regulator))
-        if controls.TapNumber() != tap:
-            controls.TapNumber(tap)
-
-    def _steps(self, capacitor: str) -> int:
-        self._engine.Capacitors.Name(_short(capacitor))
-        return 0 if self._engine.CktElement.IsOpen(1, 0) else int(sum(self._engine.Capacitors.States()))
-
-    def _set_steps(self, capacitor: str, steps: int | bool) -> None:
-        """True is all of them. They are added one by one, as a control does, to keep its count of them right."""
-        bank, element, now = self._engine.Capacitors, self._engine.CktElement, self._steps(capacitor)
-        steps = bank.NumSteps() if steps is True else int(steps)
-        if steps != now:
-            for _ in range(bank.NumSteps()):
-                bank.SubtractStep()
-            for _ in range(steps):
-                bank.AddStep()
-            element.Close(1, 0) if steps else element.Open(1, 0)
-
-    def _restore(self, controls: Controls) -> None:
-        if turned := self._reversed ^ controls.reversed:
-            self._turn_round(turned)
-        for name, tap in controls.taps.items():
-            self._set_tap(name, tap)
-        for name, closed in controls.capacitors.items():
-            steps = controls.steps.get(name, 0)
-            self._set_steps(name, steps if closed and steps else closed)
-
-    def _turn_round(self, regulators: frozenset[str]) -> None:
-        """The engine has no setter for a regulator's direction, but a threshold that any flow passes flips it."""
-        engine, thresholds = self._engine, {}
-        for name in self.network.regulators:
-            self._enable(name, name in regulators)
-        for name in regulators:
-            engine.Circuit.SetActiveElement(name)
-            thresholds[name] = engine.Properties.Value("revThreshold")
-            engine.Properties.Value("revThreshold", "-1e9")
-        engine.Solution.SampleControlDevices()
-        engine.CtrlQueue.DoAllQueue()
-        for name, threshold in thresholds.items():
-            engine.Circuit.SetActiveElement(name)
-            engine.Properties.Value("revThreshold", threshold)
-        self._reversed ^= regulators
-
-    def _find_wires(self) -> np.ndarray:
+    def _find_wires(self) -> Indices:
+        """Where each wire stands among the engine's currents."""
         elements = self._engine.PDElements
         sizes = np.multiply(elements.AllNumTerminals(), elements.AllNumConductors())
         start = dict(zip(elements.AllNames(), (np.cumsum(sizes) - sizes).tolist(), strict=True))
         shift = [start[name] - self.wires.start[name] for name in self.wires.branch]
         return np.arange(len(shift)) + np.array(shift, dtype=np.intp)
 
-    def _read(self, state: GridState, converged: bool) -> Flow:
-        engine, network = self._engine, self.network
-        if self._nodes_moved:
+    def _read(self, converged: bool) -> Flow:
+        engine, network, state, present = self._engine, self.network, self._shown, self._present
+        if self._node_order is None:
             self._node_order = np.array([self._node_index[name.lower()] for name in engine.Circuit.YNodeOrder()])
-            self._nodes_moved = False
         volts = np.zeros(len(network.nodes), dtype=complex)
         volts[self._node_order] = np.asarray(engine.Circuit.YNodeVArray()).view(complex)
         amps = np.asarray(engine.PDElements.AllCurrents() if network.branches else []).view(complex)[self._wire_order]
         converged = converged and bool(np.isfinite(volts).all())
-        volts_pu, amps = (np.nan_to_num(values, posinf=0, neginf=0) for values in (volts / self._base_v, amps))
-        if self._parked.any():
-            parked = self._parked[network.node_zone]
-            volts_pu = np.where(parked, self.normal.volts_pu, volts_pu)
-            amps = np.where(parked[self.wires.home], self.normal.amps, amps)
+        volts_pu, amps = np.where(np.isfinite(volts), volts, 0) / self._base_v, np.where(np.isfinite(amps), amps, 0)
+        if not present.all():
+            volts_pu = np.where(present, volts_pu, self.normal.volts_pu)
+            amps = np.where(present[self.wires.home], amps, self.normal.amps)
         supplied = {}
         for name in (*(name for name in network.sources if name not in state.lost), *sorted(state.started)):
-            if name in network.sources and self._is_parked(network.sources[name].nodes):
-                supplied[name] = self.normal.supplied_kva[name]
-            else:
+            if name in state.started or present[network.sources[name].nodes[0]]:
                 engine.Circuit.SetActiveElement(self._formers.get(name, name))
                 supplied[name] = -complex(*engine.CktElement.TotalPowers()[:2])
-        return Flow(network, self.wires, converged, volts_pu, amps, supplied, *self._read_controls())
-
-    def _is_parked(self, nodes: tuple[int, ...]) -> bool:
-        return bool(self._parked[self.network.node_zone[nodes[0]]])
-
-    def _read_controls(self) -> tuple[Controls, frozenset[str]]:
-        engine, taps, steps = self._engine, {}, {}
-        would_reverse = set(self._reversed)
-        for name, regulator in self.network.regulators.items():
-            engine.RegControls.Name(_short(name))
-            taps[name] = engine.RegControls.TapNumber()
-            if regulator.reverse_target_pu is not None and not self._is_parked(regulator.nodes):
-                threshold_kw, winding = float(engine.Properties.Value("revThreshold")), engine.RegControls.Winding()
-                engine.Circuit.SetActiveElement(regulator.transformer)
-                forward_kw = -engine.CktElement.TotalPowers()[2 * winding - 2]
-                if abs(forward_kw) > threshold_kw:
-                    (would_reverse.discard if forward_kw > 0 else would_reverse.add)(name)
-        idle = {name for name in taps if not self._enabled.get(name, True)}
-        self._reversed = frozenset(would_reverse - idle | self._reversed & idle)
-        for name in self.network.capacitors:
-            steps[name] = self._steps(name)
-        closed = {name: count > 0 for name, count in steps.items()}
-        return Controls(taps, closed, self._reversed, steps), frozenset(would_reverse)
-
-
-def _short(name: str) -> str:
-    return name.partition(".")[2]
+            else:
+                supplied[name] = self.normal.supplied_kva[name]
+        return Flow(network, self.wires, converged, volts_pu, amps, supplied, *self._local.read(present))

@@ -113,10 +113,13 @@ class Headroom:
         route_unit[[route.index for route in forest.routes]] = [forest.section_unit[r.section] for r in forest.routes]
         slots = np.flatnonzero(route_unit[area.slot_route] >= 0)
         shunt, unit, loads = area.slot_shunt[slots], route_unit[area.slot_route[slots]], problem.linear.first_der
+        peak = np.where(problem.state.served, problem.state.demand(problem.curve), problem.curve.peak)
+        coldest = area.by_slot(problem.steady * peak, 1.0)[slots]
         kept, rooms, applies = [], [], []
         for row in rows:
             units = [0] if row.when is None else [int(route_unit[route.index]) for route in row.when]
-            if max(units) >= 0 and np.isfinite(room := row.limit.room_with(target.held, target.forced)):
+            room = row.limit.room_with(target.held, target.forced)
+            if max(units) >= 0 and np.maximum(row.effects[slots], 0) @ coldest > room:  # or it cannot bind
                 kept.append(row)
                 rooms.append(room)
                 applies.append(max(units))

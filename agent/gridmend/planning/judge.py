@@ -11,8 +11,8 @@ from gridmend.grid.state import GridState
 from gridmend.grid.steps import Step
 from gridmend.planning.configuration import Target
 from gridmend.planning.lattice import positions
+from gridmend.planning.learning import learn
 from gridmend.planning.limits import Limits
-from gridmend.planning.linearization import learn
 from gridmend.planning.objective import Merit, merit
 from gridmend.planning.problem import Problem
 from gridmend.planning.sequence import Sequencer

@@ -1,10 +1,9 @@
 """Turning what an AC power flow shows into linear limits.
 
 Each limit takes its slopes from the linear model and its constant from the AC power flow, so it is exact at that
-point, losses included. Only limits that are near or exceeded ever become rows.
+point, losses included.
 """
 
-from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
@@ -18,9 +17,6 @@ from gridmend.planning.limits import BankTerm, Limit, Limits, TapTerm, lay_out
 from gridmend.planning.problem import Problem
 from gridmend.planning.verification import Moment
 
-_OPTIMISM = 0.1
-_PER_PHASE = 3  # limits of one kind taken from one power flow, on each phase of each feeder
-
 
 class _Stage(NamedTuple):
     """A regulator on a path."""
@@ -29,63 +25,6 @@ class _Stage(NamedTuple):
     position: int
     direction: int  # +1 if the path runs towards its regulated side
     output: int  # the node after it
-
-
-def seed(problem: Problem, limits: Limits) -> None:
-    """The limits that are plainly in reach: each generator's, and the tightest rating on the way to each tie."""
-    network, start = problem.network, problem.start
-    point = Point(problem, start, limits)
-    for name in network.generators:
-        for kind, sign in (("kw", 1), ("kvar", 1), ("kvar", -1), ("reverse power", 1)):
-            limits.add(point.generator(name, kind, sign))
-    if not start.flow.converged:
-        return
-    outage_kva = 1.5 * problem.curve.peak * float(network.load_kw[problem.reachable].sum()) / 3
-    ties = [name for name in network.switches if name not in problem.state.closed]
-    ends = {node for name in ties for pair in network.branches[name].conductors for node in pair}
-    chosen: dict[int, None] = {}
-    for end in sorted(node for node in ends if network.node_zone[node] in point.area.into):
-        on_the_way = point.wires_to(end)
-        rating_kva = (
-            start.flow.wires.rating_a[on_the_way] * network.bus_kv[network.node_bus[start.flow.wires.node[on_the_way]]]
-        )
-        spare_kva = (problem.envelope.loading - start.flow.loading)[on_the_way] * rating_kva
-        # Of those with about the same room, the one nearest the source carries the most.
-        least = 4 * outage_kva
-        for wire, spare in zip(on_the_way, spare_kva.tolist(), strict=True):
-            if spare < 0.9 * least:
-                chosen[wire], least = None, spare
-    for wire in chosen:
-        # Far from its point a fit may be too strict, and nothing would ever show it. Stage 2 refits for pooled loads.
-        limit, spare = point.loading(wire), max(problem.envelope.loading[wire] - start.flow.loading[wire], 0)
-        limits.add(replace(limit, room=limit.room + _OPTIMISM * spare * (not problem.pooled)))
-
-
-def learn(problem: Problem, limits: Limits, moment: Moment) -> None:
-    """Add a limit for each of the worst violations."""
-    point, taken = Point(problem, moment, limits), Counter[tuple[str, object]]()
-    for limit in point.runaways() if any("voltage" in violation.kind for violation in moment.violations) else ():
-        limits.add(limit)
-    for violation in moment.violations:
-        node = violation.index if "voltage" in violation.kind else int(moment.flow.wires.node[violation.index])
-        if violation.index < 0:
-            limits.add(point.generator(violation.element, violation.kind, 1 if violation.value > 0 else -1))
-        elif node >= 0 and (phase := point.feeder_phase(node)):
-            phase += (violation.element,) * violation.element.startswith("Transformer.")
-            taken[violation.kind, phase] += 1
-            if violation.kind == "loading" and taken[violation.kind, phase] <= _PER_PHASE:
-                limits.add(point.loading(violation.index))
-            elif taken[violation.kind, phase] == 1:
-                for limit in list(point.voltage_with_regulators(violation)):
-                    limits.add(limit)
-
-
-def refit(problem: Problem, limits: Limits, moment: Moment) -> None:
-    """Fit the ratings that are nearly reached here to this power flow, so that stage 2 can use all of them."""
-    point = Point(problem, moment, limits)
-    for limit in limits:
-        if limit.wire >= 0 and 0.85 < moment.flow.loading[limit.wire] / problem.envelope.loading[limit.wire] <= 1:
-            limits.refit(point.loading(limit.wire))
 
 
 class Point:

@@ -6,8 +6,8 @@ import numpy as np
 
 from gridmend.grid.steps import Step
 from gridmend.planning.area import Area
+from gridmend.planning.learning import learn
 from gridmend.planning.limits import Limits
-from gridmend.planning.linearization import learn
 from gridmend.planning.problem import Problem
 from gridmend.planning.verification import Moment, Verifier
 

@@ -11,8 +11,8 @@ from gridmend.planning.area import Area
 from gridmend.planning.choices import survey
 from gridmend.planning.configuration import Target, build, configure
 from gridmend.planning.judge import Candidate, Judge
+from gridmend.planning.learning import learn, refit, seed
 from gridmend.planning.limits import Limits
-from gridmend.planning.linearization import learn, refit, seed
 from gridmend.planning.objective import Merit
 from gridmend.planning.problem import MOST_LOAD_SWITCHES, Problem
 from gridmend.planning.sequence import Sequencer
