@@ -10,7 +10,7 @@ from benchmarks.baseline import CASES, FOLDER, SCENARIOS, isolate
 from gridmend.grid.power_flow import PowerFlow
 from tests.support import referee
 
-OPERATION_KW = 20
+OPERATION_KW = 50
 # From Tables I and II of Poudel and Dubey: kW restored, the switches opened, and how many ties and generators.
 PUBLISHED = [
     (2973.5, "d_sw_220_254 b_sw_136_245 c_sw_195_256", 4, 0),

@@ -36,8 +36,9 @@ def test_stage_one_equals_enumeration_of_all_switch_states(tmp_path, seed):
 
 def test_stage_two_equals_enumeration_of_all_orders(tmp_path):
     compared = transfers = 0
-    for seed in range(100, 250):
-        planner, plan, isolated, commands = exact_plan(tmp_path / str(seed), seed, rules={"loads": {"switchable": []}})
+    for seed in range(100, 280):
+        rules = {"loads": {"switchable": []}, "switches": {"transfer": ["open", "closed"][seed % 2]}}
+        planner, plan, isolated, commands = exact_plan(tmp_path / str(seed), seed, rules=rules)
         if 3 <= len(commands) <= 5:
             assert energy(planner, isolated, commands) == pytest.approx(best_energy(planner, isolated, commands)), seed
             compared, transfers = compared + 1, transfers + ("transfer" in plan.purposes)

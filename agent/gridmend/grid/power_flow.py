@@ -188,7 +188,8 @@ class PowerFlow:
         volts[self._node_order] = np.asarray(engine.Circuit.YNodeVArray()).view(complex)
         amps = np.asarray(engine.PDElements.AllCurrents() if network.branches else []).view(complex)[self._wire_order]
         converged = converged and bool(np.isfinite(volts).all())
-        volts_pu, amps = np.where(np.isfinite(volts), volts, 0) / self._base_v, np.where(np.isfinite(amps), amps, 0)
+        volts_pu = np.asarray(np.where(np.isfinite(volts), volts, 0) / self._base_v, dtype=complex)
+        amps = np.where(np.isfinite(amps), amps, 0)
         if not present.all():
             volts_pu = np.where(present, volts_pu, self.normal.volts_pu)
             amps = np.where(present[self.wires.home], amps, self.normal.amps)
