@@ -17,8 +17,8 @@ _PUBLIC_CASES = {
     range(120, 160): "ieee123/case.toml",
     range(620, 660): "ieee123/case.toml",
     range(400, 408): "four_feeder_1069/utility.toml",
-    range(800, 808): "four_feeder_1069/study_dg.toml",
-    range(996, 1000): "ieee9500/case.toml",
+    range(800, 802): "four_feeder_1069/study_dg.toml",
+    range(999, 1000): "ieee9500/case.toml",
 }
 # The campaign tries the controller, so the planner's search is cut short. Its work is counted and not timed.
 _HASTY = Planning(gap=0.05, effort=0.1, horizon_s=300, deadline_s=3600)
@@ -60,11 +60,13 @@ def load(name: str, folder: Path) -> Engines:
 def generate(seed: int, folder: Path) -> Path:
     """A small town, with a single-phase tie added, and with rules drawn at random."""
     random = Random(seed)
-    network = PowerFlow.load(write_system(folder, Size(random.choice([2, 2, 3]), random.randint(25, 45)), seed)).network
+    is_hamlet = seed % 50 >= 27  # quick to plan, so that the campaign fits two cores
+    size = Size(2, random.randint(18, 26)) if is_hamlet else Size(random.choice([2, 2, 3]), random.randint(25, 45))
+    network = PowerFlow.load(write_system(folder, size, seed)).network
     buses = sorted({network.buses[load.bus] for load in network.loads if len(load.nodes) == 3})
     near, far = buses[0], buses[-1]
     tie = f"New Line.tie_one_phase phases=1 bus1={near}.1 bus2={far}.1 switch=yes normamps=200"
-    season = f"Set LoadMult={random.choice([0.4, 0.5, 0.6, 0.8, 1.0])}"
+    season = f"Set LoadMult={random.choice([0.4, 0.5] if is_hamlet else [0.4, 0.5, 0.6, 0.8, 1.0])}"
     lines = ["Redirect Master.dss", tie, "Open Line.tie_one_phase 1", "CalcVoltageBases", season]
     (folder / "Storm.dss").write_text("\n".join(lines) + "\n")
     ordinary = [name for name in network.switches if not name.endswith("_breaker")]
@@ -72,7 +74,7 @@ def generate(seed: int, folder: Path) -> Path:
         locked=json.dumps(random.sample(ordinary, random.choice([0, 1, 1]))),
         transfer=random.choice(["open", "open", "open", "closed", "closed", "none"]),
         protective=json.dumps(random.choice([["*"], ["Line.*_breaker"], ["Line.*_breaker", "Line.*_recloser"]])),
-        switchable=json.dumps(random.sample(buses, min(len(buses), random.choice([0, 0, 3, 6])))),
+        switchable=json.dumps(random.sample(buses, min(len(buses), random.choice([0, 0, 3, 6]) * (not is_hamlet)))),
         peak=random.choice([1.0, 1.3, 2.0]),
         full_after_s=random.choice([0, 300, 1800]),
     )

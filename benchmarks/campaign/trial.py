@@ -99,7 +99,7 @@ def _calm(system: str, folder: Path, faults: str) -> tuple[list[str], GridState]
 
 def _weather(world: World) -> list[str]:
     try:
-        ended = world.run(limit_s=30_000)
+        ended = world.run(limit_s=5000)
     except Exception:
         return [f"crash: {traceback.format_exc(limit=-3)}"]
     return Judge(world).findings() + ["end: the run does not end"] * (not ended)

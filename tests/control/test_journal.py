@@ -9,6 +9,7 @@ from gridmend.bus.messages.field import Command
 from gridmend.bus.messages.operator import Approve, SetMode, Stop, Tag
 from gridmend.cli import main
 from gridmend.control.controller import Controller
+from gridmend.control.interlocks import INTERLOCKS
 from gridmend.control.journal import Journal, read_journal
 from gridmend.control.replay import replay
 from gridmend.control.settings import Settings
@@ -31,6 +32,7 @@ from tests.control.rig import (
     trips,
     variant,
 )
+from tests.support import ROOT
 
 
 @pytest.fixture
@@ -207,3 +209,10 @@ def test_an_operator_is_told_when_a_tag_could_not_be_written():
     world.seats[0].journal.broken = True
     assert "a restart would lose this" in answer_to(world, world.ask(Tag, device=HEAD, tag="hot_line")).text
     assert world.status.tags
+
+
+def test_the_pilot_guide_lists_every_interlock_and_every_kind_of_entry(journal):
+    guide = (ROOT / "docs/field-pilot.md").read_text()
+    run(fault(), event(100, "repair", MIDDLE), journal=journal)
+    names = {entry.kind for entry in read_journal(journal.path)} | {interlock.__name__ for interlock in INTERLOCKS}
+    assert {name for name in names if f"`{name}`" not in guide} == set()

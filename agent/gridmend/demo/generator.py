@@ -181,7 +181,9 @@ def _case(feeders: dict[str, list[Pole]]) -> str:
 def _telling_fault(poles: list[Pole]) -> str:
     """A line just past the switch that carries most load after the breaker: there is healthy load on both sides."""
     switch = max((pole for pole in poles[1:] if pole.switch), key=Pole.carried_kw)
-    return max((pole for pole in switch.children if not pole.switch), key=Pole.carried_kw).bus
+    lines = [pole for pole in switch.children if not pole.switch]
+    lines = lines or [pole for pole in poles if pole.parent and not pole.switch]  # only switches follow that one
+    return max(lines, key=Pole.carried_kw).bus
 
 
 if __name__ == "__main__":
