@@ -180,10 +180,8 @@ class Judge:
 
     def _is_plainly_an_operator(self, device: str, at_s: float) -> bool:
         """Not if the device cannot report, or if a trip or the agent's own command at that time would explain it."""
-        is_near = [e for e in self._log if e.by != "operator" and abs(e.step.at_s - at_s) < 70]
-        has_twin = any(e.step.device == device for e in is_near) or any(
-            c.device == device for _, c in self._sent.values()
-        )
+        has_twin = any(e.step.device == device and e.step.action == "trip" for e in self._log)
+        has_twin |= any(command.device == device and sent_s <= at_s for sent_s, command in self._sent.values())
         is_muddled = self._scenario.telemetry.points == "minimal" or len(self._world.seats) > 1
         return not has_twin and not is_muddled and not self._failing(device, at_s, "mute", "offline")
 

@@ -173,3 +173,10 @@ def test_a_planner_that_crashes_still_leaves_the_fault_isolated():
     assert world.run()
     assert done(world) == [f"open {SW1}", f"open {SW2}"]
     assert (world.status.phase, world.status.text) == ("blocked", "Planning failed: RuntimeError: no licence.")
+
+
+@pytest.mark.parametrize("points", ["all", "minimal"])
+def test_a_silent_tie_is_polled_before_the_trip_that_it_caused_is_located(points):
+    world = run(fault(), fault(END, 11), failures=[failure(TIE, "silent")], telemetry={"points": points})
+    assert set(world.status.suspect) == {MIDDLE, END}
+    assert trips(world) == [BREAKER, "Line.south_breaker"]

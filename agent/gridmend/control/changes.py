@@ -39,6 +39,7 @@ class Changes:
         self.since_s = 0.0  # when the changes that it last gave out, or is holding, began
         self._pending: tuple[list[Change], float] = ([], 0.0)  # and when they were last added to
         self._reclosing: set[str] = set()
+        self._answers = 0  # how many polls had been answered when they began
 
     @property
     def settle_s(self) -> float:
@@ -52,12 +53,15 @@ class Changes:
         changes = [change for name in sorted(self._points.touched) for change in self._differences(name)]
         foreign = [change for change in changes if not self.is_commanded(change)]
         if not self._pending[0]:
-            self.since_s = now_s
+            self.since_s, self._answers = now_s, self._link.answers
         if foreign != self._pending[0]:
             self._pending = (foreign, now_s)
         reclosing = self._follow_reclosers(foreign)
         latest_s = self.since_s + max(self._settings.reclose_s, self.settle_s)
         until_s = latest_s if reclosing else min(latest_s, self._pending[1] + self.settle_s)
+        if doubtful := self._unseen_close(changes):
+            self._link.refresh(doubtful)
+            until_s = max(until_s, min(latest_s, self._link.retry_s))
         self.wake_s = until_s if foreign and now_s < until_s else None
         if self.wake_s is not None:
             return None
@@ -69,6 +73,16 @@ class Changes:
         if sent is None or sent.moved_s is not None:
             return False
         return change == Change(sent.command.action, sent.command.device, sent.command.value)
+
+    def _unseen_close(self, changes: list[Change]) -> str | None:
+        """A close in flight may have caused a trip without reporting. The fault is located once it has been polled."""
+        sent, link = self._memory.sent, self._link
+        if sent is None or sent.moved_s is not None or sent.command.action not in ("close", "start"):
+            return None
+        is_polled = link.answers > self._answers and link.answered_s >= self.since_s
+        if is_polled or any(map(self.is_commanded, changes)) or all(change.action != "trip" for change in changes):
+            return None
+        return sent.command.device
 
     def _differences(self, name: str) -> list[Change]:
         network, state, point = self._network, self._picture.state, self._points.status[name]

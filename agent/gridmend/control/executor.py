@@ -100,9 +100,8 @@ class Executor:
         if point.changed_at_s is not None and sent.command.field_session == self._link.session:
             sent.retripped = point.changed_at_s != sent.changed_before_s
         else:  # with no time stamp it looks like a stuck switch, and this is the more dangerous of the two
-            sent.retripped = self._link.answered_s >= (
-                self._patience_s(sent) if sent.done_s is None else sent.done_s + 1
-            )
+            sure_s = self._patience_s(sent) if sent.done_s is None else sent.done_s + 1
+            sent.retripped = self._link.answered_s >= sure_s or point.flag_s >= sent.command.time_s
         if sent.retripped:
             self._points.touched.add(sent.command.device)
 

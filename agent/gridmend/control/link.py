@@ -26,6 +26,7 @@ class FieldLink:
         self.offset_s = 0.0  # the field's clock is at least this far ahead of the agent's
         self.round_trip_s = 0.0
         self.answered_s = -math.inf  # when the last request to be answered was sent
+        self.answers = 0
         self.heard_s = -math.inf  # the picture is whole up to this time
         self._sequence = 0  # of the last message applied
         self._highest = 0  # and of the last one seen
@@ -105,6 +106,7 @@ class FieldLink:
         self.heard_s = max(self.heard_s, telemetry.time_s - self.offset_s)
         if asked_s is None:
             return
+        self.answers += 1
         if now_s - asked_s <= self.round_trip_s + RETRY_S:
             self.heard_s = now_s
         self.round_trip_s, self.answered_s = now_s - asked_s, max(self.answered_s, asked_s)
