@@ -313,8 +313,9 @@ class Judge:
         for request in self._accepted(at_s, command):
             stopped = isinstance(request, Stop) or (stopped and not isinstance(request, SetMode))
             approved |= isinstance(request, Approve)
-        if len(self._world.seats) > 1 and any(isinstance(m, SetMode) and s <= at_s for s, m in self._world.said):
-            stopped = False  # the other agent may have been the one to hear it
+        may_be_unanswered = len(self._world.seats) > 1 or self._world.upsets_s
+        if may_be_unanswered and any(isinstance(m, SetMode) and s <= at_s for s, m in self._world.said):
+            stopped = False  # the other agent heard it, or this one died before its answer left
         has_approver = written.get(command.command_id, {}).get("approver") == "pat"
         return not stopped and (mode == "auto" or (mode == "advisory" and approved and has_approver))
 
