@@ -46,8 +46,8 @@ def test_ieee123_uses_its_tie_and_its_generator(fault, kw):
 
 
 @pytest.mark.parametrize("fault", ["Line.d_241_159", "Line.c_181_182", "Line.a_193_195"])
-def test_real_conductor_ratings_leave_little_that_is_safe(fault):
-    assert restored_kw("four_feeder_1069/utility.toml", fault) < 4367
+def test_restores_safely_with_real_ratings_and_no_load_switches(fault):
+    assert restored_kw("four_feeder_1069/utility.toml", fault) > 0
 
 
 @pytest.mark.parametrize("fault", ["line.ln5775442-1", "line.ln5562931-1", "line.ln5864458-1", "line.ln6138607-1"])

@@ -1,6 +1,5 @@
 """The unbalanced AC power flow of any state, solved by OpenDSS."""
 
-import weakref
 from dataclasses import replace
 from pathlib import Path
 
@@ -28,7 +27,6 @@ class PowerFlow:
         self.network, self.wires = network, Wires.of(network)
         self.work = 0  # nodes × control iterations, over all solves
         self._engine = engine or prepare(network.case)[0]
-        weakref.finalize(self, self._engine.Basic.ClearAll).atexit = False  # the library never frees an engine
         self._engine.YMatrix.SolverOptions(_REUSE_FACTORIZATION)
         # Controls that have not settled by then are hunting, and each further iteration costs a factorization.
         self._engine.Solution.MaxControlIterations(min(60 + 2 * len(network.capacitors), 200))
