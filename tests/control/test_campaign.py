@@ -8,7 +8,7 @@ from benchmarks.soak import soak
 from gridmend.control.interlocks import INTERLOCKS
 from tests.control.test_interlocks import CASES, proposal
 
-SLICE = range(40, 70)
+SLICE = [*range(40, 70), 960]  # in the last, a switch fails while its section is already out
 
 
 @pytest.fixture(scope="module")

@@ -16,9 +16,10 @@ class Incidents:
         self._network = picture.network
         self.added_at = -1  # the agent's sequence number when it last located a fault
 
-    def add(self, area: Area, field_s: float, closed_onto: str | None = None) -> None:
-        """A fault that the flags put somewhere in these sections."""
-        memory, found = self._memory, Incident(sections=set(area.sections), field_s=field_s, flagged=area.flagged)
+    def add(self, area: Area, field_s: float, closed_onto: str | None, across: set[int]) -> None:
+        """A fault that the flags put somewhere in these sections, or on an open switch to those `across` it."""
+        memory = self._memory
+        found = Incident(sections=across | area.sections, across=across, field_s=field_s, flagged=area.flagged)
         memory.repaired = False
         explaining = [one for one in memory.incidents if one.branch and one.sections & found.sections]
         explaining += [one for one in memory.incidents if (one.sections, one.field_s) == (found.sections, field_s)]
@@ -26,7 +27,7 @@ class Incidents:
             found = explaining[0]
         else:
             memory.incidents.append(found)
-            opening = "The fault is in" if len(area.sections) == 1 else "The fault is in one of"
+            opening = "The fault is in" if len(found.sections) == 1 else "The fault is in one of"
             self._announce(found, opening if area.flagged else "No flag rules out a second fault in")
         if closed_onto:
             found.never_close.add(closed_onto)
@@ -62,7 +63,7 @@ class Incidents:
         earlier = [one for one in self._memory.incidents if one.field_s <= field_s]
         ended = [one for one in earlier if one.branch == branch]
         for section in () if ended else sorted(self._network.sections_of(branch)):  # a tie trips on both its sides
-            if possible := [one for one in earlier if not one.branch and section in one.sections]:
+            if possible := [one for one in earlier if not one.branch and section in one.sections - one.across]:
                 narrowest = min(possible, key=lambda one: len(one.sections))
                 # A fault that was closed onto has been located twice.
                 ended += [one for one in possible if one is narrowest or one.never_close or narrowest.never_close]
@@ -93,7 +94,7 @@ class Incidents:
         if any(one.branch == branch for one in memory.incidents):
             return
         found = Incident(sections=set(sections), field_s=field_s, branch=branch)
-        matching = [one for one in memory.incidents if not one.branch and one.sections & sections]
+        matching = [one for one in memory.incidents if not one.branch and (one.sections - one.across) & sections]
         if matching:
             located = min(matching, key=lambda one: len(one.sections))
             found.never_close, found.field_s = located.never_close, min(field_s, located.field_s)

@@ -27,6 +27,7 @@ class Incident(Stored):
     """One fault, as the sections that may hold it."""
 
     sections: set[int]
+    across: set[int] = set()  # of those, the ones beyond an open switch: no fault inside them explains the trip
     field_s: float  # when it happened, on the field's clock
     branch: str | None = None  # known only if an outage system has located it
     flagged: bool = True  # false if it is suspect only for want of a flag, beside a fault that the flags do show

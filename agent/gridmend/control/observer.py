@@ -167,19 +167,19 @@ class Observer:
         stamps = [stamp for name in devices if (stamp := status[name].changed_at_s) is not None]
         field_s = min(stamps, default=since_s + self._link.offset_s)
         for area in sorted(areas, key=lambda area: area.flagged):  # a repair that is already known ends them all
-            self._incidents.add(self._with_damaged_ties(area), field_s, self._closed_onto(area.sections))
+            self._incidents.add(area, field_s, self._closed_onto(area.sections), self._across_damaged_ties(area))
         if not areas:
             memory.failed |= {name: "it tripped" for name in faulted if name in network.generators}
         self._points.spend_flags()
 
-    def _with_damaged_ties(self, area: Area) -> Area:
+    def _across_damaged_ties(self, area: Area) -> set[int]:
         """An open switch whose flag has gone bad may be the fault itself. A live far side would have tripped too."""
         network, state = self._network, self._picture.state
         around = {name for section in area.sections for name in network.sections[section].switches} - state.closed
         beyond = {
             s for name in around if not self._points.status[name].flag_good for s in network.switches[name].sections
         }
-        return Area(area.sections | (beyond - live_sections(network, state.supply)), area.flagged)
+        return beyond - live_sections(network, state.supply) - area.sections
 
     def _closed_onto(self, area: frozenset[int]) -> str | None:
         last_s, recently_s = self._memory.last_moved_s, self._network.case.switches.operate_s + self.changes.settle_s
