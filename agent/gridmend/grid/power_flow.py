@@ -17,17 +17,17 @@ from gridmend.grid.preparation import former_source, prepare
 from gridmend.grid.reader import read_network
 from gridmend.grid.state import GridState
 
-_REUSE_FACTORIZATION = 2  # a tap change updates the admittance matrix in place, and keeps its symbolic factors
-
 
 class PowerFlow:
-    """One engine, for one thread. Taps and capacitors carry over from one `solve` to the next, as in the field."""
+    """One engine, for one thread. Taps and capacitors carry over from one `solve` to the next, as in the field.
+
+    The engine's options to reuse a factorization are left off: they leak memory at every switching.
+    """
 
     def __init__(self, network: Network, engine: Engine | None = None) -> None:
         self.network, self.wires = network, Wires.of(network)
         self.work = 0  # nodes × control iterations, over all solves
         self._engine = engine or prepare(network.case)[0]
-        self._engine.YMatrix.SolverOptions(_REUSE_FACTORIZATION)
         # Controls that have not settled by then are hunting, and each further iteration costs a factorization.
         self._engine.Solution.MaxControlIterations(min(60 + 2 * len(network.capacitors), 200))
         self._local = LocalControls(self._engine, network)
