@@ -1,11 +1,14 @@
 """Rules for the whole suite."""
 
 import os
+import signal
 
 import pytest
 
 # Tests run side by side, and a thread pool in each process would only take the others' time.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# A suite that was started in the background ignores Ctrl-C, and the processes that tests interrupt would inherit that.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 def _fail_if_skipped_in_ci(report):
