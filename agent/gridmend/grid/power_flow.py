@@ -66,6 +66,9 @@ class PowerFlow:
         self._repark(state, demand, start or self._controls)
         if start is not None:
             self._local.restore(start)
+        if start is self.normal.controls:  # a new beginning: neither dead loads nor the first guess may carry over
+            self._set_loads(np.where(state.served, self._demand, 1.0))
+            self._engine.YMatrix.SolutionInitialized(False)
         self._show(state, demand)
         try:
             self._engine.Solution.Solve()
@@ -132,17 +135,19 @@ class PowerFlow:
     def _show_demand(self, state: GridState, demand: Floats) -> None:
         """What is off gets zero power: disabling it would make the engine number its nodes again, which is slow."""
         dead = ~state.supply.live[self.network.load_zones].any(axis=1)
-        demand = np.where(dead, self._demand, demand)
+        self._set_loads(np.where(dead, self._demand, demand))
+        for der, online in zip(self.network.ders, state.der_online.tolist(), strict=True):
+            if online == (der.name in self._offline):
+                self._connect(der.name, online)
+
+    def _set_loads(self, demand: Floats) -> None:
         loads = self._engine.Loads
-        for index in np.flatnonzero(np.abs(demand - self._demand) > 1e-9).tolist():
+        for index in np.flatnonzero(demand != self._demand).tolist():
             load = self.network.loads[index]
             loads.Name(short_name(load.name))
             loads.kW(load.kw * demand[index])
             loads.kvar(load.kvar * demand[index])
         self._demand = demand
-        for der, online in zip(self.network.ders, state.der_online.tolist(), strict=True):
-            if online == (der.name in self._offline):
-                self._connect(der.name, online)
 
     def _connect(self, der: str, online: bool) -> None:
         engine, unit = self._engine, self._engine.Generators

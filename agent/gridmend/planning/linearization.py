@@ -205,4 +205,4 @@ class Point:
             return limit
         drawn = row.effects @ problem.present.by_slot(problem.start.demand, 1.0)
         excess = float(drawn - limit.room_with(problem.state.held, problem.state.forced))
-        return replace(limit, room=limit.room + excess + 1e-7) if excess > -1e-7 else limit
+        return replace(limit, room=limit.room + excess + 2e-5) if excess > -2e-5 else limit

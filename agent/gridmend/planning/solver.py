@@ -127,4 +127,6 @@ def weighted(terms: Iterable[tuple[float, Expr]]) -> Expr:
                 weights[var] = weights.get(var, 0.0) + weight * inner
         else:
             constant += weight * term
-    return mip.LinExpr(const=float(constant), expr={var: float(w) for var, w in weights.items() if abs(w) > 1e-8})
+    # The last bits of a sum vary with memory alignment, and would break ties differently from run to run.
+    rounded = {var: round(float(weight), 7) for var, weight in weights.items() if abs(weight) > 1e-7}
+    return mip.LinExpr(const=round(float(constant), 7), expr=rounded)
