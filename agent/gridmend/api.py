@@ -19,7 +19,7 @@ from gridmend.planning.planner import Planner
 
 
 class Grid:
-    """A loaded case. It owns one OpenDSS engine, so use it from one thread at a time."""
+    """A loaded case. It owns one OpenDSS engine, so keep it in the thread that loaded it."""
 
     def __init__(self, case: str | PathLike[str]) -> None:
         self._planner = Planner(PowerFlow.load(Path(case)))
