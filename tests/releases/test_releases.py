@@ -1,0 +1,149 @@
+"""What an earlier release wrote opens whole and goes on, and what it offered still works."""
+
+import json
+import shutil
+from pathlib import Path
+
+import httpx
+import jsonschema
+import pytest
+
+import gridmend as api
+from gridmend.bus.codec import decode
+from gridmend.bus.messages.base import Channel
+from gridmend.bus.mqtt import Connection
+from gridmend.bus.point_map import read_point_map
+from gridmend.console.server import serve
+from gridmend.grid.power_flow import PowerFlow
+from tests.bus.lab import collect, lab, steps_of, until  # noqa: F401
+from tests.cli.conftest import gridmend  # noqa: F401
+from tests.releases import record
+from tests.support import ROOT, referee
+
+RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/interface.json"))
+
+
+@pytest.fixture(params=RELEASES, ids=lambda path: path.name)
+def old(request, tmp_path):
+    return shutil.copytree(request.param, tmp_path / "old")
+
+
+def read(path):
+    return json.loads(path.read_text())
+
+
+def holds(new, old):
+    """Whether everything in the old JSON value is in the new one."""
+    if isinstance(old, dict):
+        return isinstance(new, dict) and all(key in new and holds(new[key], value) for key, value in old.items())
+    if isinstance(old, list):
+        return isinstance(new, list) and len(new) == len(old) and all(map(holds, new, old))
+    return new == old
+
+
+def test_the_python_api_keeps_its_names_and_parameters(old):
+    now = record.python_api()
+    for name, parameters in read(old / "interface.json")["api"].items():
+        assert [each for each in now[name] if each in parameters] == parameters, name
+        assert all("=" in each or "*" in each for each in now[name] if each not in parameters), name
+
+
+def test_every_command_keeps_its_flags_and_requires_no_more(old):
+    now = record.flags()
+    for command, flags in read(old / "interface.json")["flags"].items():
+        assert flags.keys() <= now[command].keys(), command
+        assert all(flags.get(flag) for flag, is_required in now[command].items() if is_required), command
+
+
+def test_a_message_is_read_whole_and_keeps_its_topic_and_schema(old):
+    for topic, fields in read(old / "messages.json").items():
+        message = decode(json.dumps(fields).encode())
+        assert f"gridmend/default/{message.subtopic}" == topic
+        assert holds(message.model_dump(mode="json"), fields), topic
+        jsonschema.validate(fields, read(ROOT / f"schemas/{message.kind}.json"))
+
+
+def test_a_schema_keeps_its_fields_and_their_words(old):
+    """A reader that was written against the old schema would refuse a new word, such as a new phase."""
+    for kind, schema in read(old / "schemas.json").items():
+        now = read(ROOT / f"schemas/{kind}.json")
+        for before, after in [(schema, now), *((part, now["$defs"][n]) for n, part in schema.get("$defs", {}).items())]:
+            assert after.get("required") == before.get("required"), kind
+            for name, field in before["properties"].items():
+                described = {"description": "", "title": ""}
+                assert after["properties"][name] | described == field | described, f"{kind}.{name}"
+
+
+def test_a_plan_is_still_verified_and_a_new_one_has_its_fields(old):
+    grid, plan = api.load_case(old / "case.toml"), read(old / "plan.json")
+    verdict = grid.verify(plan["steps"])
+    assert (verdict.ok, verdict.settled.restored_kw) == (True, plan["restored_kw"])
+    new = grid.plan("Line.n3_n4").to_dict()
+    assert (new.keys() >= plan.keys(), new["restored_kw"]) == (True, plan["restored_kw"])
+
+
+def test_a_point_map_is_read_whole(old):
+    point_map = read_point_map(old / "points.csv", PowerFlow.load(old / "case.toml").network)
+    assert (len(point_map.points), point_map.warnings) == (len((old / "points.csv").read_text().splitlines()) - 1, [])
+
+
+def test_a_run_folder_gives_the_same_switching_order(old, gridmend):  # noqa: F811
+    assert gridmend("report", old / "run", "--case", old / "case.toml", "--out", old / "again").code == 0
+    assert (old / "again/switching.csv").read_text() == (old / "run/switching.csv").read_text()
+
+
+@pytest.mark.parametrize("journal", ["journal.sqlite", "run/journal.sqlite"])
+def test_a_journal_is_replayed_and_reported(old, gridmend, journal):  # noqa: F811
+    replayed = gridmend("replay", old / journal, "--case", old / "case.toml")
+    assert replayed.code == 0, replayed.out
+    assert "open Line.north_sw1" in replayed.out
+    assert gridmend("report", old / journal, "--case", old / "case.toml", "--out", old / "again").code == 0
+
+
+def test_a_study_resumes(old, gridmend):  # noqa: F811
+    before = (old / "study/progress.jsonl").read_text()
+    resumed = gridmend("study", old / "case.toml", "--out", old / "study", "--jobs", 1)
+    assert (resumed.code, f"Resuming: {len(before.splitlines())} of" in resumed.out) == (0, True)
+    assert (old / "study/progress.jsonl").read_text().startswith(before)
+
+
+def test_an_outage_goes_on_with_its_tag_and_its_stop(old, lab, gridmend):  # noqa: F811
+    broker, ports = lab.broker(), {"agent": record.free_port(), "simulator": record.free_port()}
+    sim = ("sim", "case.toml", "--speed=4", "--state=simulator.json", "--out=out")
+    agent = ("agent", "case.toml", "--journal=journal.sqlite")
+    processes = [
+        lab.gridmend(*command, broker.option, f"--metrics-port={ports[name]}", cwd=old)
+        for name, command in (("simulator", sim), ("agent", agent))
+    ]
+
+    def status():
+        return json.loads(gridmend("status", "--json", broker.option).out)
+
+    processes[1].says("in charge")
+    until(lambda: status()["phase"] == "stopped")
+    assert holds(status(), {"suspect": ["Line.n3_n4"], "tags": [{"device": "Line.n5_n6", "note": "Tree work"}]})
+    for name, metrics in read(old / "interface.json")["metrics"].items():
+        assert set(metrics) <= set(record.metrics(ports[name]))
+
+    with Connection(broker.address, "default", {Channel.AGENT}) as listener:
+        assert gridmend("mode", "auto", broker.option).code == 0
+        until(lambda: status()["restored_kw"] == 600, "the section before the fault")
+        assert gridmend("untag", "Line.n5_n6", broker.option).code == 0
+        until(lambda: status()["restored_kw"] == 1300, "the section that was tagged")
+        for message in collect(listener, 1):
+            jsonschema.validate(message.model_dump(mode="json"), read(old / "schemas.json")[message.kind])
+    for process in processes:
+        process.terminate()
+        process.ends_with(0)
+    assert referee(old / "case.toml", steps_of(old / "out"))["broken"] == []
+
+
+def test_the_consoles_routes_answer(old, lab):  # noqa: F811
+    with serve(old / "case.toml", lab.broker().address, "default") as address:
+        url, token = address.split("#token=")
+        with httpx.Client(base_url=url, trust_env=False, headers={"Authorization": f"Bearer {token}"}) as http:
+            for route in ("", "healthz", "api/grid", "api/view?after=0", "api/device?name=Line.tie"):
+                assert http.get(route).status_code == 200, route
+            assert http.get("api/preview?step=0").json() == {"detail": "The plan has no such step."}
+            refused = http.post("api/actions", json={"kind": "fault", "device": "Line.n3_n4"}).json()
+            assert refused == {"accepted": False, "text": "Only a simulator takes faults and repairs."}
