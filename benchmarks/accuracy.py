@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.baseline import FOLDER
-from gridmend.grid.power_flow import PowerFlow
+from gridmend.grid.opendss.power_flow import PowerFlow
 from gridmend.grid.state import GridState
 from gridmend.grid.topology import feeder_heads
 from gridmend.planning.area import Area

@@ -17,7 +17,7 @@ from pathlib import Path
 
 from benchmarks import baseline_model
 from gridmend.grid.network import Network
-from gridmend.grid.power_flow import PowerFlow
+from gridmend.grid.opendss.power_flow import PowerFlow
 from gridmend.grid.state import GridState
 from gridmend.grid.steps import Step
 from gridmend.grid.topology import clearing_devices

@@ -17,7 +17,7 @@ from benchmarks.simulation import shared_case
 from gridmend import demo
 from gridmend.console.drawing.diagram import geometry, picture
 from gridmend.console.pages import SHARED_SCRIPTS, STATIC
-from gridmend.grid.power_flow import PowerFlow
+from gridmend.grid.opendss.power_flow import PowerFlow
 from gridmend.grid.state import GridState
 from gridmend.grid.steps import Step
 from gridmend.grid.topology import clearing_devices

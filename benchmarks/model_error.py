@@ -16,7 +16,7 @@ from gridmend.bus.messages.operator import Seen, SetMode
 from gridmend.control.controller import Controller
 from gridmend.control.settings import Settings
 from gridmend.grid.case import read_case
-from gridmend.grid.power_flow import PowerFlow
+from gridmend.grid.opendss.power_flow import PowerFlow
 from gridmend.planning.planner import Planner
 from gridmend_sim.field import Field
 from gridmend_sim.scenario import Scenario

@@ -7,7 +7,7 @@ from typing import Any
 
 import gridmend
 from benchmarks.baseline import CASES, FOLDER, SCENARIOS, isolate
-from gridmend.grid.power_flow import PowerFlow
+from gridmend.grid.opendss.power_flow import PowerFlow
 from tests.support import referee
 
 OPERATION_KW = 50

@@ -29,7 +29,7 @@ from gridmend.bus.messages.field import Command, CommandResult
 from gridmend.bus.monitor import Monitor
 from gridmend.bus.mqtt import Connection
 from gridmend.demo import CASE
-from gridmend.grid.power_flow import PowerFlow
+from gridmend.grid.opendss.power_flow import PowerFlow
 from tests.bus.lab import Lab
 
 BUSES = ("embedded", "mosquitto", "helics")

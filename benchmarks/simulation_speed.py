@@ -9,7 +9,7 @@ import time
 from pathlib import Path
 
 from benchmarks.simulation import carry_out, cosim, events, shared_case
-from gridmend.grid.power_flow import PowerFlow
+from gridmend.grid.opendss.power_flow import PowerFlow
 from gridmend.grid.steps import Step
 from gridmend_sim.field import Field
 from gridmend_sim.scenario import Event, Scenario

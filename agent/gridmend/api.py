@@ -12,7 +12,7 @@ from gridmend.errors import InputError
 from gridmend.files import validate
 from gridmend.grid.case import Planning
 from gridmend.grid.network import Network
-from gridmend.grid.power_flow import PowerFlow
+from gridmend.grid.opendss.power_flow import PowerFlow
 from gridmend.grid.steps import Action, Step
 from gridmend.planning.plan import Plan, Situation, Verdict
 from gridmend.planning.planner import Planner

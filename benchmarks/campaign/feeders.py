@@ -8,7 +8,7 @@ from random import Random
 from benchmarks.campaign.world import Engines
 from gridmend.demo.generator import Size, write_system
 from gridmend.grid.case import Planning, read_case
-from gridmend.grid.power_flow import PowerFlow
+from gridmend.grid.opendss.power_flow import PowerFlow
 
 PUBLIC = Path(__file__).resolve().parents[3] / "shared" / "feeders"
 STORMS_PER_SYSTEM = 20

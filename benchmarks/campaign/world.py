@@ -19,7 +19,7 @@ from gridmend.control.journal import Entry, JournalError
 from gridmend.control.scribe import Store
 from gridmend.control.settings import Settings
 from gridmend.grid.case import Case
-from gridmend.grid.power_flow import PowerFlow
+from gridmend.grid.opendss.power_flow import PowerFlow
 from gridmend.planning.planner import Planner
 from gridmend_sim.field import Field
 from gridmend_sim.scenario import Scenario

@@ -12,7 +12,7 @@ from gridmend.bus.messages.field import Claim, Command, Injection, SnapshotReque
 from gridmend.errors import InputError
 from gridmend.grid.flow import Flow
 from gridmend.grid.network import Floats
-from gridmend.grid.power_flow import PowerFlow
+from gridmend.grid.opendss.power_flow import PowerFlow
 from gridmend.grid.state import GridState
 from gridmend.grid.steps import Step
 from gridmend_sim.commands import REMEMBERED_IDS, Commands

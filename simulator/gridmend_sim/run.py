@@ -18,7 +18,7 @@ from gridmend.bus.messages.field import SnapshotRequest
 from gridmend.bus.monitor import Reading
 from gridmend.errors import InputError
 from gridmend.files import read_text
-from gridmend.grid.power_flow import PowerFlow
+from gridmend.grid.opendss.power_flow import PowerFlow
 from gridmend_sim.field import Field
 from gridmend_sim.scenario import Scenario, read_scenario
 

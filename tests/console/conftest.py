@@ -1,7 +1,7 @@
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
-from gridmend.grid.power_flow import PowerFlow
+from gridmend.grid.opendss.power_flow import PowerFlow
 from tests.bus.lab import PATIENCE_S, lab, program  # noqa: F401
 from tests.cli.conftest import gridmend  # noqa: F401
 from tests.console.village import CASE

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from gridmend.console.drawing.diagram import geometry, picture
-from gridmend.grid.power_flow import PowerFlow
+from gridmend.grid.opendss.power_flow import PowerFlow
 from gridmend.grid.state import GridState
 from gridmend.grid.steps import Step
 from tests.console.village import copy_of_village

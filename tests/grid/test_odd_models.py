@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from gridmend.errors import InputError
-from gridmend.grid.power_flow import PowerFlow
+from gridmend.grid.opendss.power_flow import PowerFlow
 from gridmend.grid.state import GridState
 from gridmend.grid.steps import Step
 from tests.support import feeder

@@ -4,8 +4,8 @@ import random
 
 import pytest
 
-from gridmend.grid import parking
-from gridmend.grid.power_flow import PowerFlow
+from gridmend.grid.opendss import pruning as parking
+from gridmend.grid.opendss.power_flow import PowerFlow
 from gridmend.grid.state import GridState
 from gridmend.grid.steps import Step
 from tests.planning.networks import planner_for, regulator, section, tie, write_case

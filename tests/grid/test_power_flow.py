@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from gridmend.grid.power_flow import PowerFlow
+from gridmend.grid.opendss.power_flow import PowerFlow
 from gridmend.grid.state import GridState
 from gridmend.grid.steps import Step
 from tests.planning.networks import section, tie, write_case

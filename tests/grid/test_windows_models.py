@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 from gridmend.errors import InputError
-from gridmend.grid.engine import compile_model
+from gridmend.grid.opendss.engine import compile_model
 
 CIRCUIT = "Clear\nNew Circuit.c bus1=a basekv=12.47\nNew Line.l bus1=a bus2=b\n"
 LOAD = "New Load.café bus1=b kv=12.47 kw=42 ! 20 °C\n"

@@ -7,7 +7,7 @@ import pytest
 
 from gridmend import demo
 from gridmend.demo.generator import DEMO, Size, small_size, write_system
-from gridmend.grid.power_flow import PowerFlow
+from gridmend.grid.opendss.power_flow import PowerFlow
 from gridmend.grid.survey import survey
 
 

@@ -2,7 +2,7 @@
 
 import random
 
-from gridmend.grid.power_flow import PowerFlow
+from gridmend.grid.opendss.power_flow import PowerFlow
 from gridmend.planning.planner import Planner
 
 SWITCH = "switch=yes r1=1e-3 r0=1e-3 x1=0 x0=0 c1=0 c0=0 length=1 normamps=2000"

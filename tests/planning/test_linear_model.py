@@ -3,7 +3,7 @@
 import pytest
 
 from benchmarks.accuracy import errors
-from gridmend.grid.power_flow import PowerFlow
+from gridmend.grid.opendss.power_flow import PowerFlow
 from tests.planning.networks import section, write_case
 from tests.support import feeder
 

@@ -14,7 +14,7 @@ from gridmend.bus.messages.base import Channel
 from gridmend.bus.mqtt import Connection
 from gridmend.bus.point_map import read_point_map
 from gridmend.console.server import serve
-from gridmend.grid.power_flow import PowerFlow
+from gridmend.grid.opendss.power_flow import PowerFlow
 from tests.bus.lab import collect, lab, steps_of, until  # noqa: F401
 from tests.cli.conftest import gridmend  # noqa: F401
 from tests.releases import record

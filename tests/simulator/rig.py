@@ -7,7 +7,7 @@ from functools import cache
 
 from gridmend.bus.messages.base import Author
 from gridmend.bus.messages.field import Command, CommandResult, Injection, SnapshotRequest, Telemetry
-from gridmend.grid.power_flow import PowerFlow
+from gridmend.grid.opendss.power_flow import PowerFlow
 from gridmend_sim.field import Field
 from gridmend_sim.scenario import Scenario
 from tests.support import ROOT, feeder

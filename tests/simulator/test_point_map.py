@@ -5,7 +5,7 @@ import pytest
 
 from gridmend.bus.point_map import read_point_map, write_template
 from gridmend.errors import InputError
-from gridmend.grid.power_flow import PowerFlow
+from gridmend.grid.opendss.power_flow import PowerFlow
 from tests.simulator.rig import BREAKER, power_flow
 
 CLEAN = """device,quantity,address,scale,sign,invert

@@ -2,7 +2,7 @@
 
 import pytest
 
-from gridmend.grid.power_flow import PowerFlow
+from gridmend.grid.opendss.power_flow import PowerFlow
 from gridmend.planning.planner import Planner
 from tests.simulator.rig import Rig, event, power_flow
 from tests.support import feeder, referee

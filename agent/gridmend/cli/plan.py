@@ -37,7 +37,7 @@ def plan(
         raise InputError(f"--outage-s: must be 0 or more seconds, not {outage_s:g}.")
     with chatter_to_stderr():
         from gridmend.grid.case import read_case
-        from gridmend.grid.power_flow import PowerFlow
+        from gridmend.grid.opendss.power_flow import PowerFlow
         from gridmend.planning.planner import Planner
 
         settings = read_case(case)

@@ -33,7 +33,7 @@ def report(
     from gridmend.console.report.from_journal import case_of, journal_record
     from gridmend.console.report.from_run import EXECUTED, JOURNAL, run_record
     from gridmend.console.report.reliability import Assumptions
-    from gridmend.grid.power_flow import PowerFlow
+    from gridmend.grid.opendss.power_flow import PowerFlow
 
     if math.isnan(repair_s + crew_s):
         raise InputError("--repair-s and --crew-s must be numbers.")

@@ -18,7 +18,7 @@ from gridmend.console.live.guard import Guard, is_loopback
 from gridmend.console.live.routes import build_app
 from gridmend.errors import InputError
 from gridmend.files import read_text
-from gridmend.grid.power_flow import PowerFlow
+from gridmend.grid.opendss.power_flow import PowerFlow
 
 TOKEN = "GRIDMEND_CONSOLE_TOKEN"
 

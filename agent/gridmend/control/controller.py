@@ -32,7 +32,7 @@ from gridmend.control.recorder import Recorder
 from gridmend.control.settings import Settings
 from gridmend.control.status import describe
 from gridmend.control.strategy import Grounds, Strategy
-from gridmend.grid.power_flow import PowerFlow
+from gridmend.grid.opendss.power_flow import PowerFlow
 
 _REQUESTS = get_args(OperatorRequest)
 _AT_REST: frozenset[Phase] = frozenset({"watching", "approval", "stopped"})

@@ -10,8 +10,8 @@ from gridmend.control import interlocks
 from gridmend.control.constraints import Constraints
 from gridmend.control.memory import Memory
 from gridmend.control.picture import Picture, after
-from gridmend.grid.envelope import LOADING_TOLERANCE, VOLTAGE_TOLERANCE_PU, Violation
 from gridmend.grid.flow import Flow
+from gridmend.grid.operating_limits import LOADING_TOLERANCE, VOLTAGE_TOLERANCE_PU, Violation
 from gridmend.grid.state import GridState
 from gridmend.grid.steps import Step
 

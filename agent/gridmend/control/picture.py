@@ -8,9 +8,9 @@ import numpy as np
 from gridmend.control.estimation import Estimate
 from gridmend.control.memory import Memory, SavedGrid
 from gridmend.control.points import Point
-from gridmend.grid.envelope import Envelope, Violation
 from gridmend.grid.flow import Controls, Flow
-from gridmend.grid.power_flow import PowerFlow
+from gridmend.grid.opendss.power_flow import PowerFlow
+from gridmend.grid.operating_limits import Envelope, Violation
 from gridmend.grid.state import GridState
 from gridmend.grid.steps import Step
 from gridmend.grid.topology import feeder_heads

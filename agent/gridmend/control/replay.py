@@ -13,7 +13,7 @@ from gridmend.control.jobs import Job, Outcome
 from gridmend.control.journal import Entry, JournalError, read_journal
 from gridmend.control.settings import Settings
 from gridmend.errors import InputError
-from gridmend.grid.power_flow import PowerFlow
+from gridmend.grid.opendss.power_flow import PowerFlow
 from gridmend.grid.steps import Step
 from gridmend.planning.planner import Planner
 

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gridmend.grid.envelope import Envelope
 from gridmend.grid.flow import Flow
 from gridmend.grid.network import Mask, Network
+from gridmend.grid.operating_limits import Envelope
 from gridmend.grid.state import GridState
 from gridmend.grid.topology import clearing_devices, feeder_heads, zone_feeders
 

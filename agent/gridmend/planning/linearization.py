@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gridmend.grid.envelope import Violation
 from gridmend.grid.network import Floats, Regulator
+from gridmend.grid.operating_limits import Violation
 from gridmend.planning.area import Area
 from gridmend.planning.limits import BankTerm, Limit, Limits, TapTerm, lay_out
 from gridmend.planning.problem import Problem

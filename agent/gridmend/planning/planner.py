@@ -8,7 +8,7 @@ import numpy as np
 
 from gridmend.errors import InputError
 from gridmend.grid.case import Planning
-from gridmend.grid.power_flow import PowerFlow
+from gridmend.grid.opendss.power_flow import PowerFlow
 from gridmend.grid.state import GridState
 from gridmend.grid.steps import Step
 from gridmend.grid.topology import clearing_devices, feeder_heads

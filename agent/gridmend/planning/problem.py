@@ -8,8 +8,8 @@ import numpy as np
 
 from gridmend.grid.case import ColdLoad, Planning
 from gridmend.grid.cold_load import cold_factor
-from gridmend.grid.envelope import Envelope
 from gridmend.grid.network import Floats, Mask, Network
+from gridmend.grid.operating_limits import Envelope
 from gridmend.grid.state import GridState
 from gridmend.grid.topology import zone_feeders
 from gridmend.planning.area import Area

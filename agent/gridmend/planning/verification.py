@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gridmend.grid.envelope import Envelope, Violation
 from gridmend.grid.flow import Flow
 from gridmend.grid.network import Floats
-from gridmend.grid.power_flow import PowerFlow
+from gridmend.grid.opendss.power_flow import PowerFlow
+from gridmend.grid.operating_limits import Envelope, Violation
 from gridmend.grid.state import GridState
 from gridmend.grid.steps import Step
 from gridmend.grid.topology import feeder_heads

@@ -10,7 +10,7 @@ from gridmend.console.report.reliability import Assumptions
 from gridmend.console.report.story import switching_order
 from gridmend.console.report.tables import write_series, write_switching
 from gridmend.console.report.timeline import timeline
-from gridmend.grid.power_flow import PowerFlow
+from gridmend.grid.opendss.power_flow import PowerFlow
 from gridmend.planning.plan import Plan
 
 

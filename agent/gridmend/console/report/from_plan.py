@@ -6,7 +6,7 @@ import numpy as np
 
 from gridmend.console.report.record import Entry, Planned, Reading, Record, Sample, faults_in
 from gridmend.console.report.timeline import settled_s
-from gridmend.grid.power_flow import PowerFlow
+from gridmend.grid.opendss.power_flow import PowerFlow
 from gridmend.grid.state import GridState
 from gridmend.planning.plan import Plan, Situation
 from gridmend.planning.verification import Verifier

@@ -11,7 +11,7 @@ from pydantic import TypeAdapter, ValidationError
 
 from gridmend.console.study.trials import Outcome, Trial
 from gridmend.errors import InputError
-from gridmend.grid.power_flow import PowerFlow
+from gridmend.grid.opendss.power_flow import PowerFlow
 
 
 @dataclass(frozen=True)

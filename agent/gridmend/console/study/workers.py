@@ -16,7 +16,7 @@ from pathlib import Path
 from gridmend.console.study.progress import fingerprint
 from gridmend.console.study.trials import Outcome, Trial, run_trial
 from gridmend.errors import InputError
-from gridmend.grid.power_flow import PowerFlow
+from gridmend.grid.opendss.power_flow import PowerFlow
 from gridmend.planning.planner import Planner
 
 QUEUED = 256  # trials handed out at once

@@ -15,7 +15,7 @@ from gridmend.control.journal import Journal
 from gridmend.control.scribe import recall
 from gridmend.control.service.agent import Agent
 from gridmend.control.settings import Settings
-from gridmend.grid.power_flow import PowerFlow
+from gridmend.grid.opendss.power_flow import PowerFlow
 from gridmend.planning.planner import Planner
 
 log = logging.getLogger(__name__)

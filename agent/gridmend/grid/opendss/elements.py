@@ -9,8 +9,8 @@ import numpy as np
 
 from gridmend.errors import InputError
 from gridmend.grid.case import Case, matches
-from gridmend.grid.engine import Engine
 from gridmend.grid.network import TAP_STEP_PU, Branch, Capacitor, Generator, Load, Phasors, Regulator, Shunt, Source
+from gridmend.grid.opendss.engine import Engine
 
 RATED_FROM_KV = 1.0
 _UNRATED = ("Reactor.", "Capacitor.")

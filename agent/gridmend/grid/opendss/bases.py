@@ -11,7 +11,7 @@ from collections.abc import Iterator
 import networkx as nx
 import numpy as np
 
-from gridmend.grid.engine import Engine
+from gridmend.grid.opendss.engine import Engine
 
 _DEAD_V = 1.0
 

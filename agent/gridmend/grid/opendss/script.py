@@ -14,8 +14,8 @@ from opendssdirect import DSSException
 
 from gridmend.errors import InputError, suggest
 from gridmend.files import MAX_NESTING, read_bytes, read_text, resolve, why_unreadable
-from gridmend.grid import data_files
-from gridmend.grid.syntax import Parameter, Vocabulary, parameters, properties_of
+from gridmend.grid.opendss import data_files
+from gridmend.grid.opendss.syntax import Parameter, Vocabulary, parameters, properties_of
 
 MAX_FILES = 20_000
 MAX_COMMANDS = 5_000_000

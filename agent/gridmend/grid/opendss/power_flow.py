@@ -8,13 +8,13 @@ from opendssdirect import DSSException
 
 from gridmend.grid.case import Case, read_case
 from gridmend.grid.consistency import check_names
-from gridmend.grid.engine import Engine
 from gridmend.grid.flow import Controls, Flow, Wires
-from gridmend.grid.local_controls import LocalControls
 from gridmend.grid.network import Floats, Indices, Network, short_name
-from gridmend.grid.parking import Parking
-from gridmend.grid.preparation import former_source, prepare
-from gridmend.grid.reader import read_network
+from gridmend.grid.opendss.engine import Engine
+from gridmend.grid.opendss.local_controls import LocalControls
+from gridmend.grid.opendss.preparation import former_source, prepare
+from gridmend.grid.opendss.pruning import Parking
+from gridmend.grid.opendss.reader import read_network
 from gridmend.grid.state import GridState
 
 

@@ -7,7 +7,7 @@ from itertools import islice
 from pathlib import Path
 
 from gridmend.files import read_text
-from gridmend.grid.syntax import parameters
+from gridmend.grid.opendss.syntax import parameters
 
 log = logging.getLogger(__name__)
 

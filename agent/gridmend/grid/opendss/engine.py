@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 from opendssdirect import dss
 
 from gridmend.errors import InputError
-from gridmend.grid.script import Script
+from gridmend.grid.opendss.script import Script
 
 Engine: TypeAlias = Any  # an opendssdirect context
 

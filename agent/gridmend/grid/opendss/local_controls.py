@@ -1,8 +1,8 @@
 """The regulators and switched capacitors inside one engine: where they stand, and whether they act by themselves."""
 
-from gridmend.grid.engine import Engine
 from gridmend.grid.flow import Controls
 from gridmend.grid.network import Mask, Network, short_name
+from gridmend.grid.opendss.engine import Engine
 from gridmend.grid.state import GridState
 
 

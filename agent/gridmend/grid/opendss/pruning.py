@@ -6,9 +6,9 @@ state has its normal power flow, whatever happens in the others.
 
 import numpy as np
 
-from gridmend.grid.engine import Engine
 from gridmend.grid.flow import Controls
 from gridmend.grid.network import Floats, Mask
+from gridmend.grid.opendss.engine import Engine
 from gridmend.grid.state import GridState
 
 FEWEST_SOURCES = 4  # with fewer, taking systems in and out costs more than it saves

@@ -5,10 +5,10 @@ import math
 from opendssdirect import DSSException
 
 from gridmend.errors import InputError, suggest
-from gridmend.grid.bases import complete_bases
 from gridmend.grid.case import Case, matches
-from gridmend.grid.engine import Engine, compile_model
-from gridmend.grid.script import CONTROLS_HUNT
+from gridmend.grid.opendss.bases import complete_bases
+from gridmend.grid.opendss.engine import Engine, compile_model
+from gridmend.grid.opendss.script import CONTROLS_HUNT
 
 FORMER_REACTANCE_PU = 0.01
 # Gridmend decides what trips and moves, and a trial power flow must not blow a fuse for good.

@@ -9,9 +9,9 @@ import numpy as np
 
 from gridmend.errors import InputError
 from gridmend.grid.case import Case, matches
-from gridmend.grid.elements import ElementReader
-from gridmend.grid.engine import Engine
 from gridmend.grid.network import Branch, Indices, Load, Network, Section, Switch
+from gridmend.grid.opendss.elements import ElementReader
+from gridmend.grid.opendss.engine import Engine
 
 _SERIES_CLASSES = ("Line", "Transformer", "AutoTrans", "Reactor", "Capacitor")
 
