@@ -8,8 +8,8 @@ from benchmarks.baseline import FOLDER
 from gridmend.grid.opendss.power_flow import PowerFlow
 from gridmend.grid.state import GridState
 from gridmend.grid.topology import feeder_heads
-from gridmend.planning.area import Area
-from gridmend.planning.linear import LinearModel
+from gridmend.planning.linear.candidate_paths import Area
+from gridmend.planning.linear.model import LinearModel
 
 
 def errors(power_flow: PowerFlow, level: float, every: int = 1) -> tuple[float, float]:

@@ -7,7 +7,7 @@ import numpy as np
 
 from gridmend.grid.network import Mask
 from gridmend.planning.problem import Problem
-from gridmend.planning.verification import Moment
+from gridmend.planning.verify.verification import Moment
 
 # Costs are in operations, and ranked so that each outweighs all of those below it.
 GENERATOR_COST = 30.0

@@ -12,15 +12,15 @@ from gridmend.grid.opendss.power_flow import PowerFlow
 from gridmend.grid.state import GridState
 from gridmend.grid.steps import Step
 from gridmend.grid.topology import clearing_devices, feeder_heads
-from gridmend.planning.explanation import explain
 from gridmend.planning.isolation import fault_area, isolating_switches
-from gridmend.planning.linear import LinearModel
+from gridmend.planning.linear.model import LinearModel
 from gridmend.planning.objective import interrupted
 from gridmend.planning.plan import Plan, Situation, Verdict
 from gridmend.planning.problem import Problem
-from gridmend.planning.relief import shed
-from gridmend.planning.search import Search
-from gridmend.planning.verification import Verifier
+from gridmend.planning.search.explanation import explain
+from gridmend.planning.search.loop import Search
+from gridmend.planning.search.relief import shed
+from gridmend.planning.verify.verification import Verifier
 
 
 class Planner:

@@ -12,12 +12,12 @@ from gridmend.grid.network import Floats, Mask, Network
 from gridmend.grid.operating_limits import Envelope
 from gridmend.grid.state import GridState
 from gridmend.grid.topology import zone_feeders
-from gridmend.planning.area import Area
 from gridmend.planning.isolation import reachable_zones
-from gridmend.planning.linear import LinearModel
+from gridmend.planning.linear.candidate_paths import Area
+from gridmend.planning.linear.model import LinearModel
 from gridmend.planning.plan import Situation
 from gridmend.planning.solver import Meter
-from gridmend.planning.verification import Moment
+from gridmend.planning.verify.verification import Moment
 
 TIE_HOPS = 2  # the feeders that touch the outage, and those that can take load off them
 MOST_LOAD_SWITCHES, MOST_SECTIONS = 12, 20  # in an outage whose every load gets a binary in stage 1

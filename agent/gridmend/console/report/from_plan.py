@@ -9,7 +9,7 @@ from gridmend.console.report.timeline import settled_s
 from gridmend.grid.opendss.power_flow import PowerFlow
 from gridmend.grid.state import GridState
 from gridmend.planning.plan import Plan, Situation
-from gridmend.planning.verification import Verifier
+from gridmend.planning.verify.verification import Verifier
 
 SAMPLES = 60
 

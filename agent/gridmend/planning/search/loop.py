@@ -7,16 +7,16 @@ from collections.abc import Hashable
 import numpy as np
 
 from gridmend.grid.network import Floats
-from gridmend.planning.area import Area
-from gridmend.planning.choices import survey
-from gridmend.planning.configuration import Target, build, configure
-from gridmend.planning.judge import Candidate, Judge
-from gridmend.planning.learning import learn, refit, seed
-from gridmend.planning.limits import Limits
+from gridmend.planning.linear.candidate_paths import Area
+from gridmend.planning.linear.limits import Limits
 from gridmend.planning.objective import Merit
 from gridmend.planning.problem import MOST_LOAD_SWITCHES, Problem
-from gridmend.planning.sequence import Sequencer
-from gridmend.planning.verification import Moment, Verifier
+from gridmend.planning.search.ac_check import Candidate, Judge
+from gridmend.planning.search.learning import learn, refit, seed
+from gridmend.planning.stage1.choices import survey
+from gridmend.planning.stage1.configuration import Target, build, configure
+from gridmend.planning.stage2.sequence import Sequencer
+from gridmend.planning.verify.verification import Moment, Verifier
 
 log = logging.getLogger(__name__)
 

@@ -9,7 +9,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from gridmend.grid.network import Floats, Indices, Phasors
-from gridmend.planning.area import Area, Route
+from gridmend.planning.linear.candidate_paths import Area, Route
 
 
 class TapTerm(NamedTuple):

@@ -7,10 +7,10 @@ import numpy as np
 
 from gridmend.grid.network import Floats, Indices
 from gridmend.grid.state import GridState
-from gridmend.planning.area import Route
-from gridmend.planning.configuration import Target
-from gridmend.planning.limits import Row
+from gridmend.planning.linear.candidate_paths import Route
+from gridmend.planning.linear.limits import Row
 from gridmend.planning.problem import Problem
+from gridmend.planning.stage1.configuration import Target
 
 
 @dataclass(frozen=True)

@@ -6,8 +6,8 @@ import numpy as np
 
 from gridmend.grid.cold_load import cold_decay
 from gridmend.grid.network import Floats, Indices
-from gridmend.planning.forest import Forest, Headroom
-from gridmend.planning.verification import SETTLED_S
+from gridmend.planning.stage2.forest import Forest, Headroom
+from gridmend.planning.verify.verification import SETTLED_S
 
 NEVER = -1
 _WAITS = (0.7, 1.0, 1.0, 1.5, 1.5, 2.0, 2.0, 3.0, 4.0)  # between rounds, in time constants after the peak has passed

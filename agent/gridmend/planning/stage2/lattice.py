@@ -13,8 +13,8 @@ import numpy as np
 from gridmend.grid.network import Floats, Indices
 from gridmend.grid.state import GridState
 from gridmend.grid.steps import Step
-from gridmend.planning.area import Area, Route
-from gridmend.planning.limits import Limits
+from gridmend.planning.linear.candidate_paths import Area, Route
+from gridmend.planning.linear.limits import Limits
 from gridmend.planning.problem import Problem
 
 Positions: TypeAlias = frozenset[object]

@@ -15,7 +15,7 @@ import numpy as np
 
 from gridmend.grid.network import Floats, Indices, Mask, Phasors
 from gridmend.grid.state import GridState
-from gridmend.planning.linear import Hop, LinearModel
+from gridmend.planning.linear.model import Hop, LinearModel
 
 
 class Feed(NamedTuple):

@@ -8,15 +8,15 @@ import numpy as np
 from gridmend.grid.network import Indices
 from gridmend.grid.state import GridState
 from gridmend.grid.steps import Step
-from gridmend.planning.configuration import Target
-from gridmend.planning.forest import Forest, Headroom
-from gridmend.planning.lattice import Positions
-from gridmend.planning.limits import Limits
-from gridmend.planning.order import order_operations
-from gridmend.planning.pickups import schedule
+from gridmend.planning.linear.limits import Limits
 from gridmend.planning.problem import Problem
-from gridmend.planning.rounds import NEVER, Rounds
-from gridmend.planning.verification import expected_demand
+from gridmend.planning.stage1.configuration import Target
+from gridmend.planning.stage2.forest import Forest, Headroom
+from gridmend.planning.stage2.lattice import Positions
+from gridmend.planning.stage2.order import order_operations
+from gridmend.planning.stage2.pickups import schedule
+from gridmend.planning.stage2.rounds import NEVER, Rounds
+from gridmend.planning.verify.verification import expected_demand
 
 _WAIT_STEP_S = 5.0
 

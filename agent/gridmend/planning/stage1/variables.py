@@ -10,12 +10,12 @@ from typing import NamedTuple
 import numpy as np
 
 from gridmend.grid.network import Floats
-from gridmend.planning.area import Area, Route
-from gridmend.planning.choices import overloaded, small_laterals, undecided
-from gridmend.planning.limits import Row
+from gridmend.planning.linear.candidate_paths import Area, Route
+from gridmend.planning.linear.limits import Row
 from gridmend.planning.objective import BLINK_COST, GENERATOR_COST, OFF_NORMAL_COST, TAP_COST
 from gridmend.planning.problem import Problem
 from gridmend.planning.solver import Expr, Milp, total, weighted
+from gridmend.planning.stage1.choices import overloaded, small_laterals, undecided
 
 
 class Hold(NamedTuple):

@@ -7,8 +7,8 @@ import numpy as np
 
 from gridmend.grid.network import Floats, Mask
 from gridmend.grid.topology import DISTRIBUTION_KV
-from gridmend.planning.area import Area, Route
-from gridmend.planning.limits import Row
+from gridmend.planning.linear.candidate_paths import Area, Route
+from gridmend.planning.linear.limits import Row
 from gridmend.planning.problem import Problem
 
 SMALL_LATERAL = 0.04  # of the outage

@@ -9,14 +9,14 @@ import numpy as np
 from gridmend.grid.network import Floats
 from gridmend.grid.state import GridState
 from gridmend.grid.steps import Step
-from gridmend.planning.configuration import Target
-from gridmend.planning.lattice import positions
-from gridmend.planning.learning import learn
-from gridmend.planning.limits import Limits
+from gridmend.planning.linear.limits import Limits
 from gridmend.planning.objective import Merit, merit
 from gridmend.planning.problem import Problem
-from gridmend.planning.sequence import Sequencer
-from gridmend.planning.verification import Moment, Verifier, expected_demand
+from gridmend.planning.search.learning import learn
+from gridmend.planning.stage1.configuration import Target
+from gridmend.planning.stage2.lattice import positions
+from gridmend.planning.stage2.sequence import Sequencer
+from gridmend.planning.verify.verification import Moment, Verifier, expected_demand
 
 log = logging.getLogger(__name__)
 

@@ -4,10 +4,10 @@ from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
-from gridmend.planning.area import Route
-from gridmend.planning.limits import Limit, Row
+from gridmend.planning.linear.candidate_paths import Route
+from gridmend.planning.linear.limits import Limit, Row
 from gridmend.planning.solver import SCALE, Expr, total, weighted
-from gridmend.planning.variables import Configuration
+from gridmend.planning.stage1.variables import Configuration
 
 
 def require_radiality(model: Configuration) -> None:

@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 
 from gridmend.grid.steps import Step
-from gridmend.planning.area import Area
-from gridmend.planning.learning import learn
-from gridmend.planning.limits import Limits
+from gridmend.planning.linear.candidate_paths import Area
+from gridmend.planning.linear.limits import Limits
 from gridmend.planning.problem import Problem
-from gridmend.planning.verification import Moment, Verifier
+from gridmend.planning.search.learning import learn
+from gridmend.planning.verify.verification import Moment, Verifier
 
 MOST_COMMANDS = 40
 

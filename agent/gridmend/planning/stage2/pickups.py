@@ -7,8 +7,8 @@ the delay that each command causes.
 import numpy as np
 
 from gridmend.grid.network import Indices
-from gridmend.planning.rounds import NEVER, Rounds
 from gridmend.planning.solver import SCALE, Expr, Milp, Solution, total, weighted
+from gridmend.planning.stage2.rounds import NEVER, Rounds
 
 NODES = 50
 MOST_BINARIES = 150  # beyond this, the MILP chooses the loads, and list scheduling gives them their rounds

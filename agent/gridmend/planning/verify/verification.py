@@ -13,7 +13,7 @@ from gridmend.grid.state import GridState
 from gridmend.grid.steps import Step
 from gridmend.grid.topology import feeder_heads
 from gridmend.planning.plan import Prediction, Situation, Verdict
-from gridmend.planning.rules import broken_at_rest, broken_by
+from gridmend.planning.verify.rules import broken_at_rest, broken_by
 
 SETTLED_S = 1e6
 

@@ -3,10 +3,10 @@
 from collections import Counter
 from dataclasses import replace
 
-from gridmend.planning.limits import Limits
-from gridmend.planning.linearization import Point
+from gridmend.planning.linear.limits import Limits
 from gridmend.planning.problem import Problem
-from gridmend.planning.verification import Moment
+from gridmend.planning.search.linearization import Point
+from gridmend.planning.verify.verification import Moment
 
 _OPTIMISM = 0.1  # of a rating's spare room, added to its first row
 _PER_PHASE = 3  # ratings taken from one power flow, on each phase of each feeder

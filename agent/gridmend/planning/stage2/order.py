@@ -10,9 +10,9 @@ import numpy as np
 
 from gridmend.grid.network import Floats
 from gridmend.grid.steps import Step
-from gridmend.planning.lattice import Lattice, Outcome, Positions, bits
-from gridmend.planning.limits import Limits
+from gridmend.planning.linear.limits import Limits
 from gridmend.planning.problem import Problem
+from gridmend.planning.stage2.lattice import Lattice, Outcome, Positions, bits
 
 WIDTH = 300  # partial orders kept at each length: every subset, for up to ten operations
 

@@ -12,10 +12,10 @@ import numpy as np
 
 from gridmend.grid.network import Floats, Regulator
 from gridmend.grid.operating_limits import Violation
-from gridmend.planning.area import Area
-from gridmend.planning.limits import BankTerm, Limit, Limits, TapTerm, lay_out
+from gridmend.planning.linear.candidate_paths import Area
+from gridmend.planning.linear.limits import BankTerm, Limit, Limits, TapTerm, lay_out
 from gridmend.planning.problem import Problem
-from gridmend.planning.verification import Moment
+from gridmend.planning.verify.verification import Moment
 
 
 class _Stage(NamedTuple):

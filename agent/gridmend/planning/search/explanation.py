@@ -11,10 +11,10 @@ from gridmend.grid.network import Mask
 from gridmend.grid.state import GridState
 from gridmend.grid.steps import Step
 from gridmend.grid.topology import zone_feeders
-from gridmend.planning.area import Area
+from gridmend.planning.linear.candidate_paths import Area
 from gridmend.planning.plan import Unserved
 from gridmend.planning.problem import Problem
-from gridmend.planning.verification import Moment, Verifier
+from gridmend.planning.verify.verification import Moment, Verifier
 
 
 def explain(problem: Problem, verifier: Verifier, settled: Moment) -> tuple[Unserved, ...]:

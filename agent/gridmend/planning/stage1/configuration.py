@@ -7,8 +7,11 @@ import numpy as np
 
 from gridmend.grid.network import Floats
 from gridmend.grid.state import GridState
-from gridmend.planning.area import Area, Route
-from gridmend.planning.constraints import (
+from gridmend.planning.linear.candidate_paths import Area, Route
+from gridmend.planning.linear.limits import Row
+from gridmend.planning.problem import Problem
+from gridmend.planning.solver import Solution, weighted
+from gridmend.planning.stage1.constraints import (
     exclude,
     hold_backfed_regulators,
     keep_limits,
@@ -17,10 +20,7 @@ from gridmend.planning.constraints import (
     require_radiality,
     set_taps_safely,
 )
-from gridmend.planning.limits import Row
-from gridmend.planning.problem import Problem
-from gridmend.planning.solver import Solution, weighted
-from gridmend.planning.variables import Configuration
+from gridmend.planning.stage1.variables import Configuration
 
 NODE_ROWS = 150_000  # nodes of branch and bound in one solve, times the rows of the model
 _USED = 1e-3  # a lateral of which any share is taken is closed

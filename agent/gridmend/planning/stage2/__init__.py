@@ -1,0 +1,1 @@
+"""Stage 2: the switching order and the load pickups."""

@@ -1,0 +1,1 @@
+"""Replaying steps in AC against the rules of a safe plan."""
