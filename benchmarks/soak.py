@@ -17,7 +17,7 @@ from random import Random
 import psutil
 
 from benchmarks.campaign.world import Engines, World
-from gridmend.control.journal import Journal
+from gridmend.control.journal.store import Journal
 from gridmend.control.settings import Settings
 from gridmend.demo.generator import Size, write_system
 from gridmend.grid.state import GridState

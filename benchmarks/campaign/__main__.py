@@ -17,7 +17,7 @@ from pathlib import Path
 from benchmarks.campaign import feeders, trial
 from benchmarks.campaign.trial import Result
 from gridmend.bus.messages.agent import Notice
-from gridmend.control.interlocks import INTERLOCKS
+from gridmend.control.safety.interlocks import INTERLOCKS
 
 
 def main() -> int:

@@ -7,7 +7,7 @@ from benchmarks.campaign.world import World
 from gridmend.bus.messages.agent import PlannedStep, PlanView, Status
 from gridmend.bus.messages.base import Message
 from gridmend.bus.messages.operator import Approve, Reject, SetMode
-from gridmend.control.jobs import Job, Outcome
+from gridmend.control.execution.jobs import Job, Outcome
 from gridmend.planning.plan import Situation
 
 

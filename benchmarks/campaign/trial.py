@@ -14,7 +14,7 @@ from benchmarks.campaign.judge import Judge
 from benchmarks.campaign.storms import REPAIR_S, Storm, calm_world
 from benchmarks.campaign.world import World
 from gridmend.bus.messages.agent import Notice
-from gridmend.control import interlocks
+from gridmend.control.safety import interlocks
 from gridmend.grid.state import GridState
 
 

@@ -14,9 +14,9 @@ from gridmend.bus.messages.field import Command
 from gridmend.bus.messages.link import Presence
 from gridmend.bus.messages.operator import Seen
 from gridmend.control.controller import Controller
-from gridmend.control.jobs import Job, Outcome
-from gridmend.control.journal import Entry, JournalError
-from gridmend.control.scribe import Store
+from gridmend.control.execution.jobs import Job, Outcome
+from gridmend.control.journal.store import Entry, JournalError
+from gridmend.control.journal.writer import Store
 from gridmend.control.settings import Settings
 from gridmend.grid.case import Case
 from gridmend.grid.opendss.power_flow import PowerFlow

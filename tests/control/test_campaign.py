@@ -5,7 +5,7 @@ import pytest
 from benchmarks.campaign import trial
 from benchmarks.campaign.judge import Judge
 from benchmarks.soak import soak
-from gridmend.control.interlocks import INTERLOCKS
+from gridmend.control.safety.interlocks import INTERLOCKS
 from tests.control.test_interlocks import CASES, proposal
 
 SLICE = [*range(40, 70), 960]  # in the last, a switch fails while its section is already out

@@ -5,8 +5,8 @@ import pytest
 from gridmend.bus.messages.agent import PlannedStep, PlanView
 from gridmend.bus.messages.field import Command
 from gridmend.bus.messages.operator import Tag
-from gridmend.control.interlocks import INTERLOCKS
-from gridmend.control.jobs import Outcome
+from gridmend.control.execution.jobs import Outcome
+from gridmend.control.safety.interlocks import INTERLOCKS
 from tests.control.rig import BREAKER, END, SW1, SW2, TIE, UNIT, done, event, failure, fault, make, variant
 from tests.support import ROOT
 

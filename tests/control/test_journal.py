@@ -9,9 +9,9 @@ from gridmend.bus.messages.field import Command
 from gridmend.bus.messages.operator import Approve, SetMode, Stop, Tag
 from gridmend.cli import main
 from gridmend.control.controller import Controller
-from gridmend.control.interlocks import INTERLOCKS
-from gridmend.control.journal import Journal, read_journal
+from gridmend.control.journal.store import Journal, read_journal
 from gridmend.control.replay import replay
+from gridmend.control.safety.interlocks import INTERLOCKS
 from gridmend.control.settings import Settings
 from gridmend.errors import InputError
 from tests.control.rig import (

@@ -1,6 +1,6 @@
 """kill -9 of a real agent, on a real broker."""
 
-from gridmend.control.journal import read_journal
+from gridmend.control.journal.store import read_journal
 from gridmend.control.replay import replay
 from tests.bus.lab import CASE, RESTORABLE_KW, SCENARIO, Lab, steps_of, summary_of, until
 from tests.control.rig import RESTORATION

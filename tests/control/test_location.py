@@ -3,7 +3,7 @@ from itertools import product
 import pytest
 
 from gridmend.bus.messages.field import OutageReport
-from gridmend.control.location import locate
+from gridmend.control.location.flags import locate
 from gridmend.grid.state import GridState
 from tests.control.rig import (
     BREAKER,

@@ -61,8 +61,8 @@ def agent(
 
     from gridmend.bus.logs import start_logging
     from gridmend.bus.monitor import Monitor
-    from gridmend.control.service.assembly import assemble
     from gridmend.control.settings import Settings
+    from gridmend.service.assembly import assemble
 
     if bus is Bus.HELICS:  # a federation has one endpoint for an area's agent, so there can be no other
         lease_s = lease_s or 0.0
@@ -80,11 +80,11 @@ def agent(
             monitor.readings.append(running.readings)
             monitor.checks.append(running.problem)
             if bus is Bus.HELICS:
-                from gridmend.control.service.on_helics import run_on_helics
+                from gridmend.service.on_helics import run_on_helics
 
                 run_on_helics(running, joining, shutdown, monitor, delay, until_s)
             else:
-                from gridmend.control.service.on_mqtt import run_on_mqtt
+                from gridmend.service.on_mqtt import run_on_mqtt
 
                 run_on_mqtt(running, joining, shutdown, monitor)
     except RunError as error:

@@ -14,24 +14,24 @@ from gridmend.bus.messages.base import MAX_TEXT_CHARS, Author, Channel, Message
 from gridmend.bus.messages.field import CommandResult, OutageReport, Telemetry
 from gridmend.bus.messages.link import Presence
 from gridmend.bus.messages.operator import OperatorRequest
-from gridmend.control import scribe
-from gridmend.control.constraints import Constraints, constraints_of
-from gridmend.control.desk import Desk
-from gridmend.control.dispatch import ROUNDING_S, Activity, Dispatcher
-from gridmend.control.executor import Executor
-from gridmend.control.guard import Guard
-from gridmend.control.incidents import Incidents
-from gridmend.control.jobs import Job, Outcome
-from gridmend.control.lease import Lease
-from gridmend.control.link import FieldLink
-from gridmend.control.monitor import Monitor
-from gridmend.control.observer import Observer
-from gridmend.control.picture import Picture
-from gridmend.control.points import Points
+from gridmend.control.execution.dispatch import ROUNDING_S, Activity, Dispatcher
+from gridmend.control.execution.executor import Executor
+from gridmend.control.execution.jobs import Job, Outcome
+from gridmend.control.execution.strategy import Grounds, Strategy
+from gridmend.control.journal import writer as scribe
+from gridmend.control.location.incidents import Incidents
+from gridmend.control.location.observer import Observer
+from gridmend.control.operator.lease import Lease
+from gridmend.control.operator.requests import Desk
+from gridmend.control.operator.status import describe
 from gridmend.control.recorder import Recorder
+from gridmend.control.safety.constraints import Constraints, constraints_of
+from gridmend.control.safety.guard import Guard
 from gridmend.control.settings import Settings
-from gridmend.control.status import describe
-from gridmend.control.strategy import Grounds, Strategy
+from gridmend.control.telemetry.link import FieldLink
+from gridmend.control.telemetry.monitor import Monitor
+from gridmend.control.telemetry.points import Points
+from gridmend.control.telemetry.state_estimate import Picture
 from gridmend.grid.opendss.power_flow import PowerFlow
 
 _REQUESTS = get_args(OperatorRequest)

@@ -9,8 +9,8 @@ from typing import Any
 from gridmend.bus.codec import catalogue
 from gridmend.bus.messages.agent import PlanView
 from gridmend.control.controller import Controller
-from gridmend.control.jobs import Job, Outcome
-from gridmend.control.journal import Entry, JournalError, read_journal
+from gridmend.control.execution.jobs import Job, Outcome
+from gridmend.control.journal.store import Entry, JournalError, read_journal
 from gridmend.control.settings import Settings
 from gridmend.errors import InputError
 from gridmend.grid.opendss.power_flow import PowerFlow

@@ -21,7 +21,7 @@ from gridmend.console.report.record import (
     Sample,
     faults_in,
 )
-from gridmend.control.journal import read_journal
+from gridmend.control.journal.store import read_journal
 from gridmend.errors import InputError
 from gridmend.grid.network import Network
 from gridmend.grid.state import GridState

@@ -7,7 +7,7 @@ from pydantic import BaseModel
 
 from gridmend.console.report.from_journal import Decisions
 from gridmend.console.report.record import BY_OTHERS, Reading, Reclosing, Record, Sample, faults_in
-from gridmend.control.journal import read_journal
+from gridmend.control.journal.store import read_journal
 from gridmend.errors import InputError
 from gridmend.files import read_json
 from gridmend.grid.network import Network

@@ -15,8 +15,8 @@ from gridmend.bus.messages.field import Telemetry
 from gridmend.bus.monitor import Monitor
 from gridmend.bus.mqtt import Connection
 from gridmend.bus.topics import AGENT_HEARS, AGENT_IDLE_AT, FIELD_FINISHED, FIELD_HEARS
-from gridmend.control.service.agent import Agent, Solve
-from gridmend.control.service.on_mqtt import connect
+from gridmend.service.agent import Agent, Solve
+from gridmend.service.on_mqtt import connect
 
 # The simulated time that a solve takes: so many seconds, as long as it really took, or until it ends while time runs.
 SolveDelay: TypeAlias = float | Literal["measured", "live"]

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from gridmend.control.memory import Memory
-from gridmend.control.points import Points
+from gridmend.control.telemetry.points import Points
 from gridmend.grid.network import Network
 from gridmend.grid.state import GridState
 

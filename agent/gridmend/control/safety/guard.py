@@ -6,10 +6,10 @@ from functools import cache, partial
 
 import numpy as np
 
-from gridmend.control import interlocks
-from gridmend.control.constraints import Constraints
 from gridmend.control.memory import Memory
-from gridmend.control.picture import Picture, after
+from gridmend.control.safety import interlocks
+from gridmend.control.safety.constraints import Constraints
+from gridmend.control.telemetry.state_estimate import Picture, after
 from gridmend.grid.flow import Flow
 from gridmend.grid.operating_limits import LOADING_TOLERANCE, VOLTAGE_TOLERANCE_PU, Violation
 from gridmend.grid.state import GridState

@@ -3,10 +3,10 @@
 from collections.abc import Collection, Iterable
 
 from gridmend.bus.messages.field import OutageReport
-from gridmend.control.location import Area
+from gridmend.control.location.flags import Area
 from gridmend.control.memory import Incident, Memory
-from gridmend.control.picture import Picture
 from gridmend.control.recorder import Recorder
+from gridmend.control.telemetry.state_estimate import Picture
 from gridmend.grid.network import Network
 
 

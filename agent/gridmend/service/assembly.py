@@ -11,12 +11,12 @@ from gridmend.bus.client import new_session
 from gridmend.bus.point_gateway import Gateway
 from gridmend.bus.point_map import read_point_map
 from gridmend.control.controller import Controller
-from gridmend.control.journal import Journal
-from gridmend.control.scribe import recall
-from gridmend.control.service.agent import Agent
+from gridmend.control.journal.store import Journal
+from gridmend.control.journal.writer import recall
 from gridmend.control.settings import Settings
 from gridmend.grid.opendss.power_flow import PowerFlow
 from gridmend.planning.planner import Planner
+from gridmend.service.agent import Agent
 
 log = logging.getLogger(__name__)
 

@@ -7,12 +7,12 @@ from typing import Any, Protocol
 from pydantic import ValidationError
 
 from gridmend.bus.messages.base import Message
-from gridmend.control.jobs import Outcome
-from gridmend.control.journal import JournalError
+from gridmend.control.execution.jobs import Outcome
+from gridmend.control.journal.store import JournalError
 from gridmend.control.memory import Memory, fingerprint
-from gridmend.control.picture import Picture
 from gridmend.control.recorder import Entry, Recorder
 from gridmend.control.settings import Settings
+from gridmend.control.telemetry.state_estimate import Picture
 from gridmend.errors import InputError
 from gridmend.grid.network import Network
 

@@ -3,14 +3,14 @@
 from dataclasses import dataclass
 
 from gridmend.bus.messages.agent import Phase
-from gridmend.control.agenda import Agenda
-from gridmend.control.executor import Executor
-from gridmend.control.guard import Guard
-from gridmend.control.link import FieldLink
+from gridmend.control.execution.executor import Executor
+from gridmend.control.execution.strategy import Strategy
+from gridmend.control.execution.switching_order import Agenda
+from gridmend.control.journal.writer import RETRY_S, Scribe
 from gridmend.control.memory import Memory
 from gridmend.control.recorder import Recorder
-from gridmend.control.scribe import RETRY_S, Scribe
-from gridmend.control.strategy import Strategy
+from gridmend.control.safety.guard import Guard
+from gridmend.control.telemetry.link import FieldLink
 
 ROUNDING_S = 1e-7
 LONG_WAIT_S = 30.0  # a longer gap between two steps is there for cold load

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gridmend.control.guard import is_beyond
-from gridmend.control.picture import Picture
-from gridmend.control.points import Points
 from gridmend.control.recorder import Recorder
+from gridmend.control.safety.guard import is_beyond
+from gridmend.control.telemetry.points import Points
+from gridmend.control.telemetry.state_estimate import Picture
 
 SAMPLE_S = 5.0
 OVER_VOLTAGE_PU, OVER_LOADING = 0.003, 0.01  # less than this is within what the meters can tell

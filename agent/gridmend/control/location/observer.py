@@ -4,16 +4,16 @@ import math
 from collections.abc import Collection, Sequence
 from itertools import groupby
 
-from gridmend.control.changes import Change, Changes
-from gridmend.control.guard import is_unfinished
-from gridmend.control.incidents import Incidents
-from gridmend.control.link import FieldLink
-from gridmend.control.location import Area, locate
+from gridmend.control.location.flags import Area, locate
+from gridmend.control.location.incidents import Incidents
 from gridmend.control.memory import Memory
-from gridmend.control.picture import Picture, after
-from gridmend.control.points import Points
 from gridmend.control.recorder import Recorder
+from gridmend.control.safety.guard import is_unfinished
 from gridmend.control.settings import Settings
+from gridmend.control.telemetry.changes import Change, Changes
+from gridmend.control.telemetry.link import FieldLink
+from gridmend.control.telemetry.points import Points
+from gridmend.control.telemetry.state_estimate import Picture, after
 from gridmend.grid.state import GridState
 from gridmend.grid.steps import Step
 from gridmend.grid.topology import live_sections

@@ -6,12 +6,12 @@ lost messages, and for the first snapshot after a restart.
 
 from dataclasses import dataclass
 
-from gridmend.control.link import FieldLink
 from gridmend.control.memory import Memory
-from gridmend.control.picture import Picture
-from gridmend.control.points import Points
 from gridmend.control.recorder import Recorder
 from gridmend.control.settings import Settings
+from gridmend.control.telemetry.link import FieldLink
+from gridmend.control.telemetry.points import Points
+from gridmend.control.telemetry.state_estimate import Picture
 from gridmend.grid.steps import Action
 
 DEFAULT_SETTLE_S = 2.0

@@ -8,8 +8,8 @@ import math
 
 from gridmend.bus.messages.agent import Status
 from gridmend.bus.messages.field import Claim, Telemetry
-from gridmend.control.link import RETRY_S
 from gridmend.control.recorder import Recorder
+from gridmend.control.telemetry.link import RETRY_S
 
 LEAST_BACK_OFF_S = 3.0
 RIVALS_COMMAND_S = 20.0  # how long after its word a move is put down to the other agent

@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from gridmend.control.estimation import Estimate
 from gridmend.control.memory import Memory, SavedGrid
-from gridmend.control.points import Point
+from gridmend.control.telemetry.load_estimate import Estimate
+from gridmend.control.telemetry.points import Point
 from gridmend.grid.flow import Controls, Flow
 from gridmend.grid.opendss.power_flow import PowerFlow
 from gridmend.grid.operating_limits import Envelope, Violation

@@ -15,7 +15,7 @@ from gridmend.bus.messages.link import PROBE_ID, Presence, Tick, Tock
 from gridmend.bus.monitor import Monitor
 from gridmend.bus.mqtt import Connection
 from gridmend.bus.topics import AGENT_HEARS
-from gridmend.control.service.agent import Agent
+from gridmend.service.agent import Agent
 
 POLL_S = 0.2
 PROBE_S = 2.0

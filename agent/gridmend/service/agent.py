@@ -12,7 +12,7 @@ from gridmend.bus.monitor import Reading
 from gridmend.bus.point_gateway import Gateway
 from gridmend.bus.topics import FIELD_HEARS
 from gridmend.control.controller import Controller
-from gridmend.control.jobs import Job, Outcome
+from gridmend.control.execution.jobs import Job, Outcome
 from gridmend.planning.planner import Planner
 
 MOST_ROUNDS = 100  # at one instant; a loop between the controller and the gateway must not shut out a stop

@@ -4,7 +4,7 @@ from dataclasses import asdict, dataclass
 from typing import Protocol
 
 from gridmend.bus.messages.agent import LeftOut, PlannedStep, PlanView, Predicted
-from gridmend.control.agenda import Goal
+from gridmend.control.execution.switching_order import Goal
 from gridmend.planning.plan import Plan, Situation
 
 

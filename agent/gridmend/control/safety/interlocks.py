@@ -6,7 +6,7 @@ Each takes a move and says what is wrong with it, or None.
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
 
-from gridmend.control.constraints import Constraints
+from gridmend.control.safety.constraints import Constraints
 from gridmend.grid.state import GridState
 from gridmend.grid.steps import Step
 from gridmend.grid.topology import Supply, trace

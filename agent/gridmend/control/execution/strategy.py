@@ -7,18 +7,18 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gridmend.bus.messages.agent import PlannedStep, PlanView
-from gridmend.control.agenda import Agenda, Goal
-from gridmend.control.constraints import Constraints
-from gridmend.control.executor import Result
-from gridmend.control.guard import Guard, Intent, is_unfinished
-from gridmend.control.interlocks import Refusal
-from gridmend.control.jobs import Job, Outcome
-from gridmend.control.link import RETRY_S
+from gridmend.control.execution.executor import Result
+from gridmend.control.execution.jobs import Job, Outcome
+from gridmend.control.execution.recovery import ways_out
+from gridmend.control.execution.switching_order import Agenda, Goal
 from gridmend.control.memory import Memory, Sent
-from gridmend.control.picture import Picture, after
 from gridmend.control.recorder import Recorder
-from gridmend.control.recovery import ways_out
+from gridmend.control.safety.constraints import Constraints
+from gridmend.control.safety.guard import Guard, Intent, is_unfinished
+from gridmend.control.safety.interlocks import Refusal
 from gridmend.control.settings import Settings
+from gridmend.control.telemetry.link import RETRY_S
+from gridmend.control.telemetry.state_estimate import Picture, after
 from gridmend.grid.state import GridState
 from gridmend.grid.steps import Step
 from gridmend.planning.isolation import isolating_switches

@@ -6,15 +6,15 @@ from dataclasses import dataclass
 from typing import Literal, TypeAlias
 
 from gridmend.bus.messages.field import Command, CommandResult
-from gridmend.control.agenda import Agenda
-from gridmend.control.estimation import metered_kw
-from gridmend.control.guard import Intent
-from gridmend.control.link import FieldLink
+from gridmend.control.execution.switching_order import Agenda
 from gridmend.control.memory import Memory, Sent
-from gridmend.control.picture import Picture
-from gridmend.control.points import Points
 from gridmend.control.recorder import Recorder
+from gridmend.control.safety.guard import Intent
 from gridmend.control.settings import Settings
+from gridmend.control.telemetry.link import FieldLink
+from gridmend.control.telemetry.load_estimate import metered_kw
+from gridmend.control.telemetry.points import Points
+from gridmend.control.telemetry.state_estimate import Picture
 from gridmend.grid.flow import Flow
 
 POLL_S = 2.0

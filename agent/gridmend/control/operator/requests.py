@@ -5,15 +5,15 @@ from collections import OrderedDict
 from gridmend.bus.messages.agent import Answer, Mode, Status, TagKind, TagView
 from gridmend.bus.messages.base import MAX_TEXT_CHARS
 from gridmend.bus.messages.operator import Approve, Clear, OperatorRequest, Reject, SetMode, Stop, Tag, Untag
-from gridmend.control.agenda import Agenda
-from gridmend.control.constraints import sections_at
-from gridmend.control.guard import transfer
-from gridmend.control.incidents import Incidents, section_names
+from gridmend.control.execution.strategy import Strategy
+from gridmend.control.execution.switching_order import Agenda
+from gridmend.control.location.incidents import Incidents, section_names
 from gridmend.control.memory import Memory
-from gridmend.control.monitor import Monitor
-from gridmend.control.picture import Picture
 from gridmend.control.recorder import Recorder
-from gridmend.control.strategy import Strategy
+from gridmend.control.safety.constraints import sections_at
+from gridmend.control.safety.guard import transfer
+from gridmend.control.telemetry.monitor import Monitor
+from gridmend.control.telemetry.state_estimate import Picture
 from gridmend.errors import InputError
 
 REMEMBERED_REQUESTS = 1024

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
-from gridmend.control.guard import Intent, is_unfinished, transfer
+from gridmend.control.safety.guard import Intent, is_unfinished, transfer
 from gridmend.grid.state import GridState
 from gridmend.grid.steps import Action, Step
 

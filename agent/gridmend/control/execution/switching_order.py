@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import Literal, TypeAlias
 
 from gridmend.bus.messages.agent import PlannedStep, PlanView, StepState
-from gridmend.control.guard import Intent
+from gridmend.control.safety.guard import Intent
 from gridmend.grid.steps import Step
 
 Goal: TypeAlias = Literal["isolate", "restore", "relieve", "normal", "rollback"]

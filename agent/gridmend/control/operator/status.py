@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from gridmend.control.constraints import Constraints
-from gridmend.control.incidents import section_names
+from gridmend.control.location.incidents import section_names
 from gridmend.control.memory import Memory
-from gridmend.control.picture import Picture
+from gridmend.control.safety.constraints import Constraints
+from gridmend.control.telemetry.state_estimate import Picture
 from gridmend.grid.topology import zone_feeders
 
 _LEAST_COLD_KW = 0.05

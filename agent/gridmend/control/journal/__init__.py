@@ -1,0 +1,1 @@
+"""The journal: every input, decision and command, and what the agent must remember."""

@@ -1,0 +1,1 @@
+"""Where each fault is, and the evidence that a dead section is sound."""

@@ -1,0 +1,1 @@
+"""The interlocks, which every command must pass."""
