@@ -22,14 +22,14 @@ from paho.mqtt.enums import CallbackAPIVersion
 
 from gridmend.bus.codec import encode
 from gridmend.bus.helics.federate import HOP_S, Federate
-from gridmend.bus.launch import Joining
-from gridmend.bus.lifetime import Shutdown
 from gridmend.bus.messages.base import Author, Channel, Message
 from gridmend.bus.messages.field import Command, CommandResult
-from gridmend.bus.monitor import Monitor
-from gridmend.bus.mqtt import Connection
+from gridmend.bus.mqtt.connection import Connection
 from gridmend.demo import CASE
 from gridmend.grid.opendss.power_flow import PowerFlow
+from gridmend.runtime.launch import Joining
+from gridmend.runtime.lifetime import Shutdown
+from gridmend.runtime.metrics import Monitor
 from tests.bus.lab import Lab
 
 BUSES = ("embedded", "mosquitto", "helics")

@@ -4,11 +4,11 @@ import gc
 import os
 import sys
 
-from gridmend.bus.launch import Joining, SimulatorLaunch
-from gridmend.bus.lifetime import EXIT_FAILED, RunError, Shutdown, leave
-from gridmend.bus.logs import start_logging
-from gridmend.bus.monitor import Monitor
 from gridmend.errors import InputError
+from gridmend.runtime.launch import Joining, SimulatorLaunch
+from gridmend.runtime.lifetime import EXIT_FAILED, RunError, Shutdown, leave
+from gridmend.runtime.logs import start_logging
+from gridmend.runtime.metrics import Monitor
 from gridmend_sim.run import Run
 
 EXIT_BAD_INPUT = 2

@@ -9,16 +9,16 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, ParamSpec, TypeVar
 
-from gridmend.bus.client import new_session
 from gridmend.bus.clock import Pacer, next_instant
-from gridmend.bus.launch import SimulatorLaunch
-from gridmend.bus.lifetime import RunError
 from gridmend.bus.messages.base import Message
 from gridmend.bus.messages.field import SnapshotRequest
-from gridmend.bus.monitor import Reading
+from gridmend.bus.mqtt.client import new_session
 from gridmend.errors import InputError
 from gridmend.files import read_text
 from gridmend.grid.opendss.power_flow import PowerFlow
+from gridmend.runtime.launch import SimulatorLaunch
+from gridmend.runtime.lifetime import RunError
+from gridmend.runtime.metrics import Reading
 from gridmend_sim.field import Field
 from gridmend_sim.scenario import Scenario, read_scenario
 

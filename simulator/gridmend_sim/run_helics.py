@@ -8,13 +8,13 @@ import helics
 
 from gridmend.bus.clock import next_instant
 from gridmend.bus.helics.federate import HOP_S, POLL_S, Federate, StoppedError
-from gridmend.bus.launch import Joining
-from gridmend.bus.lifetime import RunError, Shutdown
 from gridmend.bus.messages.base import Channel, Message
-from gridmend.bus.monitor import Monitor
-from gridmend.bus.mqtt import Connection
+from gridmend.bus.mqtt.connection import Connection
 from gridmend.bus.topics import AGENT_IDLE_AT, FIELD_FINISHED, FIELD_HEARS
 from gridmend.errors import InputError
+from gridmend.runtime.launch import Joining
+from gridmend.runtime.lifetime import RunError, Shutdown
+from gridmend.runtime.metrics import Monitor
 from gridmend_sim.publications import Publications
 from gridmend_sim.run import Run
 from gridmend_sim.run_mqtt import connect

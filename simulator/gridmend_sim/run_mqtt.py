@@ -5,16 +5,16 @@ import math
 import time
 from collections import deque
 
-from gridmend.bus.broker import Broker
 from gridmend.bus.clock import Pacer, next_instant
-from gridmend.bus.launch import Joining
-from gridmend.bus.lifetime import Shutdown
 from gridmend.bus.messages.base import Author, Channel, Message
 from gridmend.bus.messages.field import SnapshotRequest
 from gridmend.bus.messages.link import PROBE_ID, Presence, Tick, Tock
-from gridmend.bus.monitor import Monitor
-from gridmend.bus.mqtt import Connection
+from gridmend.bus.mqtt.broker import Broker
+from gridmend.bus.mqtt.connection import Connection
 from gridmend.bus.topics import FIELD_HEARS
+from gridmend.runtime.launch import Joining
+from gridmend.runtime.lifetime import Shutdown
+from gridmend.runtime.metrics import Monitor
 from gridmend_sim.run import Run
 
 POLL_S = 0.2

@@ -14,8 +14,8 @@ from pathlib import Path
 import psutil
 import pytest
 
-from gridmend.bus.broker import Broker
 from gridmend.bus.embedded import free_ports
+from gridmend.bus.mqtt.broker import Broker
 from tests.support import GRIDMEND, ROOT
 
 CASE, SCENARIO = ROOT / "configs/case.toml", ROOT / "configs/scenario.toml"

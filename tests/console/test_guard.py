@@ -10,7 +10,7 @@ import httpx
 import pytest
 
 from gridmend.bus.messages.base import Channel
-from gridmend.bus.mqtt import Connection
+from gridmend.bus.mqtt.connection import Connection
 from gridmend.console.live import desk
 from gridmend.console.live.guard import Guard
 from gridmend.console.server import TOKEN, serve

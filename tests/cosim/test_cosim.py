@@ -6,8 +6,8 @@ import signal
 import psutil
 import pytest
 
-from gridmend.cli import run_folder
 from gridmend.errors import InputError
+from gridmend.runtime import run_folder
 from tests.bus.lab import CASE, RESTORABLE_KW, SCENARIO, steps_of, summary_of, until
 from tests.support import referee
 

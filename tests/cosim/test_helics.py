@@ -8,8 +8,8 @@ import pytest
 
 from gridmend.bus.embedded import free_ports
 from gridmend.bus.helics.config import federate_config
-from gridmend.bus.launch import Joining
 from gridmend.errors import InputError
+from gridmend.runtime.launch import Joining
 from tests.bus.lab import CASE, HELICS_PROGRAMS, RESTORABLE_KW, SCENARIO, steps_of, summary_of
 from tests.support import ROOT, referee
 

@@ -9,8 +9,8 @@ import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 from gridmend import cli
-from gridmend.bus.client import OperatorClient
 from gridmend.bus.inbox import Packet
+from gridmend.bus.mqtt.client import OperatorClient
 from tests.bus.lab import CASE, RESTORABLE_KW, SCENARIO, steps_of, summary_of, until
 from tests.support import referee
 

@@ -11,8 +11,8 @@ import pytest
 import gridmend as api
 from gridmend.bus.codec import decode
 from gridmend.bus.messages.base import Channel
-from gridmend.bus.mqtt import Connection
-from gridmend.bus.point_map import read_point_map
+from gridmend.bus.mqtt.connection import Connection
+from gridmend.bus.pointmap.point_map import read_point_map
 from gridmend.console.server import serve
 from gridmend.grid.opendss.power_flow import PowerFlow
 from tests.bus.lab import collect, lab, steps_of, until  # noqa: F401

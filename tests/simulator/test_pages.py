@@ -4,9 +4,9 @@ import re
 import shlex
 from typing import get_args
 
-from gridmend.bus.point import INPUTS, OUTPUTS
-from gridmend.bus.point_map import read_point_map
-from gridmend.bus.point_rows import COLUMNS
+from gridmend.bus.pointmap.point import INPUTS, OUTPUTS
+from gridmend.bus.pointmap.point_map import read_point_map
+from gridmend.bus.pointmap.rows import COLUMNS
 from gridmend_sim.scenario import EventAction, FailureKind, Scenario
 from tests.bus.lab import CASE, RESTORABLE_KW, lab, steps_of, summary_of  # noqa: F401
 from tests.simulator.rig import FAULT, Rig, power_flow

@@ -4,8 +4,8 @@ import pytest
 
 from gridmend.bus.messages.base import Author
 from gridmend.bus.messages.field import Command, CommandResult, OutageReport, SnapshotRequest, Telemetry
-from gridmend.bus.point_gateway import Gateway
-from gridmend.bus.point_map import read_point_map
+from gridmend.bus.pointmap.gateway import Gateway
+from gridmend.bus.pointmap.point_map import read_point_map
 from tests.simulator.rig import BREAKER, SW1, SW2, TIE, of_kind, outcomes, power_flow
 
 MAP = """device;quantity;address;field;scale;sign;invert;on;off;payload;phase;assume;retained;max_age_s

@@ -3,7 +3,7 @@ from dataclasses import astuple
 
 import pytest
 
-from gridmend.bus.point_map import read_point_map, write_template
+from gridmend.bus.pointmap.point_map import read_point_map, write_template
 from gridmend.errors import InputError
 from gridmend.grid.opendss.power_flow import PowerFlow
 from tests.simulator.rig import BREAKER, power_flow

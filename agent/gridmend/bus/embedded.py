@@ -10,7 +10,7 @@ import socket
 import sys
 from contextlib import ExitStack
 
-from gridmend.bus.lifetime import EXIT_FAILED, Shutdown, leave
+from gridmend.runtime.lifetime import EXIT_FAILED, Shutdown, leave
 
 HOST = "127.0.0.1"
 POLL_S = 0.1

@@ -49,7 +49,7 @@ def agent(
     metrics_host: options.MetricsHostOption = "127.0.0.1",
 ) -> None:
     """Watch a grid over a bus, and isolate and restore after each fault."""
-    from gridmend.bus.lifetime import EXIT_FAILED, RunError, Shutdown, leave
+    from gridmend.runtime.lifetime import EXIT_FAILED, RunError, Shutdown, leave
 
     shutdown = Shutdown()
     helics, metrics = (helics_config, helics_broker, join_s, timeout_s), (metrics_host, metrics_port)
@@ -59,9 +59,9 @@ def agent(
     if journal and no_journal:
         raise InputError("Give --journal or --no-journal, not both.")
 
-    from gridmend.bus.logs import start_logging
-    from gridmend.bus.monitor import Monitor
     from gridmend.control.settings import Settings
+    from gridmend.runtime.logs import start_logging
+    from gridmend.runtime.metrics import Monitor
     from gridmend.service.assembly import assemble
 
     if bus is Bus.HELICS:  # a federation has one endpoint for an area's agent, so there can be no other

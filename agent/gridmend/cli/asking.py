@@ -13,9 +13,9 @@ from gridmend.cli.bus_options import seconds
 from gridmend.errors import InputError, printable
 
 if TYPE_CHECKING:
-    from gridmend.bus.client import OperatorClient
     from gridmend.bus.messages.agent import Status
     from gridmend.bus.messages.base import Message
+    from gridmend.bus.mqtt.client import OperatorClient
 
 EXIT_REFUSED = 1
 WAIT_S = 10.0
@@ -96,9 +96,9 @@ class Desk:
 
 @contextmanager
 def desk(broker: str, area: str, wait_s: float, operator: str | None = None) -> Iterator[Desk]:
-    from gridmend.bus.broker import Broker
-    from gridmend.bus.client import OperatorClient
     from gridmend.bus.messages.base import MAX_NAME_CHARS
+    from gridmend.bus.mqtt.broker import Broker
+    from gridmend.bus.mqtt.client import OperatorClient
 
     if operator and len(operator) > MAX_NAME_CHARS:
         raise InputError(f"--operator: a name has at most {MAX_NAME_CHARS} characters.")

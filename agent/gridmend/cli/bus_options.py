@@ -11,7 +11,7 @@ import typer
 from gridmend.errors import InputError
 
 if TYPE_CHECKING:
-    from gridmend.bus.launch import Joining
+    from gridmend.runtime.launch import Joining
 
 LOCAL_BROKER = "mqtt://127.0.0.1:1883"
 DEFAULT_AREA = "default"
@@ -130,9 +130,9 @@ def choose_bus(
     metrics: tuple[str, int | None],
 ) -> "Joining":
     """Check the options before a large model is loaded."""
-    from gridmend.bus.broker import Broker
-    from gridmend.bus.launch import Joining
+    from gridmend.bus.mqtt.broker import Broker
     from gridmend.bus.topics import prefix
+    from gridmend.runtime.launch import Joining
 
     helics_config, helics_broker, join_s, timeout_s = helics
     only_for_helics(bus, helics_config=helics_config, helics_broker=helics_broker)

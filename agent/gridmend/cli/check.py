@@ -25,7 +25,7 @@ def check(
 ) -> None:
     """Say what a case holds, and what it lacks."""
     with chatter_to_stderr(), _notes_of_loading() as notes:
-        from gridmend.bus.point_map import read_point_map, write_template
+        from gridmend.bus.pointmap.point_map import read_point_map, write_template
         from gridmend.grid.opendss.power_flow import PowerFlow
         from gridmend.grid.survey import survey
 

@@ -26,8 +26,8 @@ def console(
     import time
     from contextlib import suppress
 
-    from gridmend.bus.broker import Broker
     from gridmend.bus.messages.base import MAX_NAME_CHARS
+    from gridmend.bus.mqtt.broker import Broker
     from gridmend.console.server import serve
 
     if operator and len(operator) > MAX_NAME_CHARS:

@@ -31,8 +31,8 @@ def cosim(
     console_port: ConsolePortOption = 0,
 ) -> None:
     """Run a broker, the simulator and the agent on a scenario, and write what was done."""
-    from gridmend.bus.launch import SimulatorLaunch
     from gridmend.cli.cosimulation import EXIT_INTERRUPTED, Setup, console_for, cosimulation
+    from gridmend.runtime.launch import SimulatorLaunch
 
     options.only_for_helics(bus, solve_delay=solve_delay)
     speed = speed or (1.0 if console else None)

@@ -11,13 +11,13 @@ from typing import Any
 
 import typer
 
-from gridmend.bus.broker import Broker
-from gridmend.bus.launch import Joining, SimulatorLaunch
-from gridmend.bus.lifetime import EXIT_FAILED, RunError
+from gridmend.bus.mqtt.broker import Broker
 from gridmend.cli import EXIT_BAD_INPUT, run_folder
 from gridmend.cli.bus_options import DEFAULT_AREA, Bus
-from gridmend.cli.children import Child
 from gridmend.errors import InputError, printable
+from gridmend.runtime.children import Child
+from gridmend.runtime.launch import Joining, SimulatorLaunch
+from gridmend.runtime.lifetime import EXIT_FAILED, RunError
 
 EXIT_INTERRUPTED = 130
 POLL_S = 0.05

@@ -28,11 +28,11 @@ def demo(
     """Watch a fault on a four-feeder system being located, isolated and restored."""
     from rich.console import Console
 
-    from gridmend.bus.client import OperatorClient
-    from gridmend.bus.launch import SimulatorLaunch
+    from gridmend.bus.mqtt.client import OperatorClient
     from gridmend.cli.cosimulation import EXIT_INTERRUPTED, POLL_S, Setup, console_for, cosimulation
     from gridmend.cli.story import Story
     from gridmend.demo import CASE, SCENARIO
+    from gridmend.runtime.launch import SimulatorLaunch
 
     speed = speed or (1.0 if console else None)
     check_mode(mode, speed)

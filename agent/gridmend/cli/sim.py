@@ -43,8 +43,8 @@ def sim(
     metrics_host: options.MetricsHostOption = "127.0.0.1",
 ) -> None:
     """Simulate the field. It ends when the agent has nothing left to do, or with --speed when it is stopped."""
-    from gridmend.bus.launch import SimulatorLaunch
-    from gridmend.cli.run_folder import check_writable
+    from gridmend.runtime.launch import SimulatorLaunch
+    from gridmend.runtime.run_folder import check_writable
 
     helics, metrics = (helics_config, helics_broker, join_s, timeout_s), (metrics_host, metrics_port)
     joining = options.choose_bus(bus, broker, area, helics, metrics)

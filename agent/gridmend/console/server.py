@@ -11,8 +11,8 @@ from pathlib import Path
 
 import uvicorn
 
-from gridmend.bus.broker import Broker
-from gridmend.bus.client import OperatorClient
+from gridmend.bus.mqtt.broker import Broker
+from gridmend.bus.mqtt.client import OperatorClient
 from gridmend.console.live.desk import Desk
 from gridmend.console.live.guard import Guard, is_loopback
 from gridmend.console.live.routes import build_app

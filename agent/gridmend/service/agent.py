@@ -8,12 +8,12 @@ from dataclasses import dataclass
 
 from gridmend.bus.messages.agent import Notice, Status
 from gridmend.bus.messages.base import Channel, Message
-from gridmend.bus.monitor import Reading
-from gridmend.bus.point_gateway import Gateway
+from gridmend.bus.pointmap.gateway import Gateway
 from gridmend.bus.topics import FIELD_HEARS
 from gridmend.control.controller import Controller
 from gridmend.control.execution.jobs import Job, Outcome
 from gridmend.planning.planner import Planner
+from gridmend.runtime.metrics import Reading
 
 MOST_ROUNDS = 100  # at one instant; a loop between the controller and the gateway must not shut out a stop
 

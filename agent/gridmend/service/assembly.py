@@ -7,9 +7,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from pathlib import Path
 
-from gridmend.bus.client import new_session
-from gridmend.bus.point_gateway import Gateway
-from gridmend.bus.point_map import read_point_map
+from gridmend.bus.mqtt.client import new_session
+from gridmend.bus.pointmap.gateway import Gateway
+from gridmend.bus.pointmap.point_map import read_point_map
 from gridmend.control.controller import Controller
 from gridmend.control.journal.store import Journal
 from gridmend.control.journal.writer import recall

@@ -8,13 +8,13 @@ import helics
 
 from gridmend.bus.clock import next_instant
 from gridmend.bus.helics.federate import HOP_S, POLL_S, Federate, PeerLeftError
-from gridmend.bus.launch import Joining
-from gridmend.bus.lifetime import Shutdown
 from gridmend.bus.messages.base import Channel, Message
 from gridmend.bus.messages.field import Telemetry
-from gridmend.bus.monitor import Monitor
-from gridmend.bus.mqtt import Connection
+from gridmend.bus.mqtt.connection import Connection
 from gridmend.bus.topics import AGENT_HEARS, AGENT_IDLE_AT, FIELD_FINISHED, FIELD_HEARS
+from gridmend.runtime.launch import Joining
+from gridmend.runtime.lifetime import Shutdown
+from gridmend.runtime.metrics import Monitor
 from gridmend.service.agent import Agent, Solve
 from gridmend.service.on_mqtt import connect
 

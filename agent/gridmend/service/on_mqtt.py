@@ -3,18 +3,18 @@
 import math
 import time
 
-from gridmend.bus.broker import Broker
 from gridmend.bus.clock import FollowingClock, next_instant
 from gridmend.bus.inbox import MAX_BACKLOG_BYTES, Packet
-from gridmend.bus.launch import Joining
-from gridmend.bus.lifetime import Shutdown
 from gridmend.bus.messages.agent import StatusRequest
 from gridmend.bus.messages.base import Author, Channel, Message
 from gridmend.bus.messages.field import SnapshotRequest, Telemetry
 from gridmend.bus.messages.link import PROBE_ID, Presence, Tick, Tock
-from gridmend.bus.monitor import Monitor
-from gridmend.bus.mqtt import Connection
+from gridmend.bus.mqtt.broker import Broker
+from gridmend.bus.mqtt.connection import Connection
 from gridmend.bus.topics import AGENT_HEARS
+from gridmend.runtime.launch import Joining
+from gridmend.runtime.lifetime import Shutdown
+from gridmend.runtime.metrics import Monitor
 from gridmend.service.agent import Agent
 
 POLL_S = 0.2

@@ -5,9 +5,9 @@ import re
 from pathlib import Path
 from typing import Any
 
-from gridmend.bus.launch import Joining
 from gridmend.errors import InputError
 from gridmend.files import read_text
+from gridmend.runtime.launch import Joining
 
 _STRING_OR_COMMENT = re.compile(r'("(?:[^"\\\n]|\\.)*+")|//[^\n]*|/\*.*?(?:\*/|\Z)', re.DOTALL)
 _ADDRESS_KEYS = ("broker", "brokeraddress", "brokerport")

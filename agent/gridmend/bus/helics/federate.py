@@ -15,12 +15,12 @@ from gridmend.bus.codec import RefusedError, decode, encode
 from gridmend.bus.helics.config import describe_broker, federate_config
 from gridmend.bus.helics.watchdog import BROKER, SUSPECT_S, Watchdog
 from gridmend.bus.inbox import Inbox, Packet, Traffic
-from gridmend.bus.launch import Joining
-from gridmend.bus.lifetime import RunError, Shutdown
 from gridmend.bus.messages.base import Channel, Message
 from gridmend.bus.messages.link import Role
-from gridmend.bus.monitor import Monitor
 from gridmend.errors import InputError
+from gridmend.runtime.launch import Joining
+from gridmend.runtime.lifetime import RunError, Shutdown
+from gridmend.runtime.metrics import Monitor
 
 # A message arrives this long after it was sent. One that arrived at the same time might or might not be there yet,
 # depending on the machine. Times are rounded to the millisecond, so an exchange of many hops still takes no time.

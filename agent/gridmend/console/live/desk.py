@@ -5,10 +5,10 @@ import threading
 import time
 from typing import Any, Self
 
-from gridmend.bus.client import OperatorClient
 from gridmend.bus.messages.agent import Answer, StatusRequest
 from gridmend.bus.messages.base import Message
 from gridmend.bus.messages.field import Injection, InjectionResult, SnapshotRequest
+from gridmend.bus.mqtt.client import OperatorClient
 from gridmend.console.live.actions import Action, message_for
 from gridmend.console.live.watch import Watch
 from gridmend.grid.network import Network

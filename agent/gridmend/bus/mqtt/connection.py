@@ -14,11 +14,11 @@ from paho.mqtt.enums import CallbackAPIVersion
 from paho.mqtt.reasoncodes import ReasonCode
 
 from gridmend.bus import topics
-from gridmend.bus.broker import Broker
 from gridmend.bus.codec import MAX_BYTES, RefusedError, decode, encode
 from gridmend.bus.inbox import Inbox, Packet, Traffic
 from gridmend.bus.messages.base import Channel, Message
 from gridmend.bus.messages.link import Presence
+from gridmend.bus.mqtt.broker import Broker
 from gridmend.errors import InputError
 
 QOS = 1

@@ -8,7 +8,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import IO, Self
 
-from gridmend.bus.lifetime import SUPERVISED, RunError
+from gridmend.runtime.lifetime import SUPERVISED, RunError
 
 STOP_S = 20.0
 LAST_WORDS_BYTES = 8000

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 
-from gridmend.bus.point import Point
-from gridmend.bus.point_rows import COLUMNS, read_rows
+from gridmend.bus.pointmap.point import Point
+from gridmend.bus.pointmap.rows import COLUMNS, read_rows
 from gridmend.errors import InputError
 from gridmend.grid.network import Network
 from gridmend.grid.topology import feeder_heads

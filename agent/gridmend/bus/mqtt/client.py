@@ -7,9 +7,9 @@ import time
 from collections.abc import Callable
 from typing import TypeVar
 
-from gridmend.bus.broker import Broker
 from gridmend.bus.messages.base import Author, Header, Message
-from gridmend.bus.mqtt import Connection
+from gridmend.bus.mqtt.broker import Broker
+from gridmend.bus.mqtt.connection import Connection
 from gridmend.bus.topics import OPERATOR_HEARS
 
 Answer = TypeVar("Answer", bound=Message)

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from gridmend.bus.messages.field import Measurement, Quality, Status
-from gridmend.bus.point import ANALOGS, STATUSES, Point
-from gridmend.bus.point_map import PointMap
+from gridmend.bus.pointmap.point import ANALOGS, STATUSES, Point
+from gridmend.bus.pointmap.point_map import PointMap
 
 LARGEST_TAP = 128
 _BEST_FIRST: tuple[Quality, ...] = ("good", "stale", "bad")

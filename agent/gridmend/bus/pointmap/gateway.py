@@ -16,9 +16,9 @@ from gridmend.bus.messages.field import (
     SnapshotRequest,
     Telemetry,
 )
-from gridmend.bus.point import ABSENT, ANALOGS, Point, parse_payload
-from gridmend.bus.point_map import PointMap
-from gridmend.bus.point_table import PointTable
+from gridmend.bus.pointmap.point import ABSENT, ANALOGS, Point, parse_payload
+from gridmend.bus.pointmap.point_map import PointMap
+from gridmend.bus.pointmap.table import PointTable
 
 SETTLE_S = 0.25  # a position, its lockout and the flags come one by one, and mean something only together
 LONGEST_HOLD_S = 2.0

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TypeVar
 
-from gridmend.bus.point import ANALOGS, INPUTS, OUTPUTS, PLACEHOLDER, PLACEHOLDERS, REPORTS, STATUSES, Point
+from gridmend.bus.pointmap.point import ANALOGS, INPUTS, OUTPUTS, PLACEHOLDER, PLACEHOLDERS, REPORTS, STATUSES, Point
 from gridmend.errors import InputError, suggest
 from gridmend.files import read_csv
 from gridmend.grid.network import Network
