@@ -15,8 +15,8 @@ from playwright.sync_api import sync_playwright
 
 from benchmarks.simulation import shared_case
 from gridmend import demo
-from gridmend.console.drawing.diagram import geometry, picture
-from gridmend.console.pages import SHARED_SCRIPTS, STATIC
+from gridmend.display.drawing.diagram import geometry, picture
+from gridmend.display.pages import SHARED_SCRIPTS, STATIC
 from gridmend.grid.opendss.power_flow import PowerFlow
 from gridmend.grid.state import GridState
 from gridmend.grid.steps import Step

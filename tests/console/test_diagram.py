@@ -3,7 +3,7 @@ from itertools import combinations, pairwise
 import numpy as np
 import pytest
 
-from gridmend.console.drawing.diagram import geometry, picture
+from gridmend.display.drawing.diagram import geometry, picture
 from gridmend.grid.opendss.power_flow import PowerFlow
 from gridmend.grid.state import GridState
 from gridmend.grid.steps import Step

@@ -11,8 +11,8 @@ import pytest
 
 from gridmend.bus.messages.base import Channel
 from gridmend.bus.mqtt.connection import Connection
-from gridmend.console.live import desk
-from gridmend.console.live.guard import Guard
+from gridmend.console import session as desk
+from gridmend.console.access import Guard
 from gridmend.console.server import TOKEN, serve
 from gridmend.errors import InputError
 from tests.bus.lab import Lab, collect

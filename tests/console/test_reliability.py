@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import pytest
 
-from gridmend.console.report.record import Entry, Reclosing, Record, faults_in
-from gridmend.console.report.reliability import Assumptions, compare
 from gridmend.errors import InputError
 from gridmend.grid.state import GridState
 from gridmend.grid.steps import Step
+from gridmend.report.record import Entry, Reclosing, Record, faults_in
+from gridmend.report.reliability import Assumptions, compare
 
 HOUR = 3600
 FAULT = [(0, "fault", "n3_n4"), (0, "trip", "north_breaker")]

@@ -7,9 +7,9 @@ import shutil
 import pytest
 from playwright.sync_api import expect
 
-from gridmend.console.report import write_report
-from gridmend.console.report.from_run import run_record
 from gridmend.grid.opendss.power_flow import PowerFlow
+from gridmend.report import write_report
+from gridmend.report.from_run import run_record
 from tests.bus.lab import Lab
 from tests.console.village import CASE, FORMULA, MARKUP, oddly_named_village, rows_of
 from tests.support import feeder

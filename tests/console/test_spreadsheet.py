@@ -1,6 +1,6 @@
 import pytest
 
-from gridmend.console.spreadsheet import write_csv
+from gridmend.display.spreadsheet import write_csv
 from tests.console.village import rows_of
 
 

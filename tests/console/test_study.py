@@ -3,13 +3,13 @@ import signal
 import psutil
 import pytest
 
-from gridmend.console.study import workers
-from gridmend.console.study.progress import fingerprint
-from gridmend.console.study.results import rank_limits
-from gridmend.console.study.trials import Outcome, Trial, list_trials
 from gridmend.errors import InputError
 from gridmend.grid.opendss.power_flow import PowerFlow
 from gridmend.planning.plan import Unserved
+from gridmend.study import workers
+from gridmend.study.progress import fingerprint
+from gridmend.study.results import rank_limits
+from gridmend.study.trials import Outcome, Trial, list_trials
 from tests.bus.lab import until
 from tests.console.village import CASE, copy_of_village, rows_of
 

@@ -4,7 +4,7 @@ from gridmend.bus.messages import agent
 from gridmend.bus.messages.base import Author
 from gridmend.bus.messages.field import Measurement, Status, Telemetry
 from gridmend.bus.messages.link import Presence
-from gridmend.console.live.watch import MOST_EVENTS, STALE_S, Watch
+from gridmend.console.watch import MOST_EVENTS, STALE_S, Watch
 
 BREAKER = "Line.north_breaker"
 

@@ -93,7 +93,7 @@ class Cosimulation:
 
     def write_report(self) -> str:
         """Returns a line that says where it is."""
-        from gridmend.console.report import write_run_report
+        from gridmend.report import write_run_report
 
         write_run_report(self._setup.launch.case, self._setup.out)
         return printable(f"Report: {self._setup.out / 'report.html'}")

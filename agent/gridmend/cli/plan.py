@@ -54,7 +54,7 @@ def plan(
         power_flow = PowerFlow.load(settings)
         result = Planner(power_flow).plan_faults(fault, outage_s, options)
         if report:
-            from gridmend.console.report import write_predicted
+            from gridmend.report import write_predicted
 
             print(f"Wrote {write_predicted(power_flow, result, report)}")
     print_json(result.to_dict()) if as_json else _show(result)

@@ -29,11 +29,11 @@ def report(
     """Write the report of a journal: diagrams, curves, the switching order and reliability indices."""
     import math
 
-    from gridmend.console.report import write_report
-    from gridmend.console.report.from_journal import case_of, journal_record
-    from gridmend.console.report.from_run import EXECUTED, JOURNAL, run_record
-    from gridmend.console.report.reliability import Assumptions
     from gridmend.grid.opendss.power_flow import PowerFlow
+    from gridmend.report import write_report
+    from gridmend.report.from_journal import case_of, journal_record
+    from gridmend.report.from_run import EXECUTED, JOURNAL, run_record
+    from gridmend.report.reliability import Assumptions
 
     if math.isnan(repair_s + crew_s):
         raise InputError("--repair-s and --crew-s must be numbers.")

@@ -34,11 +34,11 @@ def study(
     import signal
     from contextlib import closing, suppress
 
-    from gridmend.console.study.progress import Progress, fingerprint
-    from gridmend.console.study.results import write_results
-    from gridmend.console.study.trials import list_trials
-    from gridmend.console.study.workers import cores, run_trials
     from gridmend.grid.opendss.power_flow import PowerFlow
+    from gridmend.study.progress import Progress, fingerprint
+    from gridmend.study.results import write_results
+    from gridmend.study.trials import list_trials
+    from gridmend.study.workers import cores, run_trials
 
     loads, outages_s = _levels("--load", load or [1.0], 0.01, 10), _levels("--outage-s", outage_s or [0.0], 0, 1e8)
     power_flow = PowerFlow.load(case)

@@ -1,1 +1,1 @@
-"""What people look at: the live console, the run report and the every-fault study."""
+"""The live console: a client of the bus that serves one page."""

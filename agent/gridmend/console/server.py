@@ -13,9 +13,9 @@ import uvicorn
 
 from gridmend.bus.mqtt.broker import Broker
 from gridmend.bus.mqtt.client import OperatorClient
-from gridmend.console.live.desk import Desk
-from gridmend.console.live.guard import Guard, is_loopback
-from gridmend.console.live.routes import build_app
+from gridmend.console.access import Guard, is_loopback
+from gridmend.console.routes import build_app
+from gridmend.console.session import Desk
 from gridmend.errors import InputError
 from gridmend.files import read_text
 from gridmend.grid.opendss.power_flow import PowerFlow

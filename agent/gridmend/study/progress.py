@@ -9,9 +9,9 @@ from typing import Literal
 
 from pydantic import TypeAdapter, ValidationError
 
-from gridmend.console.study.trials import Outcome, Trial
 from gridmend.errors import InputError
 from gridmend.grid.opendss.power_flow import PowerFlow
+from gridmend.study.trials import Outcome, Trial
 
 
 @dataclass(frozen=True)

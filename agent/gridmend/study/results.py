@@ -5,11 +5,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from gridmend.console.drawing.diagram import geometry
-from gridmend.console.pages import write_page
-from gridmend.console.spreadsheet import write_csv
-from gridmend.console.study.trials import Outcome
+from gridmend.display.drawing.diagram import geometry
+from gridmend.display.pages import write_page
+from gridmend.display.spreadsheet import write_csv
 from gridmend.grid.network import Network
+from gridmend.study.trials import Outcome
 
 COLUMNS = (
     *("fault", "second_fault", "load", "outage_s", "status", "lost_kw", "restored_kw", "out_kw", "reachable_kw"),

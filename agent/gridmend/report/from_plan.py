@@ -4,12 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from gridmend.console.report.record import Entry, Planned, Reading, Record, Sample, faults_in
-from gridmend.console.report.timeline import settled_s
 from gridmend.grid.opendss.power_flow import PowerFlow
 from gridmend.grid.state import GridState
 from gridmend.planning.plan import Plan, Situation
 from gridmend.planning.verify.verification import Verifier
+from gridmend.report.record import Entry, Planned, Reading, Record, Sample, faults_in
+from gridmend.report.timeline import settled_s
 
 SAMPLES = 60
 

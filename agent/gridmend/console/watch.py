@@ -8,8 +8,8 @@ from typing import Any
 from gridmend.bus.messages import agent, field
 from gridmend.bus.messages.base import Message
 from gridmend.bus.messages.link import Presence, Role
-from gridmend.console.drawing.diagram import picture
-from gridmend.console.meters import Meters
+from gridmend.display.drawing.diagram import picture
+from gridmend.display.meters import Meters
 from gridmend.grid.network import Network
 from gridmend.grid.state import GridState
 from gridmend.grid.steps import Step

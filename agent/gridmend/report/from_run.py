@@ -5,14 +5,14 @@ from pathlib import Path
 
 from pydantic import BaseModel
 
-from gridmend.console.report.from_journal import Decisions
-from gridmend.console.report.record import BY_OTHERS, Reading, Reclosing, Record, Sample, faults_in
 from gridmend.control.journal.store import read_journal
 from gridmend.errors import InputError
 from gridmend.files import read_json
 from gridmend.grid.network import Network
 from gridmend.grid.state import GridState
 from gridmend.grid.steps import Action, Step
+from gridmend.report.from_journal import Decisions
+from gridmend.report.record import BY_OTHERS, Reading, Reclosing, Record, Sample, faults_in
 
 EXECUTED, MEASURED, JOURNAL = "executed.json", "measured.json", "journal.sqlite"
 

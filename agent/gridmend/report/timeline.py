@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gridmend.console.drawing.diagram import feeder_of_loads
-from gridmend.console.report.record import Reading, Record
+from gridmend.display.drawing.diagram import feeder_of_loads
+from gridmend.report.record import Reading, Record
 
 DECAY_CONSTANTS = 3  # after which cold load counts as gone
 FILL = 80  # moments that follow the cold-load curve where nothing was sampled

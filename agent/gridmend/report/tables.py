@@ -2,11 +2,11 @@
 
 from pathlib import Path
 
-from gridmend.console.drawing.diagram import feeders
-from gridmend.console.report.record import Reading, Record
-from gridmend.console.report.story import Line
-from gridmend.console.report.timeline import Moment
-from gridmend.console.spreadsheet import write_csv
+from gridmend.display.drawing.diagram import feeders
+from gridmend.display.spreadsheet import write_csv
+from gridmend.report.record import Reading, Record
+from gridmend.report.story import Line
+from gridmend.report.timeline import Moment
 
 FIGURES = ("v_min_pu", "max_loading", "most_loaded")
 

@@ -13,11 +13,11 @@ from importlib import import_module
 from itertools import islice
 from pathlib import Path
 
-from gridmend.console.study.progress import fingerprint
-from gridmend.console.study.trials import Outcome, Trial, run_trial
 from gridmend.errors import InputError
 from gridmend.grid.opendss.power_flow import PowerFlow
 from gridmend.planning.planner import Planner
+from gridmend.study.progress import fingerprint
+from gridmend.study.trials import Outcome, Trial, run_trial
 
 QUEUED = 256  # trials handed out at once
 JOIN_S = 15

@@ -4,12 +4,12 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from gridmend.console.drawing.diagram import geometry
-from gridmend.console.pages import write_page
-from gridmend.console.report import story
-from gridmend.console.report.record import Reading, Record
-from gridmend.console.report.reliability import Assumptions, compare
-from gridmend.console.report.timeline import Moment
+from gridmend.display.drawing.diagram import geometry
+from gridmend.display.pages import write_page
+from gridmend.report import story
+from gridmend.report.record import Reading, Record
+from gridmend.report.reliability import Assumptions, compare
+from gridmend.report.timeline import Moment
 
 MOST_MOMENTS = 1500  # on the page; the CSV has them all
 

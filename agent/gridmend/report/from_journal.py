@@ -8,8 +8,13 @@ from typing import Any
 
 from gridmend.bus.messages.agent import PlanView
 from gridmend.bus.messages.field import Command, Telemetry
-from gridmend.console.meters import Meters
-from gridmend.console.report.record import (
+from gridmend.control.journal.store import read_journal
+from gridmend.display.meters import Meters
+from gridmend.errors import InputError
+from gridmend.grid.network import Network
+from gridmend.grid.state import GridState
+from gridmend.grid.steps import Step
+from gridmend.report.record import (
     BY_OTHERS,
     SETTLING_S,
     Entry,
@@ -21,11 +26,6 @@ from gridmend.console.report.record import (
     Sample,
     faults_in,
 )
-from gridmend.control.journal.store import read_journal
-from gridmend.errors import InputError
-from gridmend.grid.network import Network
-from gridmend.grid.state import GridState
-from gridmend.grid.steps import Step
 
 SAMPLE_S = 10.0
 CLOCKS_DIFFER_S = 0.5  # the agent's may be ahead of the simulator's

@@ -6,7 +6,7 @@ import re
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 
-from gridmend.console.pages import write_file
+from gridmend.display.pages import write_file
 from gridmend.errors import printable
 
 CSV_VERSION = 1

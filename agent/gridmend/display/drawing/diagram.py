@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from gridmend.console.drawing.coordinates import model_coordinates
-from gridmend.console.drawing.schematic import schematic
+from gridmend.display.drawing.coordinates import model_coordinates
+from gridmend.display.drawing.schematic import schematic
 from gridmend.grid.network import Floats, Network
 from gridmend.grid.state import GridState
 from gridmend.grid.topology import feeder_heads, zone_feeders

@@ -9,11 +9,11 @@ from fastapi.exceptions import RequestValidationError
 from fastapi.responses import FileResponse, JSONResponse
 from fastapi.staticfiles import StaticFiles
 
-from gridmend.console.drawing.diagram import geometry
-from gridmend.console.live.actions import Action
-from gridmend.console.live.desk import Desk
-from gridmend.console.live.guard import HEADERS, Guard
-from gridmend.console.pages import STATIC
+from gridmend.console.access import HEADERS, Guard
+from gridmend.console.actions import Action
+from gridmend.console.session import Desk
+from gridmend.display.drawing.diagram import geometry
+from gridmend.display.pages import STATIC
 from gridmend.errors import InputError
 
 

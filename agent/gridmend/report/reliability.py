@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gridmend.console.report.record import Record
 from gridmend.grid.network import Network
 from gridmend.grid.steps import Step
+from gridmend.report.record import Record
 
 MOMENTARY_S = 300.0
 

@@ -9,8 +9,8 @@ from gridmend.bus.messages.agent import Answer, StatusRequest
 from gridmend.bus.messages.base import Message
 from gridmend.bus.messages.field import Injection, InjectionResult, SnapshotRequest
 from gridmend.bus.mqtt.client import OperatorClient
-from gridmend.console.live.actions import Action, message_for
-from gridmend.console.live.watch import Watch
+from gridmend.console.actions import Action, message_for
+from gridmend.console.watch import Watch
 from gridmend.grid.network import Network
 
 ASK_S = 3.0  # of silence before asking, and between two askings

@@ -5,9 +5,9 @@ from datetime import UTC, datetime
 from statistics import median
 from typing import Any
 
-from gridmend.console.drawing.diagram import picture
-from gridmend.console.report.record import Entry, Planned, Reading, Record
+from gridmend.display.drawing.diagram import picture
 from gridmend.grid.state import GridState
+from gridmend.report.record import Entry, Planned, Reading, Record
 
 UNIX_TIME_S = 1e9  # a clock beyond this is a field's, and not a simulator's
 

@@ -2,16 +2,16 @@
 
 from pathlib import Path
 
-from gridmend.console.report.from_plan import plan_record
-from gridmend.console.report.from_run import run_record
-from gridmend.console.report.page import write_report_page
-from gridmend.console.report.record import Record
-from gridmend.console.report.reliability import Assumptions
-from gridmend.console.report.story import switching_order
-from gridmend.console.report.tables import write_series, write_switching
-from gridmend.console.report.timeline import timeline
 from gridmend.grid.opendss.power_flow import PowerFlow
 from gridmend.planning.plan import Plan
+from gridmend.report.from_plan import plan_record
+from gridmend.report.from_run import run_record
+from gridmend.report.page import write_report_page
+from gridmend.report.record import Record
+from gridmend.report.reliability import Assumptions
+from gridmend.report.story import switching_order
+from gridmend.report.tables import write_series, write_switching
+from gridmend.report.timeline import timeline
 
 
 def write_report(record: Record, folder: Path, assumed: Assumptions | None = None) -> Path:

@@ -4,7 +4,7 @@ import math
 from collections import defaultdict
 
 from gridmend.bus.messages.field import Measurement, Telemetry
-from gridmend.console.drawing.diagram import feeders
+from gridmend.display.drawing.diagram import feeders
 from gridmend.grid.network import Branch, Network
 from gridmend.grid.state import GridState
 

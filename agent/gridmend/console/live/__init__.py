@@ -1,1 +1,0 @@
-"""The live console: a client of the bus that serves one page."""
