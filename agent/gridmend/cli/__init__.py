@@ -28,6 +28,7 @@ COMMANDS = {
     ),
 }
 EXIT_BAD_INPUT = 2
+_FOLDERS = dict(zip(COMMANDS, ("feeder", "loop", "operator"), strict=True))
 
 
 def build_app(only: Iterable[str] = ()) -> typer.Typer:
@@ -36,7 +37,7 @@ def build_app(only: Iterable[str] = ()) -> typer.Typer:
     app.callback()(_root)
     panels = {name: panel for panel, names in COMMANDS.items() for name in names}
     for name in [name for name in only if name in panels] or panels:
-        module = import_module(f"{__name__}.{name}")
+        module = import_module(f"{__name__}.commands.{_FOLDERS[panels[name]]}.{name}")
         app.command(name, rich_help_panel=panels[name])(getattr(module, name))
     return app
 

@@ -6,7 +6,7 @@ import typer
 
 from gridmend.cli import asking
 from gridmend.cli.bus_options import DEFAULT_AREA, LOCAL_BROKER, AreaOption, BrokerOption
-from gridmend.cli.tag import TagKind
+from gridmend.cli.commands.operator.tag import TagKind
 
 
 def untag(

@@ -10,7 +10,7 @@ import typer
 
 from gridmend.cli import bus_options as options
 from gridmend.cli.bus_options import Bus, Mode
-from gridmend.cli.cosim import ConsoleOption, ConsolePortOption, check_mode, describe
+from gridmend.cli.commands.loop.cosim import ConsoleOption, ConsolePortOption, check_mode, describe
 
 STORY_SPEED = 300.0
 SCAN_S = 15.0
