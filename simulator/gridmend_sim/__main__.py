@@ -9,7 +9,7 @@ from gridmend.runtime.launch import Joining, SimulatorLaunch
 from gridmend.runtime.lifetime import EXIT_FAILED, RunError, Shutdown, leave
 from gridmend.runtime.logs import start_logging
 from gridmend.runtime.metrics import Monitor
-from gridmend_sim.run import Run
+from gridmend_sim.service.run import Run
 
 EXIT_BAD_INPUT = 2
 
@@ -23,9 +23,9 @@ def simulate(launch: SimulatorLaunch) -> None:
     gc.freeze()  # a full collection of a large model would outlast a scan
     sys.setswitchinterval(0.001)  # and so that the power flow's thread lets a scan begin on time
     if joining.bus == "helics":
-        from gridmend_sim.run_helics import run_on_helics as run_on_bus
+        from gridmend_sim.service.on_helics import run_on_helics as run_on_bus
     else:
-        from gridmend_sim.run_mqtt import run_on_mqtt as run_on_bus
+        from gridmend_sim.service.on_mqtt import run_on_mqtt as run_on_bus
     with monitor.serving(joining.metrics_host, joining.metrics_port):
         try:
             run_on_bus(run, joining, shutdown, monitor)

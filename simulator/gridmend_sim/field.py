@@ -15,18 +15,18 @@ from gridmend.grid.network import Floats
 from gridmend.grid.opendss.power_flow import PowerFlow
 from gridmend.grid.state import GridState
 from gridmend.grid.steps import Step
-from gridmend_sim.commands import REMEMBERED_IDS, Commands
-from gridmend_sim.demand import TrueDemand
-from gridmend_sim.equipment import Entry, Equipment
-from gridmend_sim.failures import Failures
-from gridmend_sim.indications import Indications
 from gridmend_sim.memory import Memory, dump, recall
-from gridmend_sim.meters import Meters
-from gridmend_sim.reporting import Reporter
-from gridmend_sim.samples import Sample
+from gridmend_sim.plant.commands import REMEMBERED_IDS, Commands
+from gridmend_sim.plant.demand import TrueDemand
+from gridmend_sim.plant.equipment import Entry, Equipment
+from gridmend_sim.plant.failures import Failures
+from gridmend_sim.plant.samples import Sample
+from gridmend_sim.plant.solver import Solver
+from gridmend_sim.plant.truth import Truth
+from gridmend_sim.scada.indications import Indications
+from gridmend_sim.scada.meters import Meters
+from gridmend_sim.scada.reporting import Reporter
 from gridmend_sim.scenario import Event, Scenario, checked_event
-from gridmend_sim.solver import Solver
-from gridmend_sim.truth import Truth
 
 OUTPUT_VERSION = 1
 

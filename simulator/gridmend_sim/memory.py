@@ -6,10 +6,10 @@ from typing import Any, Literal
 from pydantic import TypeAdapter, ValidationError
 
 from gridmend.errors import InputError
-from gridmend_sim.commands import Ledger
-from gridmend_sim.equipment import Latches
-from gridmend_sim.outage_system import OutageLog
-from gridmend_sim.samples import Series
+from gridmend_sim.plant.commands import Ledger
+from gridmend_sim.plant.equipment import Latches
+from gridmend_sim.plant.samples import Series
+from gridmend_sim.scada.outage_system import OutageLog
 
 
 @dataclass

@@ -12,7 +12,7 @@ from gridmend.bus.codec import decode, encode
 from gridmend.bus.messages.base import Channel
 from gridmend.bus.messages.field import Telemetry
 from gridmend.errors import InputError
-from gridmend_sim import samples
+from gridmend_sim.plant import samples
 from tests.simulator.rig import BREAKER, FAULT, SW1, SW2, TIE, VILLAGE, Rig, event, of_kind, power_flow
 from tests.support import ROOT
 

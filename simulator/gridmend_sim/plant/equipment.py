@@ -9,7 +9,7 @@ from gridmend.grid.network import Network
 from gridmend.grid.state import GridState
 from gridmend.grid.steps import Step
 from gridmend.grid.topology import clearing_devices
-from gridmend_sim.failures import Failures
+from gridmend_sim.plant.failures import Failures
 from gridmend_sim.scenario import Protection
 
 Origin: TypeAlias = Literal["event", "protection", "operator", "agent"]

@@ -5,8 +5,8 @@ from typing import Any, TypeAlias
 
 from gridmend.bus.messages.field import Status
 from gridmend.grid.flow import Controls
-from gridmend_sim.equipment import Equipment
-from gridmend_sim.failures import Failures
+from gridmend_sim.plant.equipment import Equipment
+from gridmend_sim.plant.failures import Failures
 
 Points: TypeAlias = dict[str, Any]  # the fields of a Status
 

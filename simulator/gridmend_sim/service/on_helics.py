@@ -15,9 +15,9 @@ from gridmend.errors import InputError
 from gridmend.runtime.launch import Joining
 from gridmend.runtime.lifetime import RunError, Shutdown
 from gridmend.runtime.metrics import Monitor
-from gridmend_sim.publications import Publications
-from gridmend_sim.run import Run
-from gridmend_sim.run_mqtt import connect
+from gridmend_sim.service.on_mqtt import connect
+from gridmend_sim.service.publications import Publications
+from gridmend_sim.service.run import Run
 
 
 def run_on_helics(run: Run, joining: Joining, shutdown: Shutdown, monitor: Monitor) -> None:

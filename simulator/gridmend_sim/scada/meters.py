@@ -8,8 +8,8 @@ from gridmend.bus.messages.field import LoadReadings, Measurement, Quality
 from gridmend.grid.flow import Wires
 from gridmend.grid.network import Indices, Mask, Network
 from gridmend.grid.topology import feeder_heads
+from gridmend_sim.plant.solver import Solution
 from gridmend_sim.scenario import Scada
-from gridmend_sim.solver import Solution
 
 # The columns of a device's row, then of a load's. A phase that a device lacks reads zero and is not sent.
 KW, KVAR, AMPS, V_PU, FAR_V_PU = 0, 1, slice(2, 5), slice(5, 8), slice(8, 11)

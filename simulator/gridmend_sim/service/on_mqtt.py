@@ -15,7 +15,7 @@ from gridmend.bus.topics import FIELD_HEARS
 from gridmend.runtime.launch import Joining
 from gridmend.runtime.lifetime import Shutdown
 from gridmend.runtime.metrics import Monitor
-from gridmend_sim.run import Run
+from gridmend_sim.service.run import Run
 
 POLL_S = 0.2
 TICK_AGAIN_S = 0.5

@@ -7,12 +7,12 @@ from typing import Literal
 
 from gridmend.bus.messages.base import Author, Message
 from gridmend.bus.messages.field import CommandResult, InjectionResult, OutageReport, Quality, Telemetry
-from gridmend_sim.commands import Answer, Commands
-from gridmend_sim.failures import Failures
-from gridmend_sim.indications import Indications
-from gridmend_sim.meters import Meters
-from gridmend_sim.outage_system import Report
-from gridmend_sim.truth import Truth
+from gridmend_sim.plant.commands import Answer, Commands
+from gridmend_sim.plant.failures import Failures
+from gridmend_sim.plant.truth import Truth
+from gridmend_sim.scada.indications import Indications
+from gridmend_sim.scada.meters import Meters
+from gridmend_sim.scada.outage_system import Report
 
 
 class Reporter:

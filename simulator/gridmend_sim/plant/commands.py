@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 
 from gridmend.bus.messages.field import Command, Outcome, Refusal
 from gridmend.grid.steps import Step
-from gridmend_sim.equipment import Equipment
-from gridmend_sim.failures import Failures
+from gridmend_sim.plant.equipment import Equipment
+from gridmend_sim.plant.failures import Failures
 from gridmend_sim.scenario import Devices
 
 REMEMBERED_IDS = 4096

@@ -7,9 +7,9 @@ from dataclasses import replace
 from functools import partial
 
 from gridmend.grid.state import GridState
-from gridmend_sim.demand import TrueDemand
-from gridmend_sim.samples import Series
-from gridmend_sim.solver import Instant, Solution, Solver
+from gridmend_sim.plant.demand import TrueDemand
+from gridmend_sim.plant.samples import Series
+from gridmend_sim.plant.solver import Instant, Solution, Solver
 
 RESOLVE_SHARE = 0.002  # a scan solves again once any load has moved by this much
 

@@ -11,7 +11,7 @@ from gridmend.grid.opendss.power_flow import PowerFlow
 from gridmend.grid.operating_limits import Envelope, Violation
 from gridmend.grid.state import GridState
 from gridmend.grid.topology import feeder_heads
-from gridmend_sim.samples import Sample
+from gridmend_sim.plant.samples import Sample
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,0 +1,1 @@
+"""What is true in the field: equipment, protection, demand and the power flow."""

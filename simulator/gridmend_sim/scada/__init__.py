@@ -1,0 +1,1 @@
+"""What the field reports, which is not always what is true."""
