@@ -7,7 +7,7 @@ from benchmarks.campaign.world import World
 from gridmend.bus.messages.agent import PlannedStep, PlanView, Status
 from gridmend.bus.messages.base import Message
 from gridmend.bus.messages.operator import Approve, Reject, SetMode
-from gridmend.control.execution.jobs import Job, Outcome
+from gridmend.control.execution.jobs import Job, PlanningResult
 from gridmend.planning.plan import Situation
 
 
@@ -17,13 +17,15 @@ class FaultyPlanner:
     def __init__(self, world: World, random: Random) -> None:
         self._world, self._random = world, random
 
-    def __call__(self, job: Job) -> Outcome:
+    def __call__(self, job: Job) -> PlanningResult:
         random, situation = self._random, job.situation
         if random.random() < 0.35:
             forgotten = random.choice(["suspect", "tagged", "unavailable", "never_close", "nothing"])
             told = situation if forgotten == "nothing" else replace(situation, **{forgotten: frozenset()})
             return replace(job, situation=told).run(self._world.engines.planner)
-        return Outcome(job.id, PlanView(id=job.id, goal=job.goal, made_s=job.made_s, steps=self._invent(situation)))
+        return PlanningResult(
+            job.id, PlanView(id=job.id, goal=job.goal, made_s=job.made_s, steps=self._invent(situation))
+        )
 
     def _invent(self, situation: Situation) -> tuple[PlannedStep, ...]:
         random, state, network = self._random, situation.state, situation.state.network

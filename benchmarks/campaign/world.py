@@ -14,7 +14,7 @@ from gridmend.bus.messages.field import Command
 from gridmend.bus.messages.link import Presence
 from gridmend.bus.messages.operator import Seen
 from gridmend.control.controller import Controller
-from gridmend.control.execution.jobs import Job, Outcome
+from gridmend.control.execution.jobs import Job, PlanningResult
 from gridmend.control.journal.store import Entry, JournalError
 from gridmend.control.journal.writer import Store
 from gridmend.control.settings import Settings
@@ -95,7 +95,7 @@ class World:
         self.now_s = 0.0
         self.field = Field(engines.field, scenario, "field-0")
         self.seats: list[Seat] = []
-        self.plan: Callable[[Job], Outcome] = lambda job: job.run(engines.planner)
+        self.plan: Callable[[Job], PlanningResult] = lambda job: job.run(engines.planner)
         self.plan_s = 0.0  # the simulated time that planning takes
         self.watchers: list[Callable[[Message], None]] = []  # each hears what the agents say, as they say it
         self.lose: Callable[[Message], bool] = lambda _: False

@@ -11,7 +11,7 @@ import pytest
 
 from gridmend.bus.messages.base import Channel
 from gridmend.bus.mqtt.connection import Connection
-from gridmend.console import session as desk
+from gridmend.console import session
 from gridmend.console.access import Guard
 from gridmend.console.server import TOKEN, serve
 from gridmend.errors import InputError
@@ -24,7 +24,7 @@ STOP = {"kind": "stop"}
 @pytest.fixture(scope="module")
 def served(tmp_path_factory):
     with ExitStack() as stack:
-        stack.enter_context(pytest.MonkeyPatch.context()).setattr(desk, "ANSWER_S", 0.01)  # no agent will answer
+        stack.enter_context(pytest.MonkeyPatch.context()).setattr(session, "ANSWER_S", 0.01)  # no agent will answer
         broker = stack.enter_context(Lab(tmp_path_factory.mktemp("guard"))).broker().address
         url, token = stack.enter_context(serve(CASE, broker, "test", operator="night shift")).split("#token=")
         yield SimpleNamespace(

@@ -5,7 +5,7 @@ import pytest
 from gridmend.bus.messages.agent import PlannedStep, PlanView
 from gridmend.bus.messages.field import Command
 from gridmend.bus.messages.operator import Tag
-from gridmend.control.execution.jobs import Outcome
+from gridmend.control.execution.jobs import PlanningResult
 from gridmend.control.safety.interlocks import INTERLOCKS
 from tests.control.rig import BREAKER, END, SW1, SW2, TIE, UNIT, done, event, failure, fault, make, variant
 from tests.support import ROOT
@@ -47,7 +47,7 @@ def proposal(folder, steps, rules="", model="", tag=None, events=(), gap_s=5, ag
             PlannedStep(at_s=job.situation.ready_s + index * gap_s, action=action, device=device, purpose="restore")
             for index, (action, device) in enumerate(words)
         ]
-        return Outcome(job.id, PlanView(id=job.id, goal=job.goal, made_s=job.made_s, steps=planned))
+        return PlanningResult(job.id, PlanView(id=job.id, goal=job.goal, made_s=job.made_s, steps=planned))
 
     world.plan = plan
     if tag:
@@ -76,7 +76,7 @@ def test_a_planner_that_never_learns_is_given_up_on():
 
     def plan(job):
         step = PlannedStep(at_s=job.situation.ready_s, action="open", device=SOUTH, purpose="isolate")
-        return Outcome(job.id, PlanView(id=job.id, goal=job.goal, made_s=job.made_s, steps=[step]))
+        return PlanningResult(job.id, PlanView(id=job.id, goal=job.goal, made_s=job.made_s, steps=[step]))
 
     world.plan = plan
     assert world.run()

@@ -3,12 +3,13 @@
 import logging
 import time
 from collections import Counter, deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from threading import Condition
 
 from gridmend.bus.codec import MAX_BYTES, RefusedError
 from gridmend.bus.messages.base import Channel
+from gridmend.runtime.metrics import Gauge
 
 MAX_BACKLOG_BYTES = 4 * MAX_BYTES
 MAX_RATE_PER_S = 20_000
@@ -40,6 +41,11 @@ class Traffic:
         self.dropped[refusal.cause] += 1
         if (count := self.dropped[refusal.cause]).bit_count() == 1:
             log.warning("dropped a message", extra={"topic": topic[:200], "cause": str(refusal), "count": count})
+
+    def readings(self) -> Iterator[Gauge]:
+        yield Gauge("messages_received_total", "Messages read from the bus", self.received)
+        yield Gauge("messages_sent_total", "Messages sent on the bus", self.sent)
+        yield Gauge("messages_dropped_total", "Messages refused", dict(self.dropped), "cause")
 
 
 @dataclass

@@ -35,7 +35,7 @@ NoteOption = Annotated[str, typer.Option(metavar="TEXT", help="Why, for the jour
 DeviceArgument = Annotated[str, typer.Argument(metavar="DEVICE", help="Such as Line.sw4.", show_default=False)]
 
 
-class Desk:
+class OperatorLink:
     """An operator's place on the bus, for one command."""
 
     def __init__(self, client: "OperatorClient", area: str, wait_s: float) -> None:
@@ -95,7 +95,7 @@ class Desk:
 
 
 @contextmanager
-def desk(broker: str, area: str, wait_s: float, operator: str | None = None) -> Iterator[Desk]:
+def operator_link(broker: str, area: str, wait_s: float, operator: str | None = None) -> Iterator[OperatorLink]:
     from gridmend.bus.messages.base import MAX_NAME_CHARS
     from gridmend.bus.mqtt.broker import Broker
     from gridmend.bus.mqtt.client import OperatorClient
@@ -103,7 +103,7 @@ def desk(broker: str, area: str, wait_s: float, operator: str | None = None) -> 
     if operator and len(operator) > MAX_NAME_CHARS:
         raise InputError(f"--operator: a name has at most {MAX_NAME_CHARS} characters.")
     with OperatorClient(Broker.at(broker), area, operator) as client:
-        yield Desk(client, area, wait_s)
+        yield OperatorLink(client, area, wait_s)
 
 
 def refusal(text: str) -> typer.Exit:

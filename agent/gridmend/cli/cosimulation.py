@@ -12,9 +12,10 @@ from typing import Any
 import typer
 
 from gridmend.bus.mqtt.broker import Broker
-from gridmend.cli import EXIT_BAD_INPUT, run_folder
+from gridmend.cli import EXIT_BAD_INPUT
 from gridmend.cli.bus_options import DEFAULT_AREA, Bus
 from gridmend.errors import InputError, printable
+from gridmend.runtime import run_folder
 from gridmend.runtime.children import Child
 from gridmend.runtime.launch import Joining, SimulatorLaunch
 from gridmend.runtime.lifetime import EXIT_FAILED, RunError

@@ -22,7 +22,7 @@ HEADERS = {
 
 
 @dataclass(frozen=True)
-class Guard:
+class AccessControl:
     token: str = field(repr=False)
     on_loopback: bool
 

@@ -9,16 +9,16 @@ from fastapi.exceptions import RequestValidationError
 from fastapi.responses import FileResponse, JSONResponse
 from fastapi.staticfiles import StaticFiles
 
-from gridmend.console.access import HEADERS, Guard
+from gridmend.console.access import HEADERS, AccessControl
 from gridmend.console.actions import Action
-from gridmend.console.session import Desk
+from gridmend.console.session import OperatorSession
 from gridmend.display.drawing.diagram import geometry
 from gridmend.display.pages import STATIC
 from gridmend.errors import InputError
 
 
-def build_app(desk: Desk, guard: Guard, area: str) -> FastAPI:
-    app, network = FastAPI(openapi_url=None), desk.network
+def build_app(session: OperatorSession, guard: AccessControl, area: str) -> FastAPI:
+    app, network = FastAPI(openapi_url=None), session.network
     case = network.case.path.resolve()
     title = {"case": f"{case.parent.name}/{case.name}", "area": area, "limits": network.case.limits.model_dump()}
     grid = json.dumps(geometry(network) | title, separators=(",", ":"))
@@ -46,7 +46,7 @@ def build_app(desk: Desk, guard: Guard, area: str) -> FastAPI:
 
     @app.get("/healthz")
     def health() -> Response:
-        return JSONResponse({"version": 1, "broker": desk.connected}, 200 if desk.connected else 503)
+        return JSONResponse({"version": 1, "broker": session.connected}, 200 if session.connected else 503)
 
     @app.get("/api/grid")
     def fixed() -> Response:
@@ -54,21 +54,21 @@ def build_app(desk: Desk, guard: Guard, area: str) -> FastAPI:
 
     @app.get("/api/view")
     def view(request: Request, after: int = 0) -> Response:
-        return JSONResponse(desk.view(after) | {"may_act": guard.has_token(request)})
+        return JSONResponse(session.view(after) | {"may_act": guard.has_token(request)})
 
     @app.get("/api/preview")
     def preview(step: int) -> Response:
-        if (picture := desk.preview(step)) is None:
+        if (picture := session.preview(step)) is None:
             raise HTTPException(404, "The plan has no such step.")
         return JSONResponse(picture)
 
     @app.get("/api/device")
     def device(name: str) -> Response:
-        return JSONResponse(desk.details(network.device(name, "Refused")))
+        return JSONResponse(session.details(network.device(name, "Refused")))
 
     @app.post("/api/actions")
     def act(action: Action) -> dict[str, Any]:
-        accepted, text = desk.act(action)
+        accepted, text = session.act(action)
         return {"accepted": accepted, "text": text}
 
     return app

@@ -13,9 +13,9 @@ import uvicorn
 
 from gridmend.bus.mqtt.broker import Broker
 from gridmend.bus.mqtt.client import OperatorClient
-from gridmend.console.access import Guard, is_loopback
+from gridmend.console.access import AccessControl, is_loopback
 from gridmend.console.routes import build_app
-from gridmend.console.session import Desk
+from gridmend.console.session import OperatorSession
 from gridmend.errors import InputError
 from gridmend.files import read_text
 from gridmend.grid.opendss.power_flow import PowerFlow
@@ -38,10 +38,10 @@ def serve(
     with (
         _bind(listen, port) as listener,
         OperatorClient(broker, area, operator) as client,
-        Desk(network, client) as desk,
+        OperatorSession(network, client) as session,
     ):
         host, port = listener.getsockname()[:2]
-        app = build_app(desk, Guard(token, is_loopback(host)), area)
+        app = build_app(session, AccessControl(token, is_loopback(host)), area)
         config = uvicorn.Config(
             app, log_config=None, access_log=False, lifespan="off", ws="none", timeout_graceful_shutdown=2
         )

@@ -17,7 +17,7 @@ ASK_S = 3.0  # of silence before asking, and between two askings
 ANSWER_S = 5.0
 
 
-class Desk:
+class OperatorSession:
     def __init__(self, network: Network, client: OperatorClient) -> None:
         self.network, self._client, self._watch = network, client, Watch(network)
         self.session = client.author.session

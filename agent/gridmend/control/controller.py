@@ -16,28 +16,28 @@ from gridmend.bus.messages.link import Presence
 from gridmend.bus.messages.operator import OperatorRequest
 from gridmend.control.execution.dispatch import ROUNDING_S, Activity, Dispatcher
 from gridmend.control.execution.executor import Executor
-from gridmend.control.execution.jobs import Job, Outcome
-from gridmend.control.execution.strategy import Grounds, Strategy
-from gridmend.control.journal import writer as scribe
+from gridmend.control.execution.jobs import Job, PlanningResult
+from gridmend.control.execution.strategy import Preconditions, Strategy
+from gridmend.control.journal.writer import JournalWriter, Store, recall
 from gridmend.control.location.incidents import Incidents
 from gridmend.control.location.observer import Observer
 from gridmend.control.operator.lease import Lease
-from gridmend.control.operator.requests import Desk
+from gridmend.control.operator.requests import OperatorRequests
 from gridmend.control.operator.status import describe
 from gridmend.control.recorder import Recorder
 from gridmend.control.safety.constraints import Constraints, constraints_of
-from gridmend.control.safety.guard import Guard
+from gridmend.control.safety.interlocking import Interlocking
 from gridmend.control.settings import Settings
 from gridmend.control.telemetry.link import FieldLink
-from gridmend.control.telemetry.monitor import Monitor
+from gridmend.control.telemetry.monitor import LoadMonitor
 from gridmend.control.telemetry.points import Points
-from gridmend.control.telemetry.state_estimate import Picture
+from gridmend.control.telemetry.state_estimate import StateEstimate
 from gridmend.grid.opendss.power_flow import PowerFlow
 
 _REQUESTS = get_args(OperatorRequest)
 _AT_REST: frozenset[Phase] = frozenset({"watching", "approval", "stopped"})
 _STARTING = Activity("starting", "Waiting for a snapshot of the field.")
-_MOST_REPORTS = 1000  # held while there is no picture to apply them to
+_MOST_REPORTS = 1000  # held while there is no state estimate to apply them to
 _CLOCK_JITTER_S = 1.0
 
 
@@ -49,32 +49,34 @@ class Controller:
         power_flow: PowerFlow,
         settings: Settings,
         session: str,
-        journal: scribe.Store | None = None,
+        journal: Store | None = None,
         sender: str = "agent",
     ) -> None:
         self.network, self.settings = power_flow.network, settings
         recorder = self._recorder = Recorder(Author(sender, session))
-        memory = self._memory = scribe.recall(journal, self.network, settings)
-        picture = self._picture = Picture(power_flow, memory)
+        memory = self._memory = recall(journal, self.network, settings)
+        estimate = self._estimate = StateEstimate(power_flow, memory)
         link = self._link = FieldLink(recorder, settings.stale_s)
         points = self._points = Points(self.network)
-        incidents = self._incidents = Incidents(recorder, memory, picture)
-        self._observer = Observer(recorder, settings, memory, link, points, picture, incidents)
-        self._monitor = Monitor(recorder, points, picture)
-        guard = Guard(picture, memory)
-        self._strategy = Strategy(recorder, settings, memory, picture, guard)
-        self._executor = Executor(recorder, settings, memory, link, points, picture)
-        self._desk = Desk(recorder, memory, picture, incidents, self._monitor, self._strategy)
+        incidents = self._incidents = Incidents(recorder, memory, estimate)
+        self._observer = Observer(recorder, settings, memory, link, points, estimate, incidents)
+        self._monitor = LoadMonitor(recorder, points, estimate)
+        interlocking = Interlocking(estimate, memory)
+        self._strategy = Strategy(recorder, settings, memory, estimate, interlocking)
+        self._executor = Executor(recorder, settings, memory, link, points, estimate)
+        self._requests = OperatorRequests(recorder, memory, estimate, incidents, self._monitor, self._strategy)
         self._lease = Lease(recorder, settings.lease_s)
-        self._scribe = scribe.Scribe(journal, recorder, settings, memory, picture)
-        self._dispatcher = Dispatcher(recorder, memory, link, self._strategy, guard, self._executor, self._scribe)
+        self._journal = JournalWriter(journal, recorder, settings, memory, estimate)
+        self._dispatcher = Dispatcher(
+            recorder, memory, link, self._strategy, interlocking, self._executor, self._journal
+        )
         recorder.now_s = -math.inf if memory.at_s is None else memory.at_s
         self._shift_s = 0.0  # its own clock never runs backwards, though the driver's may
         self._wake_s = -math.inf
         self._activity = _STARTING
         self._constraints = Constraints()
-        self._outcomes: list[Outcome] = []
-        self._unrecorded: list[Outcome] = []
+        self._outcomes: list[PlanningResult] = []
+        self._unrecorded: list[PlanningResult] = []
         self._handed_out: Job | None = None
         self._reports = deque[OutageReport](maxlen=_MOST_REPORTS)
         self._is_ready = self._is_new_fault = False
@@ -93,7 +95,7 @@ class Controller:
         if self._unrecorded or self._strategy.job or self._memory.sent:
             return False
         phase = self._activity.phase
-        return phase in _AT_REST or (phase == "blocked" and self._link.in_sync and not self._scribe.error)
+        return phase in _AT_REST or (phase == "blocked" and self._link.in_sync and not self._journal.error)
 
     def take_job(self) -> Job | None:
         """The planning that is wanted, once. Run it anywhere, give its outcome to `finish`, and step again."""
@@ -101,9 +103,9 @@ class Controller:
         if job is self._handed_out:
             return None
         self._handed_out = job
-        return job and replace(job, situation=replace(job.situation, controls=self._picture.controls))
+        return job and replace(job, situation=replace(job.situation, controls=self._estimate.controls))
 
-    def finish(self, outcome: Outcome) -> None:
+    def finish(self, outcome: PlanningResult) -> None:
         self._unrecorded.append(outcome)
         self._wake_s = -math.inf
 
@@ -141,9 +143,9 @@ class Controller:
 
     def _think(self, inputs: list[Message]) -> None:
         recorder, settings = self._recorder, self.settings
-        self._scribe.record_inputs(inputs, self._unrecorded)
+        self._journal.record_inputs(inputs, [result.to_dict() for result in self._unrecorded])
         self._outcomes, self._unrecorded = self._outcomes + self._unrecorded, []
-        self._picture.state, self._monitor.wake_s = self._picture.state.at(recorder.now_s), None
+        self._estimate.state, self._monitor.wake_s = self._estimate.state.at(recorder.now_s), None
         for message in inputs:
             self._receive(message)
         self._link.tend()
@@ -151,12 +153,12 @@ class Controller:
         # Requests go after the telemetry that came with them, so that an approval meets the state as it now is.
         requests = [message for message in inputs if isinstance(message, _REQUESTS)]
         for request in requests:
-            self._desk.handle(request, answer=not self._lease.has_rival)
+            self._requests.handle(request, answer=not self._lease.has_rival)
         self._lease.tend(may_command=self._memory.mode != "shadow", in_sync=self._link.in_sync)
         self._activity = hindrance or self._act()
-        if not self._scribe.write(durably=bool(requests)):
+        if not self._journal.write(durably=bool(requests)):
             self._activity = self._dispatcher.journal_fails()
-            self._desk.warn_of_journal()
+            self._requests.warn_of_journal()
         beat_s = recorder.now_s + min(settings.heartbeat_s, settings.lease_s / 3) if settings.lease_s else None
         times = (self._activity.wake_s, beat_s, self._link.wake_s, self._lease.wake_s, self._monitor.wake_s)
         self._wake_s = min(time_s for time_s in times if time_s is not None)
@@ -177,10 +179,10 @@ class Controller:
         elif isinstance(message, Status):
             self._lease.hear_rival(message)
             if message.in_charge and not self._lease.in_charge:
-                self._desk.follow(message)
+                self._requests.follow(message)
 
     def _observe(self) -> Activity | None:
-        """Bring the picture up to date. None if it is then good enough to act on."""
+        """Bring the state estimate up to date. None if it is then good enough to act on."""
         observer, memory = self._observer, self._memory
         if not self._link.in_sync:
             return Activity("blocked", "Waiting for a new snapshot of the field.") if self._is_ready else _STARTING
@@ -203,8 +205,8 @@ class Controller:
     def _act(self) -> Activity:
         strategy, lease = self._strategy, self._lease
         if sent := self._memory.sent:
-            may_repeat = lease.in_charge and not self._scribe.error and strategy.stands_on(self._grounds())
-            result = self._executor.check(self._observer.surprises, may_repeat)
+            may_repeat = lease.in_charge and not self._journal.error and strategy.stands_on(self._preconditions())
+            result = self._executor.check(self._observer.uncommanded, may_repeat)
             if result is None:
                 return self._dispatcher.confirming()
             strategy.conclude(sent, result)
@@ -215,20 +217,20 @@ class Controller:
             return Activity(
                 "standby", "Another agent is in charge." if lease.has_rival else "Listening for another agent."
             )
-        strategy.review(self._grounds(), overloaded)
+        strategy.review(self._preconditions(), overloaded)
         while self._outcomes:
             strategy.adopt(self._outcomes.pop(0))
         return self._dispatcher.advance(lease.token)
 
-    def _grounds(self) -> Grounds:
+    def _preconditions(self) -> Preconditions:
         memory = self._memory
-        self._constraints = constraints_of(memory, self._points, self._picture.state)
-        return Grounds(
-            self._constraints, self._observer.surprises, (memory.mode, memory.stopped, self._desk.mode_changes)
+        self._constraints = constraints_of(memory, self._points, self._estimate.state)
+        return Preconditions(
+            self._constraints, self._observer.uncommanded, (memory.mode, memory.stopped, self._requests.mode_changes)
         )
 
     def _status(self, now_s: float) -> Status:
-        agenda, phase = self._strategy.agenda, self._activity.phase
+        order, phase = self._strategy.order, self._activity.phase
         self._recorder.counters["unknown_names"] += self._points.strangers
         self._points.strangers = 0
         return Status(
@@ -236,9 +238,9 @@ class Controller:
             phase=phase,
             text=self._activity.text[:MAX_TEXT_CHARS],
             in_charge=self._lease.in_charge,
-            plan=agenda.view() if agenda else None,
-            awaiting=Awaiting(plan=agenda.plan.id, step=agenda.index) if agenda and phase == "approval" else None,
+            plan=order.view() if order else None,
+            awaiting=Awaiting(plan=order.plan.id, step=order.index) if order and phase == "approval" else None,
             counters=dict(self._recorder.counters),
             timings_s=dict(self._recorder.timings_s),
-            **describe(self._memory, self._constraints, self._picture),
+            **describe(self._memory, self._constraints, self._estimate),
         )

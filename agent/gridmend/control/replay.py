@@ -9,7 +9,7 @@ from typing import Any
 from gridmend.bus.codec import catalogue
 from gridmend.bus.messages.agent import PlanView
 from gridmend.control.controller import Controller
-from gridmend.control.execution.jobs import Job, Outcome
+from gridmend.control.execution.jobs import Job, PlanningResult
 from gridmend.control.journal.store import Entry, JournalError, read_journal
 from gridmend.control.settings import Settings
 from gridmend.errors import InputError
@@ -85,7 +85,9 @@ class _Session:
     def step(self, given: Entry, recorded: list[Entry]) -> Iterator[Decision]:
         controller, payload = self._controller, given.payload
         for fields in payload["outcomes"]:
-            outcome = Outcome(fields["id"], fields["plan"] and PlanView.model_validate(fields["plan"]), fields["error"])
+            outcome = PlanningResult(
+                fields["id"], fields["plan"] and PlanView.model_validate(fields["plan"]), fields["error"]
+            )
             yield from self._solve_again(given.at_s, outcome)
             controller.finish(outcome)
         self._scratch.failing = any(entry.kind == "gap" for entry in recorded)
@@ -99,7 +101,7 @@ class _Session:
                 yield Decision(given.at_s, self._name, was, now)
             self._ahead, self._scratch.entries = [], []
 
-    def _solve_again(self, at_s: float, recorded: Outcome) -> Iterator[Decision]:
+    def _solve_again(self, at_s: float, recorded: PlanningResult) -> Iterator[Decision]:
         """A search that its deadline cut short depends on the machine, so it is not repeated."""
         job = self._job
         if self._planner and job and job.id == recorded.id and recorded.plan and not recorded.plan.timed_out:

@@ -36,14 +36,14 @@ class Violation:
 
 
 @dataclass(frozen=True, eq=False)
-class Envelope:
+class OperatingLimits:
     banded: Mask  # the nodes that the voltage band applies to
     v_min: Floats  # by node
     v_max: Floats
     loading: Floats  # by wire
 
     @classmethod
-    def of(cls, flow: Flow) -> "Envelope":
+    def of(cls, flow: Flow) -> "OperatingLimits":
         """The case's limits as written. `flow` only says which nodes are phases with a base voltage."""
         network, limits = flow.network, flow.network.case.limits
         is_phase = np.array([name[-2:] in (".1", ".2", ".3") for name in network.nodes])
@@ -53,7 +53,7 @@ class Envelope:
         v_min, v_max = (np.full(len(network.nodes), limit) for limit in (limits.v_min, limits.v_max))
         return cls(banded, v_min, v_max, np.full(len(flow.amps), limits.loading))
 
-    def excusing(self, state: GridState, flow: Flow, slight: bool = True) -> "Envelope":
+    def excusing(self, state: GridState, flow: Flow, slight: bool = True) -> "OperatingLimits":
         """A limit that is exceeded in this flow becomes "no worse than this".
 
         With `slight` false, an excess within the tolerance is not excused, so that replanning cannot creep upward.
@@ -101,3 +101,11 @@ def worst_of_each(excess: Floats, group: np.ndarray) -> list[int]:
     over = over[np.argsort(-excess[over], kind="stable")]
     _, first = np.unique(group[over], return_index=True)
     return [int(index) for index in over[np.sort(first)]]
+
+
+def is_beyond(violation: Violation, voltage_pu: float, share: float) -> bool:
+    """Whether a limit is exceeded by more than this voltage, or this share of a rating."""
+    excess = abs(abs(violation.value) - violation.limit)
+    if violation.kind in ("low voltage", "high voltage"):
+        return excess > voltage_pu
+    return excess > share * (1 if violation.kind == "loading" else violation.limit)

@@ -8,7 +8,7 @@ import numpy as np
 
 from gridmend.grid.flow import Flow
 from gridmend.grid.network import Mask, Network
-from gridmend.grid.operating_limits import Envelope
+from gridmend.grid.operating_limits import OperatingLimits
 from gridmend.grid.state import GridState
 from gridmend.grid.topology import clearing_devices, feeder_heads, zone_feeders
 
@@ -57,7 +57,7 @@ class Survey:
 
 def survey(normal: Flow) -> Survey:
     network = normal.network
-    state, envelope = GridState.normal(network), Envelope.of(normal)
+    state, envelope = GridState.normal(network), OperatingLimits.of(normal)
     heads = feeder_heads(network)
     feeder_of = zone_feeders(network, state.supply, heads)
     ties = tuple(

@@ -9,7 +9,7 @@ import numpy as np
 from gridmend.grid.case import ColdLoad, Planning
 from gridmend.grid.cold_load import cold_factor
 from gridmend.grid.network import Floats, Mask, Network
-from gridmend.grid.operating_limits import Envelope
+from gridmend.grid.operating_limits import OperatingLimits
 from gridmend.grid.state import GridState
 from gridmend.grid.topology import zone_feeders
 from gridmend.planning.isolation import reachable_zones
@@ -31,7 +31,7 @@ class Problem:
     normal: GridState
     heads: frozenset[str]
     start: Moment
-    envelope: Envelope  # that the end of the plan must keep
+    envelope: OperatingLimits  # that the end of the plan must keep
     ready_s: float
     faulted: frozenset[int]
     deadline: float  # on the clock of `time.perf_counter`

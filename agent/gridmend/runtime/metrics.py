@@ -14,14 +14,13 @@ from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, ProcessCol
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from gridmend.bus.inbox import Traffic
 from gridmend.errors import InputError
 
 STALLED_S = 30.0
 
 
 @dataclass(frozen=True)
-class Reading:
+class Gauge:
     """A metric. A name that ends in `_total` is a counter. With a `label`, it has one value for each of its values."""
 
     name: str
@@ -34,21 +33,12 @@ class Monitor(Collector):
     """The main loop calls `beat`. Each part of a process adds its own `readings`, and `checks` that name a problem."""
 
     def __init__(self) -> None:
-        self.readings: list[Callable[[], Iterable[Reading]]] = []
+        self.readings: list[Callable[[], Iterable[Gauge]]] = []
         self.checks: list[Callable[[], str | None]] = []
         self._beat: float | None = None
 
     def beat(self) -> None:
         self._beat = time.monotonic()
-
-    def watch(self, traffic: Traffic) -> None:
-        self.readings.append(
-            lambda: (
-                Reading("messages_received_total", "Messages read from the bus", traffic.received),
-                Reading("messages_sent_total", "Messages sent on the bus", traffic.sent),
-                Reading("messages_dropped_total", "Messages refused", dict(traffic.dropped), "cause"),
-            )
-        )
 
     def problems(self) -> list[str]:
         if self._beat is None:
@@ -57,7 +47,7 @@ class Monitor(Collector):
         return [problem for problem in (stalled, *(check() for check in self.checks)) if problem]
 
     def collect(self) -> Iterator[Metric]:
-        healthy = Reading("healthy", "1 if the health check passes", float(not self.problems()))
+        healthy = Gauge("healthy", "1 if the health check passes", float(not self.problems()))
         for reading in (healthy, *(reading for source in self.readings for reading in source())):
             kind = CounterMetricFamily if reading.name.endswith("_total") else GaugeMetricFamily
             family = kind(f"gridmend_{reading.name}", reading.meaning, labels=[reading.label] if reading.label else [])

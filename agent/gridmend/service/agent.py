@@ -11,9 +11,9 @@ from gridmend.bus.messages.base import Channel, Message
 from gridmend.bus.pointmap.gateway import Gateway
 from gridmend.bus.topics import FIELD_HEARS
 from gridmend.control.controller import Controller
-from gridmend.control.execution.jobs import Job, Outcome
+from gridmend.control.execution.jobs import Job, PlanningResult
 from gridmend.planning.planner import Planner
-from gridmend.runtime.metrics import Reading
+from gridmend.runtime.metrics import Gauge
 
 MOST_ROUNDS = 100  # at one instant; a loop between the controller and the gateway must not shut out a stop
 
@@ -27,7 +27,7 @@ class Solve:
     """A job that is with the planner. Its result is the outcome and the wall time that it took."""
 
     began_s: float
-    future: Future[tuple[Outcome, float]]
+    future: Future[tuple[PlanningResult, float]]
 
 
 class Agent:
@@ -83,21 +83,21 @@ class Agent:
             return "it has no snapshot of the field yet"
         return f"it cannot act: {self._status.text}" if self._status.phase == "blocked" else None
 
-    def readings(self) -> Iterator[Reading]:
+    def readings(self) -> Iterator[Gauge]:
         if self.gateway:
-            yield Reading("points_dropped_total", "Payloads that the point map could not read", self.gateway.dropped)
+            yield Gauge("points_dropped_total", "Payloads that the point map could not read", self.gateway.dropped)
         if (status := self._status) is None:
             return
-        yield Reading("agent_mode", "1 for the mode in force", {status.mode: 1}, "mode")
-        yield Reading("agent_phase", "1 for what the agent is doing", {status.phase: 1}, "phase")
-        yield Reading("agent_stopped", "1 while an operator has stopped it", status.stopped)
-        yield Reading("agent_in_charge", "1 while it holds the area", status.in_charge)
-        yield Reading("agent_tags", "Tags in force", len(status.tags))
-        yield Reading("agent_outage_kw", "Load that the present event interrupted", status.outage_kw)
-        yield Reading("agent_restored_kw", "Of that load, what is served again", status.restored_kw)
-        yield Reading("agent_served_kw", "The normal kW of all served load", status.served_kw)
-        yield Reading("agent_events_total", "What has happened since it started", status.counters, "event")
-        yield Reading("agent_latest_seconds", "How long the latest of each took", status.timings_s, "task")
+        yield Gauge("agent_mode", "1 for the mode in force", {status.mode: 1}, "mode")
+        yield Gauge("agent_phase", "1 for what the agent is doing", {status.phase: 1}, "phase")
+        yield Gauge("agent_stopped", "1 while an operator has stopped it", status.stopped)
+        yield Gauge("agent_in_charge", "1 while it holds the area", status.in_charge)
+        yield Gauge("agent_tags", "Tags in force", len(status.tags))
+        yield Gauge("agent_outage_kw", "Load that the present event interrupted", status.outage_kw)
+        yield Gauge("agent_restored_kw", "Of that load, what is served again", status.restored_kw)
+        yield Gauge("agent_served_kw", "The normal kW of all served load", status.served_kw)
+        yield Gauge("agent_events_total", "What has happened since it started", status.counters, "event")
+        yield Gauge("agent_latest_seconds", "How long the latest of each took", status.timings_s, "task")
 
     def _translate(self, now_s: float, for_the_field: list[Message]) -> list[Message]:
         """What the gateway says is also published, so that a console sees the field."""
@@ -107,7 +107,7 @@ class Agent:
         return said
 
     def _start(self, now_s: float, job: Job) -> None:
-        def solve() -> tuple[Outcome, float]:
+        def solve() -> tuple[PlanningResult, float]:
             began = time.perf_counter()
             return job.run(self._planner), time.perf_counter() - began
 

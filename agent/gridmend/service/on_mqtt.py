@@ -29,7 +29,7 @@ def connect(agent: Agent, joining: Joining, hears: frozenset[Channel], outside: 
 def run_on_mqtt(agent: Agent, joining: Joining, shutdown: Shutdown, monitor: Monitor) -> None:
     outside = agent.gateway.inputs if agent.gateway else ()
     with connect(agent, joining, AGENT_HEARS | {Channel.CLOCK}, outside) as connection:
-        monitor.watch(connection.traffic)
+        monitor.readings.append(connection.traffic.readings)
         monitor.checks.append(connection.problem)
         loop = _Loop(agent, connection)
         while not shutdown.requested:

@@ -23,7 +23,7 @@ class Answer:
 
 
 @dataclass(frozen=True)
-class Move:
+class Travel:
     """A command under way. Its step has the time at which the device would arrive."""
 
     step: Step
@@ -38,7 +38,7 @@ class Ledger:
     fence: int = 0
     holder: str | None = None
     answers: dict[str, Answer] = field(default_factory=dict)
-    moves: list[Move] = field(default_factory=list)
+    moves: list[Travel] = field(default_factory=list)
     last_moved_s: float | None = None
     last_sent_s: float = 0.0
     counts: Counter[str] = field(default_factory=Counter)
@@ -86,7 +86,7 @@ class Commands:
         if device not in self._failures.devices(now_s, "stuck"):
             travel_s = self._travel_s(device, command) + self._failures.delay_s(now_s, device)
             step = Step(now_s + travel_s, command.action, device, command.value)
-            ledger.moves.append(Move(step, command.command_id, command.time_s))
+            ledger.moves.append(Travel(step, command.command_id, command.time_s))
         return self._remember(Answer(command.command_id, device, "accepted"))
 
     def finish_next(self, now_s: float) -> Answer:
@@ -137,7 +137,7 @@ class Commands:
             self._devices.travel_s if device in self._network.switches or device in self._network.load_switches else 0
         )
 
-    def _arrival_s(self, move: Move) -> float:
+    def _arrival_s(self, move: Travel) -> float:
         """Jitter and unequal travel times never bring two moves closer than the sender put them, up to `operate_s`."""
         ledger = self.ledger
         if ledger.last_moved_s is None:

@@ -8,7 +8,7 @@ import numpy as np
 from gridmend.grid.flow import Flow
 from gridmend.grid.network import Floats
 from gridmend.grid.opendss.power_flow import PowerFlow
-from gridmend.grid.operating_limits import Envelope, Violation
+from gridmend.grid.operating_limits import OperatingLimits, Violation
 from gridmend.grid.state import GridState
 from gridmend.grid.topology import feeder_heads
 from gridmend_sim.plant.samples import Sample
@@ -59,7 +59,7 @@ class Solver:
         self._source_pu: dict[str, float] = {}
         normal = GridState.normal(power_flow.network)
         self._heads = {head: _source_side(normal, head) for head in feeder_heads(power_flow.network)}
-        self._envelope = Envelope.of(power_flow.normal).excusing(normal, power_flow.normal)
+        self._envelope = OperatingLimits.of(power_flow.normal).excusing(normal, power_flow.normal)
 
     def step(self, instant: Instant, excused: bool) -> Solution:
         """Solve after a switching step. A limit that an `excused` one exceeds is not held against the agent."""

@@ -31,7 +31,7 @@ def connect(run: Run, joining: Joining, hears: frozenset[Channel]) -> Connection
 
 def run_on_mqtt(run: Run, joining: Joining, shutdown: Shutdown, monitor: Monitor) -> None:
     with connect(run, joining, FIELD_HEARS | {Channel.CLOCK, Channel.PRESENCE}) as connection:
-        monitor.watch(connection.traffic)
+        monitor.readings.append(connection.traffic.readings)
         monitor.checks.append(connection.problem)
         loop = _Loop(run, connection, shutdown, monitor)
         run.solver.on_solved = connection.wake

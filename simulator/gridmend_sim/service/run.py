@@ -18,7 +18,7 @@ from gridmend.files import read_text
 from gridmend.grid.opendss.power_flow import PowerFlow
 from gridmend.runtime.launch import SimulatorLaunch
 from gridmend.runtime.lifetime import RunError
-from gridmend.runtime.metrics import Reading
+from gridmend.runtime.metrics import Gauge
 from gridmend_sim.field import Field
 from gridmend_sim.scenario import Scenario, read_scenario
 
@@ -131,17 +131,17 @@ class Run:
             for name, content in files.items():
                 _write(out / name, content, indent=None if name == "measured.json" else 1)
 
-    def readings(self) -> Iterator[Reading]:
+    def readings(self) -> Iterator[Gauge]:
         latest = self.field.latest
-        yield Reading("sim_time_seconds", "Simulated time", self.field.now_s)
-        yield Reading("sim_steps_total", "Events and commands carried out", self._steps)
-        yield Reading("sim_served_kw", "The normal kW of all served load", latest.served_kw)
-        yield Reading("sim_v_min_pu", "The lowest voltage", latest.v_min_pu)
+        yield Gauge("sim_time_seconds", "Simulated time", self.field.now_s)
+        yield Gauge("sim_steps_total", "Events and commands carried out", self._steps)
+        yield Gauge("sim_served_kw", "The normal kW of all served load", latest.served_kw)
+        yield Gauge("sim_v_min_pu", "The lowest voltage", latest.v_min_pu)
         if pacer := self.pacer:
             jitters = {f"{share:g}": pacer.jitter_ms(share) / 1e3 for share in (0.5, 0.99, 1.0)}
-            yield Reading("sim_scans_total", "Scans that were due", pacer.scans)
-            yield Reading("sim_overruns_total", "Scans that ended after the next was due", pacer.overruns)
-            yield Reading("sim_jitter_seconds", "How late scans start", jitters, "quantile")
+            yield Gauge("sim_scans_total", "Scans that were due", pacer.scans)
+            yield Gauge("sim_overruns_total", "Scans that ended after the next was due", pacer.overruns)
+            yield Gauge("sim_jitter_seconds", "How late scans start", jitters, "quantile")
 
     def _save(self, path: Path) -> None:
         _write(path, self.field.save())

@@ -58,7 +58,7 @@ class Federate:
         self._endpoints: Collection[str] = ()
         self._watchdog: Watchdog | None = None
         self.is_waiting = False
-        monitor.watch(self.traffic)
+        monitor.readings.append(self.traffic.readings)
 
     def __enter__(self) -> Self:
         broker, join_s = describe_broker(self._config), self._joining.join_s

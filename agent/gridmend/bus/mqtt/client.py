@@ -12,7 +12,7 @@ from gridmend.bus.mqtt.broker import Broker
 from gridmend.bus.mqtt.connection import Connection
 from gridmend.bus.topics import OPERATOR_HEARS
 
-Answer = TypeVar("Answer", bound=Message)
+Reply = TypeVar("Reply", bound=Message)
 
 
 def new_session() -> str:
@@ -37,8 +37,8 @@ class OperatorClient(Connection):
             return self.author.header(time.time())
 
     def wait_for(
-        self, kind: type[Answer], timeout_s: float, fits: Callable[[Answer], bool] = lambda _: True
-    ) -> Answer | None:
+        self, kind: type[Reply], timeout_s: float, fits: Callable[[Reply], bool] = lambda _: True
+    ) -> Reply | None:
         """The next message of a kind that fits, or None if none comes in time. Other messages are passed over."""
         deadline = time.monotonic() + timeout_s
         while (left_s := deadline - time.monotonic()) > 0:

@@ -6,15 +6,15 @@ from dataclasses import dataclass
 from typing import Literal, TypeAlias
 
 from gridmend.bus.messages.field import Command, CommandResult
-from gridmend.control.execution.switching_order import Agenda
+from gridmend.control.execution.switching_order import SwitchingOrder
 from gridmend.control.memory import Memory, Sent
 from gridmend.control.recorder import Recorder
-from gridmend.control.safety.guard import Intent
+from gridmend.control.safety.interlocking import Intent
 from gridmend.control.settings import Settings
 from gridmend.control.telemetry.link import FieldLink
 from gridmend.control.telemetry.load_estimate import metered_kw
 from gridmend.control.telemetry.points import Points
-from gridmend.control.telemetry.state_estimate import Picture
+from gridmend.control.telemetry.state_estimate import StateEstimate
 from gridmend.grid.flow import Flow
 
 POLL_S = 2.0
@@ -26,23 +26,29 @@ Result: TypeAlias = Literal["done", "again", "failed"]
 
 
 @dataclass(frozen=True)
-class Witness:
+class ConfirmingMeter:
     """The meter that a command should move most."""
 
     device: str
     before_kw: float
     after_kw: float  # as predicted
     swing_kw: float
-    surprises: int  # any other change in the grid excuses it
+    uncommanded: int  # any other change in the grid excuses it
 
 
 class Executor:
     def __init__(
-        self, recorder: Recorder, settings: Settings, memory: Memory, link: FieldLink, points: Points, picture: Picture
+        self,
+        recorder: Recorder,
+        settings: Settings,
+        memory: Memory,
+        link: FieldLink,
+        points: Points,
+        estimate: StateEstimate,
     ) -> None:
         self._recorder, self._settings, self._memory = recorder, settings, memory
-        self._link, self._points, self._picture = link, points, picture
-        self._witness: Witness | None = None
+        self._link, self._points, self._estimate = link, points, estimate
+        self._meter: ConfirmingMeter | None = None
         self._answer: CommandResult | None = None
         self._poll_s = -math.inf
         self._attempts = Counter[str]()
@@ -51,7 +57,9 @@ class Executor:
     def wake_s(self) -> float | None:
         return self._poll_s if self._memory.sent else None
 
-    def prepare(self, agenda: Agenda, intent: Intent, predicted: Flow | None, fence: int, surprises: int) -> Command:
+    def prepare(
+        self, order: SwitchingOrder, intent: Intent, predicted: Flow | None, fence: int, uncommanded: int
+    ) -> Command:
         """Put a command in flight. It must not leave before the journal has it."""
         recorder, link, step = self._recorder, self._link, intent.step
         now_s = recorder.now_s
@@ -69,14 +77,14 @@ class Executor:
         )
         self._memory.sent = Sent(
             command=command,
-            plan=agenda.plan.id,
-            index=agenda.index,
+            plan=order.plan.id,
+            index=order.index,
             for_good=intent.for_good,
             expiry_s=expiry_s,
             verdict_s=verdict_s,
             changed_before_s=self._points.status[step.device].changed_at_s,
         )
-        self._witness, self._answer = self._best_witness(predicted, surprises) if predicted else None, None
+        self._meter, self._answer = self._best_meter(predicted, uncommanded) if predicted else None, None
         self._poll_s = min(now_s + POLL_S + link.round_trip_s, verdict_s)
         return command
 
@@ -105,11 +113,11 @@ class Executor:
         if sent.retripped:
             self._points.touched.add(sent.command.device)
 
-    def check(self, surprises: int, may_repeat: bool) -> Result | None:
+    def check(self, uncommanded: int, may_repeat: bool) -> Result | None:
         """What has become of the command in flight. None while that is not known."""
         sent = self._memory.sent
         assert sent is not None
-        result = self._moved(sent, surprises) if sent.moved_s is not None else self._unmoved(sent)
+        result = self._moved(sent, uncommanded) if sent.moved_s is not None else self._unmoved(sent)
         if result is None:
             self._follow_up(sent, may_repeat)
             return None
@@ -118,17 +126,17 @@ class Executor:
         self._recorder.record("result", id=sent.command.command_id, plan=sent.plan, step=sent.index, state=state)
         return result
 
-    def _moved(self, sent: Sent, surprises: int) -> Result | None:
-        witness, device = self._witness, sent.command.device
-        if witness and witness.surprises == surprises and witness.device in self._points.kw:
-            change_kw = self._points.kw[witness.device] - witness.before_kw
-            is_as_predicted = abs(self._points.kw[witness.device] - witness.after_kw) < abs(witness.swing_kw) / 2
-            if change_kw / witness.swing_kw < LEAST_RESPONSE and not is_as_predicted:
+    def _moved(self, sent: Sent, uncommanded: int) -> Result | None:
+        meter, device = self._meter, sent.command.device
+        if meter and meter.uncommanded == uncommanded and meter.device in self._points.kw:
+            change_kw = self._points.kw[meter.device] - meter.before_kw
+            is_as_predicted = abs(self._points.kw[meter.device] - meter.after_kw) < abs(meter.swing_kw) / 2
+            if change_kw / meter.swing_kw < LEAST_RESPONSE and not is_as_predicted:
                 if self._link.answered_s < max(self._patience_s(sent), (sent.moved_s or 0) + POLL_S):
                     return None
                 self._memory.doubted.add(device)
-                expected = f"{change_kw:+.0f} kW where {witness.swing_kw:+.0f} kW was expected"
-                return self._fail(device, f"it reports the new position, but {witness.device} changed by {expected}")
+                expected = f"{change_kw:+.0f} kW where {meter.swing_kw:+.0f} kW was expected"
+                return self._fail(device, f"it reports the new position, but {meter.device} changed by {expected}")
         self._attempts.pop(device, None)
         self._recorder.timings_s["confirm"] = self._recorder.now_s - sent.command.time_s
         self._recorder.notice("confirmed", f"Confirmed: {sent.step(0)}.", device)
@@ -177,7 +185,7 @@ class Executor:
         if may_repeat and not sent.accepted and sent.moved_s is None and recorder.now_s < sent.expiry_s:
             recorder.counters["repeats"] += 1
             recorder.outbox.append(command)
-        self._link.poll([command.device, *([self._witness.device] if self._witness else [])])
+        self._link.poll([command.device, *([self._meter.device] if self._meter else [])])
         turns = [turn for turn in (sent.verdict_s, self._patience_s(sent)) if turn > recorder.now_s]
         self._poll_s = min([recorder.now_s + POLL_S, *turns])
 
@@ -186,7 +194,7 @@ class Executor:
 
     def _verdict_s(self) -> float:
         """In a transfer, a stuck device must be found while there is still time to roll back."""
-        state, now_s, round_trip_s = self._picture.state, self._recorder.now_s, self._link.round_trip_s
+        state, now_s, round_trip_s = self._estimate.state, self._recorder.now_s, self._link.round_trip_s
         rules, usual_s = state.network.case.switches, now_s + self._settings.confirm_s + round_trip_s
         if not state.blinking.any():
             return usual_s
@@ -194,12 +202,12 @@ class Executor:
         undoing_s = (len(self._memory.transfer) - 1) * rules.operate_s + 2 * round_trip_s + 1
         return min(usual_s, max(back_by_s - undoing_s, now_s + POLL_S + round_trip_s))
 
-    def _best_witness(self, predicted: Flow, surprises: int) -> Witness | None:
-        now, best, largest = self._picture.flow(), None, LEAST_SWING
+    def _best_meter(self, predicted: Flow, uncommanded: int) -> ConfirmingMeter | None:
+        now, best, largest = self._estimate.flow(), None, LEAST_SWING
         for device, measured_kw in self._points.kw.items():
             before_kw, after_kw = metered_kw(now, device), metered_kw(predicted, device)
             swing_kw = after_kw - before_kw
             share = abs(swing_kw) / max(abs(before_kw), abs(after_kw), abs(measured_kw), 1.0)
             if abs(swing_kw) >= LEAST_SWING_KW and share > largest:
-                best, largest = Witness(device, measured_kw, after_kw, swing_kw, surprises), share
+                best, largest = ConfirmingMeter(device, measured_kw, after_kw, swing_kw, uncommanded), share
         return best if now.converged else None

@@ -1,7 +1,7 @@
 """Planning, handed out as a job so that a long solve blocks neither heartbeats nor a second fault."""
 
 from dataclasses import asdict, dataclass
-from typing import Protocol
+from typing import Any, Protocol
 
 from gridmend.bus.messages.agent import LeftOut, PlannedStep, PlanView, Predicted
 from gridmend.control.execution.switching_order import Goal
@@ -13,12 +13,15 @@ class Plans(Protocol):
 
 
 @dataclass(frozen=True)
-class Outcome:
+class PlanningResult:
     """A verified plan, or why there is none."""
 
     id: str
     plan: PlanView | None
     error: str = ""
+
+    def to_dict(self) -> dict[str, Any]:
+        return {"id": self.id, "error": self.error, "plan": self.plan and self.plan.model_dump(mode="json")}
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,15 +31,15 @@ class Job:
     made_s: float
     situation: Situation
 
-    def run(self, planner: Plans) -> Outcome:
+    def run(self, planner: Plans) -> PlanningResult:
         """Safe in any thread, with a planner that has an engine of its own."""
         try:
             plan = planner.plan(self.situation)
             if plan.commands and not plan.verdict.ok:
-                return Outcome(self.id, None, f"the best plan is unsafe: {plan.verdict.broken[0]}")
-            return Outcome(self.id, self._view(plan))
+                return PlanningResult(self.id, None, f"the best plan is unsafe: {plan.verdict.broken[0]}")
+            return PlanningResult(self.id, self._view(plan))
         except Exception as error:  # the agent must outlive a failed solve, if only to isolate the next fault
-            return Outcome(self.id, None, f"{type(error).__name__}: {error}")
+            return PlanningResult(self.id, None, f"{type(error).__name__}: {error}")
 
     def _view(self, plan: Plan) -> PlanView:
         steps = zip(plan.steps, plan.purposes, plan.verdict.predictions, strict=True)

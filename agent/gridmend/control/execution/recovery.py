@@ -3,7 +3,8 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
-from gridmend.control.safety.guard import Intent, is_unfinished, transfer
+from gridmend.control.safety.interlocking import Intent, transfer
+from gridmend.control.telemetry.state_estimate import is_unfinished
 from gridmend.grid.state import GridState
 from gridmend.grid.steps import Action, Step
 

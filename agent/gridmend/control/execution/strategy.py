@@ -1,4 +1,4 @@
-"""What to do next: finish or undo a transfer, isolate, and have the rest planned. Any surprise starts that afresh."""
+"""What to do next: finish or undo a transfer, isolate, and have the rest planned. Any news starts that afresh."""
 
 from collections import Counter
 from collections.abc import Hashable, Sequence
@@ -8,46 +8,53 @@ import numpy as np
 
 from gridmend.bus.messages.agent import PlannedStep, PlanView
 from gridmend.control.execution.executor import Result
-from gridmend.control.execution.jobs import Job, Outcome
+from gridmend.control.execution.jobs import Job, PlanningResult
 from gridmend.control.execution.recovery import ways_out
-from gridmend.control.execution.switching_order import Agenda, Goal
+from gridmend.control.execution.switching_order import Goal, SwitchingOrder
 from gridmend.control.memory import Memory, Sent
 from gridmend.control.recorder import Recorder
 from gridmend.control.safety.constraints import Constraints
-from gridmend.control.safety.guard import Guard, Intent, is_unfinished
+from gridmend.control.safety.interlocking import Intent, Interlocking
 from gridmend.control.safety.interlocks import Refusal
 from gridmend.control.settings import Settings
 from gridmend.control.telemetry.link import RETRY_S
-from gridmend.control.telemetry.state_estimate import Picture, after
+from gridmend.control.telemetry.state_estimate import StateEstimate, after, is_unfinished
 from gridmend.grid.state import GridState
 from gridmend.grid.steps import Step
 from gridmend.planning.isolation import isolating_switches
 from gridmend.planning.plan import Situation
 
 MOST_RELIEFS = 3  # after that, shed load is not picked up again by itself, so that no switch hunts
-MOST_REFUSALS = 8  # since the last surprise, so that a planner at odds with the interlocks cannot go round for ever
+MOST_REFUSALS = 8  # since the last change, so that a planner at odds with the interlocks cannot go round for ever
 
 
 @dataclass(frozen=True)
-class Grounds:
+class Preconditions:
     """All that a plan and its approval rest on."""
 
     constraints: Constraints
-    surprises: int
+    uncommanded: int
     authority: Hashable
 
 
 class Strategy:
-    def __init__(self, recorder: Recorder, settings: Settings, memory: Memory, picture: Picture, guard: Guard) -> None:
+    def __init__(
+        self,
+        recorder: Recorder,
+        settings: Settings,
+        memory: Memory,
+        estimate: StateEstimate,
+        interlocking: Interlocking,
+    ) -> None:
         self._recorder, self._settings, self._memory = recorder, settings, memory
-        self._picture, self._guard, self._network = picture, guard, picture.network
-        self.agenda: Agenda | None = None
+        self._estimate, self._interlocking, self._network = estimate, interlocking, estimate.network
+        self.order: SwitchingOrder | None = None
         self.job: Job | None = None  # wanted or being run
         self.trouble = ""  # why it has given up
         self.overloaded = False
         self._constraints = Constraints()
-        self.grounds: Grounds | None = None
-        self._isolation: Agenda | None = None  # what the job's plan will follow
+        self.preconditions: Preconditions | None = None
+        self._isolation: SwitchingOrder | None = None  # what the job's plan will follow
         self._refusals = Counter[str]()
         self._allowance_s = 0.0
         self._reliefs = 0
@@ -59,29 +66,33 @@ class Strategy:
         last_s, now_s = self._memory.last_moved_s, self._recorder.now_s
         return now_s if last_s is None else max(now_s, last_s + self._network.case.switches.operate_s)
 
-    def stands_on(self, grounds: Grounds) -> bool:
-        return grounds == self.grounds and self.agenda is not None and self.agenda.is_open
+    def stands_on(self, preconditions: Preconditions) -> bool:
+        return preconditions == self.preconditions and self.order is not None and self.order.is_open
 
-    def review(self, grounds: Grounds, overloaded: bool) -> None:
+    def review(self, preconditions: Preconditions, overloaded: bool) -> None:
         """Start afresh if the plan in hand was made for another grid or under another mode, or has run its course."""
-        former, self.grounds, self._constraints = self.grounds, grounds, grounds.constraints
+        former, self.preconditions, self._constraints = self.preconditions, preconditions, preconditions.constraints
         self.overloaded |= overloaded
-        self._reliefs = self._reliefs * (former is not None and former.surprises == grounds.surprises) + overloaded
-        if grounds != former:
+        self._reliefs = (
+            self._reliefs * (former is not None and former.uncommanded == preconditions.uncommanded) + overloaded
+        )
+        if preconditions != former:
             self._allowance_s = 0.0
             self._refusals.clear()
-        if grounds != former or overloaded or self._is_spent:
-            self._rethink(may_finish=True, keep_approval=former is not None and former.authority == grounds.authority)
+        if preconditions != former or overloaded or self._is_spent:
+            self._rethink(
+                may_finish=True, keep_approval=former is not None and former.authority == preconditions.authority
+            )
         elif self._owes_way_back:
             self._recover([], None)
         self._owes_way_back = False
 
     def stand_by(self) -> None:
-        self.job = self.grounds = None
-        if self.agenda and self.agenda.is_open:
-            self.agenda.drop()
+        self.job = self.preconditions = None
+        if self.order and self.order.is_open:
+            self.order.drop()
 
-    def adopt(self, outcome: Outcome) -> None:
+    def adopt(self, outcome: PlanningResult) -> None:
         if self.job is None or outcome.id != self.job.id:
             self._recorder.counters["plans_discarded"] += 1
             return
@@ -92,45 +103,45 @@ class Strategy:
         if self._isolation:
             self._isolation.extend(plan)
         elif plan.steps or plan.goal != "restore" or plan.unserved:
-            self.agenda = Agenda(plan)
+            self.order = SwitchingOrder(plan)
         else:
             self._finished(plan.goal, quietly=True)
             return
-        assert self.agenda is not None
+        assert self.order is not None
         self._recorder.timings_s["plan"] = plan.plan_s
-        self._recorder.record("plan", plan=self.agenda.plan.model_dump(mode="json"))
+        self._recorder.record("plan", plan=self.order.plan.model_dump(mode="json"))
         self._recorder.notice("plan", _summary(plan))
-        if not self.agenda.is_open:
+        if not self.order.is_open:
             self._finished(plan.goal, quietly=False)
         if self._is_spent:
             self._rethink(may_finish=False, keep_approval=False)
 
     def conclude(self, sent: Sent, result: Result) -> None:
         """Take note of what became of a command. One from before a restart belongs to no plan in hand."""
-        agenda = self.agenda
-        if agenda is None or not agenda.length_under(sent.plan):
+        order = self.order
+        if order is None or not order.length_under(sent.plan):
             return
-        purpose = agenda.next.purpose
+        purpose = order.next.purpose
         if result != "done":
-            agenda.mark("failed" if result == "failed" else "pending", sent.command.time_s)
-            agenda.postpone(self._recorder.now_s + RETRY_S)
+            order.mark("failed" if result == "failed" else "pending", sent.command.time_s)
+            order.postpone(self._recorder.now_s + RETRY_S)
             return
-        agenda.mark("done", sent.moved_s or sent.command.time_s)
-        if agenda.dropped:
+        order.mark("done", sent.moved_s or sent.command.time_s)
+        if order.dropped:
             return
-        if purpose == "isolate" and not (agenda.is_open and agenda.next.purpose == "isolate"):
+        if purpose == "isolate" and not (order.is_open and order.next.purpose == "isolate"):
             self._recorder.notice("isolated", "The fault is isolated.")
-        if not agenda.is_open and self.job is None:
-            self._finished(agenda.plan.goal, quietly=bool(self.trouble))
+        if not order.is_open and self.job is None:
+            self._finished(order.plan.goal, quietly=bool(self.trouble))
 
     def refused(self, refusal: Refusal) -> None:
         """Plan again. A device that is refused twice is left out of the plans that follow."""
-        assert self.agenda is not None
+        assert self.order is not None
         step = refusal.step
         self._recorder.record("refusal", interlock=refusal.interlock, step=step.to_dict())
         self._recorder.notice("interlock", f"Refused to {step}: {refusal.why}.", step.device, "warning")
         self._refusals[step.device] += 1
-        late_s = self._recorder.now_s - self.agenda.next.at_s
+        late_s = self._recorder.now_s - self.order.next.at_s
         if refusal.interlock == "limits" and late_s > 1:  # cold load has grown while the plan waited
             self._allowance_s = 2 * (self._allowance_s + late_s)
         self._rethink(may_finish=False, keep_approval=True)
@@ -138,12 +149,12 @@ class Strategy:
     def reject(self) -> None:
         """An operator wants none of this plan. Only the way back from a transfer is offered."""
         self.job, self.trouble = None, "The plan was rejected."
-        if self.agenda:
-            self._owes_way_back = self.agenda.plan.goal != "rollback"
-            self.agenda.drop()
+        if self.order:
+            self._owes_way_back = self.order.plan.goal != "rollback"
+            self.order.drop()
 
     def _rethink(self, may_finish: bool, keep_approval: bool) -> None:
-        old, self.job, self.trouble, self._is_spent = self.agenda, None, "", False
+        old, self.job, self.trouble, self._is_spent = self.order, None, "", False
         rest: Sequence[Intent] = []
         approver = old.approver if old and keep_approval else None
         if old and old.is_open:
@@ -160,27 +171,27 @@ class Strategy:
 
     def _recover(self, rest: Sequence[Intent], approver: str | None) -> bool:
         """Whoever approved a transfer has approved the way out of it."""
-        memory, state = self._memory, self._picture.state
+        memory, state = self._memory, self._estimate.state
         if is_unfinished(state, memory.transfer) and self._refusals.total() < 2 * MOST_REFUSALS:
             for way in ways_out(state, memory.transfer, rest, self.ready_s):
                 finishes = [step.device for step in way] == [intent.step.device for intent in rest[: len(way)]]
                 intents = [Intent(step, for_good=False) for step in way]
-                if self._guard.check(intents, self._constraints, relieving=False).refusal is None:
+                if self._interlocking.check(intents, self._constraints, relieving=False).refusal is None:
                     self._begin("rollback", way, "transfer" if finishes else "rollback")
-                    if self.agenda and approver:
-                        self.agenda.approve(approver, len(way))
+                    if self.order and approver:
+                        self.order.approve(approver, len(way))
                     verb = "Finishing" if finishes else "Rolling back"
                     self._recorder.notice("plan", f"{verb} the transfer: {', '.join(map(str, way))}.", level="warning")
                     return True
         if state.blinking.any():
             kw = self._network.load_kw[state.blinking].sum()
             self._recorder.notice("failure", f"A transfer cannot be undone, and {kw:.0f} kW stays out.", level="alarm")
-            self._picture.abandon_transfer()
+            self._estimate.abandon_transfer()
         memory.transfer = []
         return False
 
     def _goal(self) -> Goal | None:
-        state, memory, constraints = self._picture.state, self._memory, self._constraints
+        state, memory, constraints = self._estimate.state, self._memory, self._constraints
         if self.overloaded:
             return "relieve"
         if memory.repaired and self._settings.normal:
@@ -193,9 +204,9 @@ class Strategy:
 
     def _plan(self, goal: Goal) -> None:
         """The isolation starts at once. The planner is given the grid as that will leave it."""
-        picture, constraints, case = self._picture, self._constraints, self._network.case
+        estimate, constraints, case = self._estimate, self._constraints, self._network.case
         unavailable = constraints.unavailable | {name for name, count in self._refusals.items() if count > 1}
-        state, ready_s, steps = picture.state, self.ready_s, []
+        state, ready_s, steps = estimate.state, self.ready_s, []
         for name in isolating_switches(state, constraints.suspect, unavailable):
             steps.append(Step(ready_s, "open", name))
             state, ready_s = after(state, steps[-1], for_good=True), ready_s + case.switches.operate_s
@@ -208,16 +219,16 @@ class Strategy:
             tagged=constraints.barred(state),
             unavailable=unavailable,
             never_close=constraints.never_close,
-            load_scale=picture.estimate.load_scale,
-            cold_load=picture.estimate.curve,
+            load_scale=estimate.loads.load_scale,
+            cold_load=estimate.loads.curve,
             options=None if margin is None else case.planning.model_copy(update={"margin": margin}),
             relieve=goal == "relieve",
             to_normal=goal == "normal",
         )
         self.job = Job(self._recorder.new_id("p"), goal, self._recorder.now_s, situation)
 
-    def _begin(self, goal: Goal, steps: Sequence[Step], purpose: str) -> Agenda:
-        state = self._picture.state
+    def _begin(self, goal: Goal, steps: Sequence[Step], purpose: str) -> SwitchingOrder:
+        state = self._estimate.state
         plan = PlanView(
             id=self._recorder.new_id("p"),
             goal=goal,
@@ -227,18 +238,18 @@ class Strategy:
             restored_kw=state.restored_kw,
         )
         self._recorder.record("plan", plan=plan.model_dump(mode="json"))
-        self.agenda = Agenda(plan)
-        return self.agenda
+        self.order = SwitchingOrder(plan)
+        return self.order
 
     def _finished(self, goal: Goal, quietly: bool) -> None:
         if goal in ("rollback", "relieve"):
             self.overloaded &= goal != "relieve"
             self._is_spent = not self.trouble and (goal == "rollback" or self._reliefs < MOST_RELIEFS)
             return
-        state, memory = self._picture.state, self._memory
+        state, memory = self._estimate.state, self._memory
         text = f"{state.restored_kw:.0f} of {state.outage_kw:.0f} kW is restored."
         if goal == "normal":
-            moved = state.closed ^ self._picture.normal.closed
+            moved = state.closed ^ self._estimate.normal.closed
             astray = sorted(moved.union(state.shed, state.started, state.held, state.forced))
             memory.repaired = bool(astray) and not memory.incidents  # whatever holds them back may yet be lifted
             if not memory.incidents:

@@ -4,13 +4,13 @@ from collections.abc import Iterator
 from typing import Literal, TypeAlias
 
 from gridmend.bus.messages.agent import PlannedStep, PlanView, StepState
-from gridmend.control.safety.guard import Intent
+from gridmend.control.safety.interlocking import Intent
 from gridmend.grid.steps import Step
 
 Goal: TypeAlias = Literal["isolate", "restore", "relieve", "normal", "rollback"]
 
 
-class Agenda:
+class SwitchingOrder:
     def __init__(self, plan: PlanView) -> None:
         self.plan = plan  # with the times as planned
         self.index = 0  # of the step that is in flight or next

@@ -1,18 +1,17 @@
 """Keeping the journal up to date, and knowing when it is not."""
 
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, Protocol
 
 from pydantic import ValidationError
 
 from gridmend.bus.messages.base import Message
-from gridmend.control.execution.jobs import Outcome
 from gridmend.control.journal.store import JournalError
 from gridmend.control.memory import Memory, fingerprint
 from gridmend.control.recorder import Entry, Recorder
 from gridmend.control.settings import Settings
-from gridmend.control.telemetry.state_estimate import Picture
+from gridmend.control.telemetry.state_estimate import StateEstimate
 from gridmend.errors import InputError
 from gridmend.grid.network import Network
 
@@ -47,23 +46,23 @@ def recall(store: Store | None, network: Network, settings: Settings) -> Memory:
     return memory
 
 
-class Scribe:
+class JournalWriter:
     def __init__(
-        self, store: Store | None, recorder: Recorder, settings: Settings, memory: Memory, picture: Picture
+        self, store: Store | None, recorder: Recorder, settings: Settings, memory: Memory, estimate: StateEstimate
     ) -> None:
-        self._store, self._recorder, self._memory, self._picture = store, recorder, memory, picture
+        self._store, self._recorder, self._memory, self._estimate = store, recorder, memory, estimate
         self.error = ""
         self._unwritten = deque[Entry](maxlen=MOST_UNWRITTEN)
         self._saved_s = -SAVE_S
         self._start: dict[str, Any] | None = {
-            "case": str(picture.network.case.path.resolve()),
+            "case": str(estimate.network.case.path.resolve()),
             "session": recorder.author.session,
             "sender": recorder.author.sender,
             "settings": settings.model_dump(),
             "memory": memory.model_dump_json(),
         }
 
-    def record_inputs(self, messages: Sequence[Message], outcomes: Sequence[Outcome]) -> None:
+    def record_inputs(self, messages: Sequence[Message], outcomes: Sequence[Mapping[str, Any]]) -> None:
         """All that a replay needs to take this step again."""
         if self._store is None:
             return
@@ -74,10 +73,7 @@ class Scribe:
             "input",
             sequence=self._recorder.author.sequence,
             messages=[_essentials(message) for message in messages],
-            outcomes=[
-                {"id": one.id, "error": one.error, "plan": one.plan and one.plan.model_dump(mode="json")}
-                for one in outcomes
-            ],
+            outcomes=list(outcomes),
         )
 
     def write(self, durably: bool) -> bool:
@@ -90,7 +86,7 @@ class Scribe:
         saved = None
         if any(entry.kind != "input" for entry in entries) or recorder.now_s >= self._saved_s + SAVE_S:
             memory.at_s = self._saved_s = recorder.now_s
-            self._picture.save(memory)
+            self._estimate.save(memory)
             saved = memory.model_dump_json()
         try:
             self._store.write(entries, saved, durably)

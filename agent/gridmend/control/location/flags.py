@@ -18,12 +18,12 @@ Tree = dict[int, list[tuple[str, int]]]  # for each zone, the switches that it f
 
 
 @dataclass(frozen=True)
-class Area:
+class SuspectArea:
     sections: frozenset[int]
     flagged: bool = True  # false if nothing points to it, and only a missing flag fails to clear it
 
 
-def locate(network: Network, supply: Supply, tripped: Collection[str], flag: Flags) -> list[Area]:
+def locate(network: Network, supply: Supply, tripped: Collection[str], flag: Flags) -> list[SuspectArea]:
     """The suspect sections of each fault. `supply` is the grid just before the `tripped` devices opened."""
     tree: Tree = {zone: [] for zone in supply.source}
     for zone, (switch, before) in supply.parent.items():
@@ -32,7 +32,9 @@ def locate(network: Network, supply: Supply, tripped: Collection[str], flag: Fla
     for device in sorted(tripped):
         roots = _first_zones(network, supply, device)
         suspects = _suspects(network, tree, roots, device, tripped, flag)
-        areas += [Area(part, any(suspects[section] for section in part)) for part in _connected(network, set(suspects))]
+        areas += [
+            SuspectArea(part, any(suspects[section] for section in part)) for part in _connected(network, set(suspects))
+        ]
     return areas
 
 

@@ -3,20 +3,20 @@
 from collections.abc import Collection, Iterable
 
 from gridmend.bus.messages.field import OutageReport
-from gridmend.control.location.flags import Area
+from gridmend.control.location.flags import SuspectArea
 from gridmend.control.memory import Incident, Memory
 from gridmend.control.recorder import Recorder
-from gridmend.control.telemetry.state_estimate import Picture
+from gridmend.control.telemetry.state_estimate import StateEstimate
 from gridmend.grid.network import Network
 
 
 class Incidents:
-    def __init__(self, recorder: Recorder, memory: Memory, picture: Picture) -> None:
-        self._recorder, self._memory, self._picture = recorder, memory, picture
-        self._network = picture.network
+    def __init__(self, recorder: Recorder, memory: Memory, estimate: StateEstimate) -> None:
+        self._recorder, self._memory, self._estimate = recorder, memory, estimate
+        self._network = estimate.network
         self.added_at = -1  # the agent's sequence number when it last located a fault
 
-    def add(self, area: Area, field_s: float, closed_onto: str | None, across: set[int]) -> None:
+    def add(self, area: SuspectArea, field_s: float, closed_onto: str | None, across: set[int]) -> None:
         """A fault that the flags put somewhere in these sections, or on an open switch to those `across` it."""
         memory = self._memory
         found = Incident(sections=across | area.sections, across=across, field_s=field_s, flagged=area.flagged)
@@ -31,7 +31,7 @@ class Incidents:
             self._announce(found, opening if area.flagged else "No flag rules out a second fault in")
         if closed_onto:
             found.never_close.add(closed_onto)
-        self._picture.state = self._picture.state.new_event(fault=True)
+        self._estimate.state = self._estimate.state.new_event(fault=True)
         for report in list(memory.reports.values()):  # the repair may have been heard before the trip
             if report.action == "repair" and _time_s(report) > field_s:
                 self.repair(report.device, _time_s(report))
@@ -101,9 +101,9 @@ class Incidents:
             memory.incidents.remove(located)
         else:
             if not memory.incidents:
-                self._picture.begin_event()
+                self._estimate.begin_event()
             memory.repaired = False
-            self._picture.state = self._picture.state.new_event(fault=True)
+            self._estimate.state = self._estimate.state.new_event(fault=True)
         memory.incidents.append(found)
         self._announce(found, f"The outage system puts the fault on {branch}, in")
 
@@ -113,7 +113,7 @@ class Incidents:
         over = {one.field_s for one in ended if one.flagged} - {one.field_s for one in rest if one.flagged}
         self._memory.incidents = [one for one in rest if one.field_s not in over]
         self._memory.repaired = True
-        self._picture.state = self._picture.state.new_event()
+        self._estimate.state = self._estimate.state.new_event()
         self._record()
         self._recorder.notice("repaired", text, device)
 

@@ -6,14 +6,14 @@ from gridmend.bus.messages.agent import Answer, Mode, Status, TagKind, TagView
 from gridmend.bus.messages.base import MAX_TEXT_CHARS
 from gridmend.bus.messages.operator import Approve, Clear, OperatorRequest, Reject, SetMode, Stop, Tag, Untag
 from gridmend.control.execution.strategy import Strategy
-from gridmend.control.execution.switching_order import Agenda
+from gridmend.control.execution.switching_order import SwitchingOrder
 from gridmend.control.location.incidents import Incidents, section_names
 from gridmend.control.memory import Memory
 from gridmend.control.recorder import Recorder
 from gridmend.control.safety.constraints import sections_at
-from gridmend.control.safety.guard import transfer
-from gridmend.control.telemetry.monitor import Monitor
-from gridmend.control.telemetry.state_estimate import Picture
+from gridmend.control.safety.interlocking import transfer
+from gridmend.control.telemetry.monitor import LoadMonitor
+from gridmend.control.telemetry.state_estimate import StateEstimate
 from gridmend.errors import InputError
 
 REMEMBERED_REQUESTS = 1024
@@ -21,23 +21,23 @@ CATCH_UP_S = 3.0  # by then the agent in charge has seen what this one has
 _FREEDOM: dict[Mode, int] = {"shadow": 0, "advisory": 1, "auto": 2}
 
 
-class RefusedError(Exception):
+class RequestRefusedError(Exception):
     """The reason, as a sentence for the operator."""
 
 
-class Desk:
+class OperatorRequests:
     def __init__(
         self,
         recorder: Recorder,
         memory: Memory,
-        picture: Picture,
+        estimate: StateEstimate,
         incidents: Incidents,
-        monitor: Monitor,
+        monitor: LoadMonitor,
         strategy: Strategy,
     ) -> None:
-        self._recorder, self._memory, self._picture = recorder, memory, picture
+        self._recorder, self._memory, self._estimate = recorder, memory, estimate
         self._incidents, self._monitor, self._strategy = incidents, monitor, strategy
-        self._network = picture.network
+        self._network = estimate.network
         self.mode_changes = 0
         self._answers = OrderedDict[str, tuple[bool, str]]()
         self._restricted: dict[
@@ -52,7 +52,7 @@ class Desk:
             try:
                 self._answers[request.id] = (True, self._obey(request))
                 recorder.notice("operator", f"{request.operator}: {self._answers[request.id][1]}")
-            except (RefusedError, InputError) as error:
+            except (RequestRefusedError, InputError) as error:
                 self._answers[request.id] = (False, str(error))
                 recorder.counters["requests_refused"] += 1
         accepted, text = self._answers[request.id]
@@ -124,20 +124,20 @@ class Desk:
         self._require_fresh(request)
         if self._memory.mode != "advisory" or self._memory.stopped:
             how = "stopped" if self._memory.stopped else f"in {self._memory.mode} mode"
-            raise RefusedError(f"The agent is {how}, so there is nothing to approve.")
-        agenda = self._plan_named(request.plan)
-        length = agenda.length_under(request.plan)
+            raise RequestRefusedError(f"The agent is {how}, so there is nothing to approve.")
+        order = self._plan_named(request.plan)
+        length = order.length_under(request.plan)
         if request.step is None:
-            agenda.approve(request.operator, length)
+            order.approve(request.operator, length)
             return "The plan is approved."
-        if not agenda.index <= request.step < length or request.step > agenda.first_unapproved:
-            raise RefusedError(f"Step {request.step + 1} is not the next one.")
+        if not order.index <= request.step < length or request.step > order.first_unapproved:
+            raise RequestRefusedError(f"Step {request.step + 1} is not the next one.")
         # Load would stay dark, or a loop closed, while a transfer waited between its steps.
-        state, end = self._picture.state, agenda.index
+        state, end = self._estimate.state, order.index
         while end <= request.step:
-            steps, states = transfer(state, agenda.intents(state.at_s, end))
+            steps, states = transfer(state, order.intents(state.at_s, end))
             state, end = states[-1], end + len(steps)
-        agenda.approve(request.operator, min(end, length))
+        order.approve(request.operator, min(end, length))
         number = request.step + 1
         return (
             f"Step {number} is approved." if end == number else f"Steps {number} to {end}, one transfer, are approved."
@@ -147,7 +147,7 @@ class Desk:
         network, memory = self._network, self._memory
         device = network.device(request.device, "tag")
         if request.tag == "do_not_operate" and device not in network.commandable:
-            raise RefusedError(f"{device} takes no commands. A hot-line tag would keep it from being energized.")
+            raise RequestRefusedError(f"{device} takes no commands. A hot-line tag would keep it from being energized.")
         self._restrict(device)
         if not any((tag.device, tag.tag) == (device, request.tag) for tag in memory.tags):
             barred = section_names(network, sections_at(network, device)) if request.tag == "hot_line" else ()
@@ -164,7 +164,7 @@ class Desk:
         self._require_fresh(request, device)
         kept = [tag for tag in tags if tag.device != device or request.tag not in (None, tag.tag)]
         if len(kept) == len(tags):
-            raise RefusedError(f"{device} has no such tag.")
+            raise RequestRefusedError(f"{device} has no such tag.")
         self._memory.tags = kept
         return f"The tag on {device} is removed."
 
@@ -179,18 +179,18 @@ class Desk:
             memory.doubted.discard(device)
             memory.repaired |= not memory.incidents
             return f"{device} is back in the agent's hands."
-        if device in self._picture.state.lost and self._monitor.cannot_see(device):
+        if device in self._estimate.state.lost and self._monitor.cannot_see(device):
             self._monitor.assume_supply(device, True)
             return f"{device} has supply."
         if self._incidents.clear(sections_at(network, device), f"The section of {device} is cleared.", device):
             return f"The section of {device} may be energized."
-        raise RefusedError(f"{device} has not failed, and is in no suspect section.")
+        raise RequestRefusedError(f"{device} has not failed, and is in no suspect section.")
 
-    def _plan_named(self, plan: str) -> Agenda:
-        agenda = self._strategy.agenda
-        if agenda is None or not agenda.is_open or not agenda.length_under(plan):
-            raise RefusedError("That plan has lapsed or is finished.")
-        return agenda
+    def _plan_named(self, plan: str) -> SwitchingOrder:
+        order = self._strategy.order
+        if order is None or not order.is_open or not order.length_under(plan):
+            raise RequestRefusedError("That plan has lapsed or is finished.")
+        return order
 
     def _restrict(self, subject: str) -> None:
         self._restricted[subject] = self._recorder.author.sequence
@@ -198,9 +198,11 @@ class Desk:
     def _require_fresh(self, request: OperatorRequest, subject: str = "") -> None:
         seen = request.seen
         if seen is None or seen.session != self._recorder.author.session:
-            raise RefusedError("The request does not rest on a status of this agent. Read the status and ask again.")
+            raise RequestRefusedError(
+                "The request does not rest on a status of this agent. Read the status and ask again."
+            )
         if self._recorder.now_s > seen.expires_s:
-            raise RefusedError("The request has expired.")
+            raise RequestRefusedError("The request has expired.")
         newest = self._incidents.added_at if subject == "faults" else self._restricted.get(subject, -1)
         if seen.sequence <= newest:
-            raise RefusedError("Something has changed since the status on which the request rests. Ask again.")
+            raise RequestRefusedError("Something has changed since the status on which the request rests. Ask again.")

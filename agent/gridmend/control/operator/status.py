@@ -8,14 +8,14 @@ import numpy as np
 from gridmend.control.location.incidents import section_names
 from gridmend.control.memory import Memory
 from gridmend.control.safety.constraints import Constraints
-from gridmend.control.telemetry.state_estimate import Picture
+from gridmend.control.telemetry.state_estimate import StateEstimate
 from gridmend.grid.topology import zone_feeders
 
 _LEAST_COLD_KW = 0.05
 
 
-def describe(memory: Memory, constraints: Constraints, picture: Picture) -> dict[str, Any]:
-    network, state = picture.network, picture.state
+def describe(memory: Memory, constraints: Constraints, estimate: StateEstimate) -> dict[str, Any]:
+    network, state = estimate.network, estimate.state
     reasons = {
         "closing it tripped": constraints.never_close,
         "switched by an operator": constraints.manual,
@@ -35,16 +35,16 @@ def describe(memory: Memory, constraints: Constraints, picture: Picture) -> dict
         "outage_kw": round(state.outage_kw, 3),
         "restored_kw": round(state.restored_kw, 3),
         "served_kw": round(float(network.load_kw[state.served].sum()), 3),
-        "cold_kw": _cold_kw(picture),
+        "cold_kw": _cold_kw(estimate),
     }
 
 
-def _cold_kw(picture: Picture) -> dict[str, float]:
-    network, state, estimate = picture.network, picture.state, picture.estimate
-    scale = 1.0 if estimate.load_scale is None else estimate.load_scale
-    zone_kw = np.bincount(network.load_zones[:, 0], network.load_kw * (estimate.demand(state) - scale * state.served))
+def _cold_kw(estimate: StateEstimate) -> dict[str, float]:
+    network, state, loads = estimate.network, estimate.state, estimate.loads
+    scale = 1.0 if loads.load_scale is None else loads.load_scale
+    zone_kw = np.bincount(network.load_zones[:, 0], network.load_kw * (loads.demand(state) - scale * state.served))
     cold = np.flatnonzero(zone_kw > _LEAST_COLD_KW).tolist()
-    feeder = zone_feeders(network, state.supply, picture.heads) if cold else {}
+    feeder = zone_feeders(network, state.supply, estimate.heads) if cold else {}
     by_feeder: defaultdict[str, float] = defaultdict(float)
     for zone in cold:
         by_feeder[feeder[zone]] += float(zone_kw[zone])

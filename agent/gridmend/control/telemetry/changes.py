@@ -11,7 +11,7 @@ from gridmend.control.recorder import Recorder
 from gridmend.control.settings import Settings
 from gridmend.control.telemetry.link import FieldLink
 from gridmend.control.telemetry.points import Points
-from gridmend.control.telemetry.state_estimate import Picture
+from gridmend.control.telemetry.state_estimate import StateEstimate
 from gridmend.grid.steps import Action
 
 DEFAULT_SETTLE_S = 2.0
@@ -31,10 +31,16 @@ class Change:
 
 class Changes:
     def __init__(
-        self, recorder: Recorder, settings: Settings, memory: Memory, link: FieldLink, points: Points, picture: Picture
+        self,
+        recorder: Recorder,
+        settings: Settings,
+        memory: Memory,
+        link: FieldLink,
+        points: Points,
+        estimate: StateEstimate,
     ) -> None:
         self._recorder, self._settings, self._memory = recorder, settings, memory
-        self._link, self._points, self._picture, self._network = link, points, picture, picture.network
+        self._link, self._points, self._estimate, self._network = link, points, estimate, estimate.network
         self.wake_s: float | None = None  # set while it waits for a lockout or for late flags
         self.since_s = 0.0  # when the changes that it last gave out, or is holding, began
         self._pending: tuple[list[Change], float] = ([], 0.0)  # and when they were last added to
@@ -85,7 +91,7 @@ class Changes:
         return sent.command.device
 
     def _differences(self, name: str) -> list[Change]:
-        network, state, point = self._network, self._picture.state, self._points.status[name]
+        network, state, point = self._network, self._estimate.state, self._points.status[name]
         if not point.good:
             return []
         if name in network.regulators:
@@ -102,7 +108,7 @@ class Changes:
         return self._position_changes(name, point.closed, point.lockout)
 
     def _position_changes(self, name: str, closed: bool, lockout: bool) -> list[Change]:
-        network, state, sent = self._network, self._picture.state, self._memory.sent
+        network, state, sent = self._network, self._estimate.state, self._memory.sent
         if name in network.load_switches:
             return [] if closed == (name not in state.shed) else [Change("close" if closed else "open", name)]
         on, off = _VERBS["source" if name in network.sources else "unit" if name in network.generators else "switch"]

@@ -1,4 +1,4 @@
-"""Whether the agent's picture of the field is whole and current.
+"""Whether the agent's view of the field is whole and current.
 
 The field numbers its messages. After a gap, a new session or a silence nothing is trusted until a snapshot comes
 that answers a request of this agent's own, so a retained or late one cannot pass for the present.
@@ -27,7 +27,7 @@ class FieldLink:
         self.round_trip_s = 0.0
         self.answered_s = -math.inf  # when the last request to be answered was sent
         self.answers = 0
-        self.heard_s = -math.inf  # the picture is whole up to this time
+        self.heard_s = -math.inf  # its view is whole up to this time
         self._sequence = 0  # of the last message applied
         self._highest = 0  # and of the last one seen
         self._requests: dict[str, float] = {}

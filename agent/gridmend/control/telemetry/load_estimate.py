@@ -2,8 +2,8 @@
 
 A Kalman filter holds the cold-load peak and one scale for each block: the loads that are switched together. Its prior
 lets errors be common to the system, a feeder or a section, so a feeder head's meter alone scales its whole feeder,
-and more meters tell blocks apart. What was measured before the fault is well known, so the surprise at a pickup goes
-to the peak.
+and more meters tell blocks apart. What was measured before the fault is well known, so an error at a pickup is put
+down to the peak.
 """
 
 from collections import defaultdict
@@ -23,13 +23,13 @@ DRIFT_S = 4 * 3600.0  # loads wander by that much in this time
 METER_SPREAD, METER_FLOOR_KW = 0.01, 1.0
 AGREEMENT = 0.012  # a model this near to every meter is left alone, so that deadbands cannot disturb a plan
 CONFIRM_S = 300.0  # how often such agreement counts as evidence
-JUMP = 4.0  # a surprise of this many standard deviations means that the load has stepped
+JUMP = 4.0  # a residual of this many standard deviations means that the load has stepped
 SCALE_RANGE = (0.1, 5.0)
 MOST_LOAD_SWITCHES = 600  # past this a block is a whole section, to keep the matrices small
 _ROUNDS = 3  # losses and voltage make the flow nonlinear in the load
 
 
-class Estimate:
+class LoadEstimate:
     def __init__(self, network: Network, scales: list[float] | None = None, peak: float | None = None) -> None:
         self._network = network
         self._block, sections = _blocks(network)
@@ -67,38 +67,38 @@ class Estimate:
         if not meters or not (flow := solve()).converged:
             return False
         measured = np.array([kw[name] for name in meters])
-        surprise = measured - [metered_kw(flow, name) for name in meters]
+        residual = measured - [metered_kw(flow, name) for name in meters]
         behind_kw = np.abs(slope[:, :-1] @ self._values[:-1])
         # A meter at zero with load behind it shows an open circuit, which no scale explains.
         usable = np.abs(measured) > METER_FLOOR_KW
         if not usable.any():
             return False
-        agrees = (np.abs(surprise) * usable <= AGREEMENT * behind_kw + METER_FLOOR_KW).all()
+        agrees = (np.abs(residual) * usable <= AGREEMENT * behind_kw + METER_FLOOR_KW).all()
         if agrees and not pickup and self._updated_s is not None and state.at_s < self._updated_s + CONFIRM_S:
             return False
         slope, noise_kw = slope * usable[:, None], METER_SPREAD * behind_kw + METER_FLOOR_KW
-        gain = self._gain(state.at_s, slope, noise_kw, surprise * usable, pickup)
+        gain = self._gain(state.at_s, slope, noise_kw, residual * usable, pickup)
         if agrees:
             return False
         before = self._values
         for _ in range(_ROUNDS):
-            values = before + gain @ (surprise + slope @ (self._values - before))
+            values = before + gain @ (residual + slope @ (self._values - before))
             highest_peak = 2 * self._network.case.cold_load.peak + 1
             self._values = np.append(np.clip(values[:-1], *SCALE_RANGE), np.clip(values[-1], 1, highest_peak))
             self.revision += 1
             if not (flow := solve()).converged:
                 break
-            surprise = measured - [metered_kw(flow, name) for name in meters]
+            residual = measured - [metered_kw(flow, name) for name in meters]
         return True
 
-    def _gain(self, now_s: float, slope: Floats, noise_kw: Floats, surprise: Floats, pickup: bool) -> Floats:
+    def _gain(self, now_s: float, slope: Floats, noise_kw: Floats, residual: Floats, pickup: bool) -> Floats:
         """K = P·Aᵀ·(A·P·Aᵀ + R)⁻¹, and P becomes (I − K·A)·P."""
         elapsed_s, self._updated_s = now_s - (now_s if self._updated_s is None else self._updated_s), now_s
         covariance = self._covariance + self._drift * min(1.0, elapsed_s / DRIFT_S)
         if pickup:  # each pickup has a peak of its own
             covariance[-1, :] = covariance[:, -1] = 0
             covariance[-1, -1] = PEAK_SPREAD**2
-        if (surprise**2 > JUMP**2 * (((slope @ covariance) * slope).sum(axis=1) + noise_kw**2)).any():
+        if (residual**2 > JUMP**2 * (((slope @ covariance) * slope).sum(axis=1) + noise_kw**2)).any():
             covariance = covariance + np.diag(self._drift.diagonal())
         shared = slope @ covariance
         gain = np.linalg.solve(shared @ slope.T + np.diag(noise_kw**2), shared).T

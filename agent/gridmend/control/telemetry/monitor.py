@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from gridmend.control.recorder import Recorder
-from gridmend.control.safety.guard import is_beyond
 from gridmend.control.telemetry.points import Points
-from gridmend.control.telemetry.state_estimate import Picture
+from gridmend.control.telemetry.state_estimate import StateEstimate
+from gridmend.grid.operating_limits import is_beyond
 
 SAMPLE_S = 5.0
 OVER_VOLTAGE_PU, OVER_LOADING = 0.003, 0.01  # less than this is within what the meters can tell
@@ -17,21 +17,21 @@ NO_FLOW_KW, SOME_LOAD_KW = 0.5, 20.0
 
 
 @dataclass(frozen=True)
-class Sample:
+class MeterScan:
     at_s: float
     moved_s: float  # when a position had last changed
     kw: dict[str, float]
 
 
-class Monitor:
-    def __init__(self, recorder: Recorder, points: Points, picture: Picture) -> None:
-        self._recorder, self._points, self._picture = recorder, points, picture
+class LoadMonitor:
+    def __init__(self, recorder: Recorder, points: Points, estimate: StateEstimate) -> None:
+        self._recorder, self._points, self._estimate = recorder, points, estimate
         self._readings = 0
-        self._held: Sample | None = None
-        self._used = Sample(-math.inf, -math.inf, {})
-        self._changed_at_s = picture.state.changed_at_s
+        self._held: MeterScan | None = None
+        self._used = MeterScan(-math.inf, -math.inf, {})
+        self._changed_at_s = estimate.state.changed_at_s
         self.wake_s: float | None = None
-        self._announced = (1.0, picture.estimate.curve.peak)
+        self._announced = (1.0, estimate.loads.curve.peak)
         self._relieved: dict[str, float] = {}  # each excess for which relief has been sought
         self._dark_since: dict[str, float] = {}
         self._inferred: set[str] = set()
@@ -42,7 +42,7 @@ class Monitor:
         A reading can lag the switching before it, or lead the trip after it. So one counts only if it came after the
         last change of position, and none has changed for `settle_s` on either side of the sample.
         """
-        picture, points, now_s = self._picture, self._points, self._recorder.now_s
+        estimate, points, now_s = self._estimate, self._points, self._recorder.now_s
         self.wake_s = None
         if self._held and self._held.moved_s != points.moved_s:
             self._held = None
@@ -52,7 +52,7 @@ class Monitor:
                 self.wake_s = due_s
                 return False
             self._readings = points.readings
-            self._held = Sample(
+            self._held = MeterScan(
                 now_s, points.moved_s, {name: kw for name, kw in points.kw.items() if name in points.fresh}
             )
         if self._held is None:
@@ -60,17 +60,17 @@ class Monitor:
         if now_s < self._held.at_s + settle_s:
             self.wake_s = self._held.at_s + settle_s
             return False
-        state, cold = picture.state, picture.state.served & (picture.state.out_s > 0)
+        state, cold = estimate.state, estimate.state.served & (estimate.state.out_s > 0)
         pickup = bool((cold & (state.changed_at_s != self._changed_at_s)).any())
         self._used, self._held, self._changed_at_s = self._held, None, state.changed_at_s
-        if not picture.estimate.correct(state, self._used.kw, picture.flow, pickup):
+        if not estimate.loads.correct(state, self._used.kw, estimate.flow, pickup):
             return False
         self._announce()
         return self._is_overloaded()
 
     def infer_supply(self, settle_s: float) -> None:
         """Where a substation has no status point, every feeder head under it reading zero is a loss of supply."""
-        state, points, now_s = self._picture.state, self._points, self._recorder.now_s
+        state, points, now_s = self._estimate.state, self._points, self._recorder.now_s
         unseen = [name for name in state.network.sources if self.cannot_see(name)]
         if not state.lost and all(abs(kw) > NO_FLOW_KW for kw in points.kw.values()):
             self._dark_since.clear()
@@ -95,7 +95,7 @@ class Monitor:
 
     def _readings_under(self, source: str) -> list[float]:
         """Of the metered switches that this source feeds, or would, and that have load behind them."""
-        state = self._picture.state
+        state = self._estimate.state
         if source in state.lost:
             state = state.moved(False, lost=state.lost - {source})
         network, supply = state.network, state.supply
@@ -108,27 +108,27 @@ class Monitor:
         readings = {name: kw for name, kw in self._points.kw.items() if behind_kw[name] > SOME_LOAD_KW}
         # A zero may be left over from before the last switching.
         return [
-            kw if name in self._points.fresh or self._picture.state.lost else math.inf for name, kw in readings.items()
+            kw if name in self._points.fresh or self._estimate.state.lost else math.inf for name, kw in readings.items()
         ]
 
     def _announce(self) -> None:
-        estimate, network = self._picture.estimate, self._picture.network
-        load_scale, total_kw = estimate.load_scale, network.load_kw.sum()
+        loads, network = self._estimate.loads, self._estimate.network
+        load_scale, total_kw = loads.load_scale, network.load_kw.sum()
         scale = 1.0 if load_scale is None or not total_kw else float(network.load_kw @ load_scale / total_kw)
-        peak = estimate.curve.peak
+        peak = loads.curve.peak
         if abs(scale - self._announced[0]) > 0.05 or abs(peak - self._announced[1]) > 0.1:
             self._announced = (scale, peak)
             self._recorder.notice("estimate", f"Load is {scale:.0%} of the model's, and cold load peaks at {peak:.2f}.")
 
     def _is_overloaded(self) -> bool:
         """Only where the agent has put load on another path: an overload in the normal state is not its to clear."""
-        picture = self._picture
-        state, flow = picture.state, picture.flow()
+        estimate = self._estimate
+        state, flow = estimate.state, estimate.flow()
         if not (state.outaged & state.served).any() or not flow.converged:
             return False
         found = [
             one
-            for one in picture.exceeded(picture.limits, state, flow)
+            for one in estimate.exceeded(estimate.limits, state, flow)
             if is_beyond(one, OVER_VOLTAGE_PU, OVER_LOADING)
         ]
         excess: dict[str, float] = {one.kind: abs(one.value - one.limit) for one in reversed(found)}

@@ -11,7 +11,7 @@ FLAG_LIFE_S = 30.0  # a flag that rose longer before a trip is left over from so
 
 
 @dataclass(slots=True)
-class Point:
+class DevicePoints:
     """One device. None is a point that the field does not report."""
 
     closed: bool | None = None
@@ -48,7 +48,7 @@ class Point:
 class Points:
     def __init__(self, network: Network) -> None:
         self._network = network
-        self.status = {name: Point() for name in (*network.commandable, *network.sources)}
+        self.status = {name: DevicePoints() for name in (*network.commandable, *network.sources)}
         self.kw: dict[str, float] = {}  # only readings of good quality
         self.fresh: set[str] = set()  # the meters that have reported since a position last changed
         self.moved_s = -math.inf  # when that was
@@ -64,7 +64,7 @@ class Points:
             self.kw.clear()
             reported = {self._network.find(name) for name in telemetry.status}
             for name in self.status.keys() - reported:
-                self.status[name] = Point()
+                self.status[name] = DevicePoints()
             self.touched |= self.status.keys()
         for name, status in telemetry.status.items():
             if device := self._known(name):

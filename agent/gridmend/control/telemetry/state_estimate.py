@@ -1,31 +1,31 @@
 """The grid as the agent believes it to be, and its AC power flow."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from gridmend.control.memory import Memory, SavedGrid
-from gridmend.control.telemetry.load_estimate import Estimate
-from gridmend.control.telemetry.points import Point
+from gridmend.control.telemetry.load_estimate import LoadEstimate
+from gridmend.control.telemetry.points import DevicePoints
 from gridmend.grid.flow import Controls, Flow
 from gridmend.grid.opendss.power_flow import PowerFlow
-from gridmend.grid.operating_limits import Envelope, Violation
+from gridmend.grid.operating_limits import OperatingLimits, Violation
 from gridmend.grid.state import GridState
 from gridmend.grid.steps import Step
 from gridmend.grid.topology import feeder_heads
 
 
-class Picture:
+class StateEstimate:
     def __init__(self, power_flow: PowerFlow, memory: Memory) -> None:
         self.network, self._power_flow = power_flow.network, power_flow
         self.normal = GridState.normal(self.network)
         self.heads = feeder_heads(self.network)
         self.state = memory.grid.state(self.normal) if memory.grid else self.normal
-        self.estimate = Estimate(self.network, memory.scales, memory.cold_peak)
+        self.loads = LoadEstimate(self.network, memory.scales, memory.cold_peak)
         self._controls = power_flow.normal.controls
         self._unfollowed: tuple[GridState, Controls, bool] | None = None
-        self._written = Envelope.of(power_flow.normal).excusing(self.normal, power_flow.normal)
+        self._written = OperatingLimits.of(power_flow.normal).excusing(self.normal, power_flow.normal)
         self._limits = self._written
         self._solved: tuple[GridState, int, Flow] | None = None
         self._scaled_normal: tuple[int, Flow] | None = None
@@ -37,26 +37,26 @@ class Picture:
         return self._controls
 
     @property
-    def limits(self) -> Envelope:
+    def limits(self) -> OperatingLimits:
         """The case's, less strict where the normal state or a trip has exceeded them."""
         self._catch_up()
         return self._limits
 
     def save(self, memory: Memory) -> None:
         memory.grid = SavedGrid.of(self.state, self.normal)
-        memory.scales, memory.cold_peak = self.estimate.scales, self.estimate.curve.peak
+        memory.scales, memory.cold_peak = self.loads.scales, self.loads.curve.peak
 
     def solve(self, state: GridState, start: Controls | None = None) -> Flow:
-        return self._power_flow.solve(state, self.estimate.demand(state), start or self.controls)
+        return self._power_flow.solve(state, self.loads.demand(state), start or self.controls)
 
     def flow(self) -> Flow:
         """Of the present state."""
         self._catch_up()
-        if not self._solved or self._solved[0] is not self.state or self._solved[1] != self.estimate.revision:
-            self._solved = (self.state, self.estimate.revision, self.solve(self.state))
+        if not self._solved or self._solved[0] is not self.state or self._solved[1] != self.loads.revision:
+            self._solved = (self.state, self.loads.revision, self.solve(self.state))
         return self._solved[2]
 
-    def follow_controls(self, status: Mapping[str, Point], tripped: bool) -> None:
+    def follow_controls(self, status: Mapping[str, DevicePoints], tripped: bool) -> None:
         """After a change, take each tap and capacitor from telemetry, or else from where the model moves it.
 
         The power flow for that is put off until it is needed, so that it does not delay the first isolation command.
@@ -73,20 +73,20 @@ class Picture:
         (state, measured, tripped), self._unfollowed = self._unfollowed, None
         self._controls = _overlaid(self._controls, measured)
         flow = self.solve(state)
-        self._solved = (state, self.estimate.revision, flow)
+        self._solved = (state, self.loads.revision, flow)
         if flow.converged:
             self._controls = _overlaid(flow.controls, measured)
             if tripped:
                 self._limits = self._limits.excusing(state, flow)
 
-    def exceeded(self, limits: Envelope, state: GridState, flow: Flow) -> list[Violation]:
+    def exceeded(self, limits: OperatingLimits, state: GridState, flow: Flow) -> list[Violation]:
         """The limits that a flow breaks, but for those that today's load would break in the normal state too."""
-        found, scale = limits.violations(state, flow), self.estimate.load_scale
+        found, scale = limits.violations(state, flow), self.loads.load_scale
         if not found or scale is None:
             return found
-        if not self._scaled_normal or self._scaled_normal[0] != self.estimate.revision:
+        if not self._scaled_normal or self._scaled_normal[0] != self.loads.revision:
             normal = self._power_flow.solve(self.normal, scale, self._power_flow.normal.controls)
-            self._scaled_normal = (self.estimate.revision, normal)
+            self._scaled_normal = (self.loads.revision, normal)
         normal = self._scaled_normal[1]
         return limits.excusing(self.normal, normal).violations(state, flow) if normal.converged else found
 
@@ -111,6 +111,11 @@ def after(state: GridState, step: Step, for_good: bool) -> GridState:
         return new
     dropped = state.served & ~new.served
     return replace(new, outaged=new.outaged | dropped, blinking=new.blinking & ~dropped, blinked=state.blinked)
+
+
+def is_unfinished(state: GridState, steps: Sequence[Step]) -> bool:
+    """Whether these steps began a transfer that still has load off, or a loop closed."""
+    return bool(state.blinking.any()) or any(step.device in state.supply.loops for step in steps)
 
 
 def _overlaid(controls: Controls, measured: Controls) -> Controls:

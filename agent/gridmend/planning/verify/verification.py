@@ -8,7 +8,7 @@ import numpy as np
 from gridmend.grid.flow import Flow
 from gridmend.grid.network import Floats
 from gridmend.grid.opendss.power_flow import PowerFlow
-from gridmend.grid.operating_limits import Envelope, Violation
+from gridmend.grid.operating_limits import OperatingLimits, Violation
 from gridmend.grid.state import GridState
 from gridmend.grid.steps import Step
 from gridmend.grid.topology import feeder_heads
@@ -26,7 +26,7 @@ class Moment:
     state: GridState
     demand: Floats
     flow: Flow
-    envelope: Envelope
+    envelope: OperatingLimits
     last_command_s: float = -np.inf
     broken: tuple[str, ...] = ()  # rules of switching
     violations: tuple[Violation, ...] = ()
@@ -35,7 +35,7 @@ class Moment:
     def ok(self) -> bool:
         return self.flow.converged and not self.broken and not self.violations
 
-    def judged_by(self, envelope: Envelope) -> "Moment":
+    def judged_by(self, envelope: OperatingLimits) -> "Moment":
         violations = envelope.violations(self.state, self.flow) if self.flow.converged else []
         return replace(self, envelope=envelope, violations=tuple(violations))
 
@@ -52,7 +52,7 @@ class Verifier:
         self.power_flow, self.network = power_flow, power_flow.network
         self.normal = GridState.normal(self.network)
         self._heads = feeder_heads(self.network)
-        self._written = Envelope.of(power_flow.normal)
+        self._written = OperatingLimits.of(power_flow.normal)
         self._envelope = self._written.excusing(self.normal, power_flow.normal)
 
     def verify(self, situation: Situation, steps: Sequence[Step], settle: bool = True) -> Verdict:
@@ -64,7 +64,7 @@ class Verifier:
             moments, self.settle(situation, last) if settle else replace(last, broken=(), violations=())
         )
 
-    def standing_limits(self, situation: Situation) -> Envelope:
+    def standing_limits(self, situation: Situation) -> OperatingLimits:
         """The case's limits, less strict where the normal state already exceeds them."""
         if situation.load_scale is None:
             return self._envelope

@@ -32,9 +32,9 @@ def inject(
     from gridmend.bus.messages.field import Injection, InjectionResult
 
     identity = secrets.token_hex(8)
-    with asking.desk(broker, area, wait_s) as desk:
-        injection = desk.compose(Injection, injection_id=identity, action=action.value, device=device)
-        result = desk.exchange(injection, InjectionResult, "simulator", lambda each: each.injection_id == identity)
+    with asking.operator_link(broker, area, wait_s) as link:
+        injection = link.compose(Injection, injection_id=identity, action=action.value, device=device)
+        result = link.exchange(injection, InjectionResult, "simulator", lambda each: each.injection_id == identity)
     if not result.accepted:
         raise InputError(result.text)
     print(printable(f"Injected: {action} {device}."))

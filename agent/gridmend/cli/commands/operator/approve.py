@@ -19,5 +19,5 @@ def approve(
     """Approve the plan that waits, or one step of it. The approval lapses if the grid changes."""
     from gridmend.bus.messages.operator import Approve
 
-    with asking.desk(broker, area, wait_s, operator) as desk:
-        desk.request(Approve, plan=plan, step=None if step is None else step - 1)
+    with asking.operator_link(broker, area, wait_s, operator) as link:
+        link.request(Approve, plan=plan, step=None if step is None else step - 1)

@@ -14,5 +14,5 @@ def clear(
     """Say that a line's section is repaired or sound, or that a device which failed works again."""
     from gridmend.bus.messages.operator import Clear
 
-    with asking.desk(broker, area, wait_s, operator) as desk:
-        desk.request(Clear, device=device)
+    with asking.operator_link(broker, area, wait_s, operator) as link:
+        link.request(Clear, device=device)

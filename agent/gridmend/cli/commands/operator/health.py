@@ -22,8 +22,8 @@ def health(
     if port:
         problems = _ask_over_http(port, wait_s)
     else:
-        with asking.desk(broker, area, wait_s) as desk:
-            problems = [desk.status.text] if desk.status.phase in ("starting", "blocked") else []
+        with asking.operator_link(broker, area, wait_s) as link:
+            problems = [link.status.text] if link.status.phase in ("starting", "blocked") else []
     if problems:
         raise asking.refusal(f"Unhealthy: {'; '.join(problems)}")
     print("Healthy")

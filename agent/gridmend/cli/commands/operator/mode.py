@@ -18,5 +18,5 @@ def mode(
     """Set the agent's mode: shadow sends nothing, advisory waits for approval, and auto acts."""
     from gridmend.bus.messages.operator import SetMode
 
-    with asking.desk(broker, area, wait_s, operator) as desk:
-        desk.request(SetMode, mode=mode.value)
+    with asking.operator_link(broker, area, wait_s, operator) as link:
+        link.request(SetMode, mode=mode.value)

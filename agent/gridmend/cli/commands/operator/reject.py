@@ -19,9 +19,9 @@ def reject(
     """Reject a plan. The agent offers no other until the grid, a tag or the mode changes."""
     from gridmend.bus.messages.operator import Reject
 
-    with asking.desk(broker, area, wait_s, operator) as desk:
-        if plan is None and desk.status.plan:
-            plan = desk.status.plan.id
+    with asking.operator_link(broker, area, wait_s, operator) as link:
+        if plan is None and link.status.plan:
+            plan = link.status.plan.id
         if plan is None:
             raise asking.refusal("The agent has no plan.")
-        desk.request(Reject, seen=False, plan=plan, note=note)
+        link.request(Reject, seen=False, plan=plan, note=note)

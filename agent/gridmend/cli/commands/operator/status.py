@@ -22,8 +22,8 @@ def status(
     """Show the agent's mode, its tags and its plan."""
     import json
 
-    with asking.desk(broker, area, wait_s) as desk:
-        latest = desk.status
+    with asking.operator_link(broker, area, wait_s) as link:
+        latest = link.status
     lines = (printable(line.replace("\n", " ")) for line in describe(latest))
     print(json.dumps(latest.model_dump(mode="json")) if as_json else "\n".join(lines))
 

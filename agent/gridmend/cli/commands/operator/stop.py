@@ -13,5 +13,5 @@ def stop(
     """Stop the agent before its next command. Setting a mode lifts the stop."""
     from gridmend.bus.messages.operator import Stop
 
-    with asking.desk(broker, area, wait_s, operator) as desk:
-        desk.request(Stop, seen=False)
+    with asking.operator_link(broker, area, wait_s, operator) as link:
+        link.request(Stop, seen=False)

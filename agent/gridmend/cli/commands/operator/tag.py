@@ -26,5 +26,5 @@ def tag(
     """Tag a device. hot-line bars energizing its sections, and do-not-operate bars commands to it."""
     from gridmend.bus.messages.operator import Tag
 
-    with asking.desk(broker, area, wait_s, operator) as desk:
-        desk.request(Tag, seen=False, device=device, tag=kind.name.lower(), note=note)
+    with asking.operator_link(broker, area, wait_s, operator) as link:
+        link.request(Tag, seen=False, device=device, tag=kind.name.lower(), note=note)

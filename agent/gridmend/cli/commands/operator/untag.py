@@ -20,5 +20,5 @@ def untag(
     """Remove a device's tags."""
     from gridmend.bus.messages.operator import Untag
 
-    with asking.desk(broker, area, wait_s, operator) as desk:
-        desk.request(Untag, device=device, tag=kind.name.lower() if kind else None)
+    with asking.operator_link(broker, area, wait_s, operator) as link:
+        link.request(Untag, device=device, tag=kind.name.lower() if kind else None)

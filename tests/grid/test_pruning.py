@@ -4,7 +4,7 @@ import random
 
 import pytest
 
-from gridmend.grid.opendss import pruning as parking
+from gridmend.grid.opendss import pruning
 from gridmend.grid.opendss.power_flow import PowerFlow
 from gridmend.grid.state import GridState
 from gridmend.grid.steps import Step
@@ -33,7 +33,7 @@ def case(tmp_path):
 
 def test_gives_the_power_flow_of_the_whole_model(case, monkeypatch):
     parked = PowerFlow.load(case)
-    monkeypatch.setattr(parking, "FEWEST_SOURCES", 99)
+    monkeypatch.setattr(pruning, "FEWEST_SOURCES", 99)
     whole, rng = PowerFlow(parked.network), random.Random(1)
     for _ in range(80):
         name, state = rng.choice(NAMES[1:]), GridState.normal(parked.network)
