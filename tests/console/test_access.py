@@ -12,7 +12,7 @@ import pytest
 from gridmend.bus.messages.base import Channel
 from gridmend.bus.mqtt.connection import Connection
 from gridmend.console import session
-from gridmend.console.access import Guard
+from gridmend.console.access import AccessControl
 from gridmend.console.server import TOKEN, serve
 from gridmend.errors import InputError
 from tests.bus.lab import Lab, collect
@@ -78,8 +78,8 @@ def test_watching_needs_no_token_under_a_loopback_name_only(served):
 
 def test_beyond_loopback_even_watching_needs_the_token():
     request = SimpleNamespace(method="GET", scope={"path": "/api/grid"}, headers={"host": "127.0.0.1:8080"})
-    assert Guard("secret", on_loopback=True).refusal(request) is None
-    assert Guard("secret", on_loopback=False).refusal(request)[0] == 401
+    assert AccessControl("secret", on_loopback=True).refusal(request) is None
+    assert AccessControl("secret", on_loopback=False).refusal(request)[0] == 401
 
 
 @pytest.mark.parametrize(
