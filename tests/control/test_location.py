@@ -33,10 +33,10 @@ from tests.control.rig import (
 
 def suspects(flags, case=VILLAGE, tripped=(BREAKER,)):
     network = engines(case).network
-    areas = locate(
+    sections = locate(
         network, GridState.normal(network).supply, tripped, dict(zip((BREAKER, SW1, SW2), flags, strict=True)).get
     )
-    return {network.sections[section].name for area in areas for section in area.sections}
+    return {network.sections[section].name for section in sections}
 
 
 @pytest.mark.parametrize(

@@ -9,34 +9,39 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import get_args
 
-from gridmend.bus.messages.agent import Awaiting, Phase, Status, StatusRequest
+from gridmend.bus.messages.agent import Awaiting, Handover, Phase, Status, StatusRequest
 from gridmend.bus.messages.base import MAX_TEXT_CHARS, Author, Channel, Message
 from gridmend.bus.messages.field import CommandResult, OutageReport, Telemetry
 from gridmend.bus.messages.link import Presence
 from gridmend.bus.messages.operator import OperatorRequest
-from gridmend.control.execution.dispatch import ROUNDING_S, Activity, Dispatcher
+from gridmend.bus.messages.points import BlindPoints
+from gridmend.control.execution.dispatch import AT_REST, ROUNDING_S, Activity, Dispatcher
 from gridmend.control.execution.executor import Executor
 from gridmend.control.execution.jobs import Job, PlanningResult
 from gridmend.control.execution.strategy import Preconditions, Strategy
 from gridmend.control.journal.writer import JournalWriter, Store, recall
-from gridmend.control.location.incidents import Incidents
+from gridmend.control.location.evidence import Evidence
 from gridmend.control.location.observer import Observer
 from gridmend.control.operator.lease import Lease
 from gridmend.control.operator.requests import OperatorRequests
-from gridmend.control.operator.status import describe
+from gridmend.control.operator.standby import Standby
+from gridmend.control.operator.status import at_rest, describe
 from gridmend.control.recorder import Recorder
 from gridmend.control.safety.constraints import Constraints, constraints_of
 from gridmend.control.safety.interlocking import Interlocking
 from gridmend.control.settings import Settings
+from gridmend.control.telemetry.blindness import Blindness
 from gridmend.control.telemetry.link import FieldLink
 from gridmend.control.telemetry.monitor import LoadMonitor
-from gridmend.control.telemetry.points import Points
+from gridmend.control.telemetry.points import Arrival, Points
 from gridmend.control.telemetry.state_estimate import StateEstimate
+from gridmend.grid.flow import Flow
 from gridmend.grid.opendss.power_flow import PowerFlow
 
 _REQUESTS = get_args(OperatorRequest)
 _AT_REST: frozenset[Phase] = frozenset({"watching", "approval", "stopped"})
 _STARTING = Activity("starting", "Waiting for a snapshot of the field.")
+_RESYNCING = Activity("blocked", "Waiting for a new snapshot of the field.")
 _MOST_REPORTS = 1000  # held while there is no state estimate to apply them to
 _CLOCK_JITTER_S = 1.0
 
@@ -54,21 +59,25 @@ class Controller:
     ) -> None:
         self.network, self.settings = power_flow.network, settings
         recorder = self._recorder = Recorder(Author(sender, session))
-        memory = self._memory = recall(journal, self.network, settings)
+        self._memory, self._opening_notice = recall(journal, self.network, settings)
+        memory = self._memory
+        self.resumed_s = memory.at_s or 0.0  # where the journal's time ends
         estimate = self._estimate = StateEstimate(power_flow, memory)
         link = self._link = FieldLink(recorder, settings.stale_s)
-        points = self._points = Points(self.network)
-        incidents = self._incidents = Incidents(recorder, memory, estimate)
-        self._observer = Observer(recorder, settings, memory, link, points, estimate, incidents)
+        points = self._points = Points(self.network, memory)
+        evidence = self._evidence = Evidence(recorder, memory, estimate)
+        self._observer = Observer(recorder, settings, memory, link, points, estimate, evidence)
         self._monitor = LoadMonitor(recorder, points, estimate)
         interlocking = Interlocking(estimate, memory)
         self._strategy = Strategy(recorder, settings, memory, estimate, interlocking)
         self._executor = Executor(recorder, settings, memory, link, points, estimate)
-        self._requests = OperatorRequests(recorder, memory, estimate, incidents, self._monitor, self._strategy)
+        self._requests = OperatorRequests(recorder, memory, estimate, evidence, self._monitor, self._strategy)
         self._lease = Lease(recorder, settings.lease_s)
-        self._journal = JournalWriter(journal, recorder, settings, memory, estimate)
+        self._standby = Standby(recorder, memory, link, estimate, evidence)
+        self._blindness = Blindness(recorder, points, estimate)
+        self._journal = JournalWriter(journal, recorder, settings, memory, self.network, self._gather)
         self._dispatcher = Dispatcher(
-            recorder, memory, link, self._strategy, interlocking, self._executor, self._journal
+            recorder, memory, link, self._strategy, interlocking, self._executor, self._journal, self._observer
         )
         recorder.now_s = -math.inf if memory.at_s is None else memory.at_s
         self._shift_s = 0.0  # its own clock never runs backwards, though the driver's may
@@ -92,10 +101,14 @@ class Controller:
     @property
     def idle(self) -> bool:
         """It has nothing left to do by itself."""
-        if self._unrecorded or self._strategy.job or self._memory.sent:
+        if self._unrecorded or self._strategy.job or self._memory.sent or self._memory.findings.awaited:
             return False
         phase = self._activity.phase
         return phase in _AT_REST or (phase == "blocked" and self._link.in_sync and not self._journal.error)
+
+    def modelled_flow(self) -> Flow:
+        """Of the present positions with the model's own loads, which no meter has corrected."""
+        return self._estimate.uncorrected_flow()
 
     def take_job(self) -> Job | None:
         """The planning that is wanted, once. Run it anywhere, give its outcome to `finish`, and step again."""
@@ -135,7 +148,7 @@ class Controller:
         self._recorder.outbox.clear()
 
     def _concerns_it(self, message: Message) -> bool:
-        if isinstance(message, Status):
+        if isinstance(message, Status | Handover):
             return message.session != self._recorder.author.session
         if isinstance(message, Presence):
             return message.role == "field"
@@ -145,7 +158,11 @@ class Controller:
         recorder, settings = self._recorder, self.settings
         self._journal.record_inputs(inputs, [result.to_dict() for result in self._unrecorded])
         self._outcomes, self._unrecorded = self._outcomes + self._unrecorded, []
-        self._estimate.state, self._monitor.wake_s = self._estimate.state.at(recorder.now_s), None
+        self._estimate.advance(recorder.now_s)
+        self._monitor.wake_s = self._observer.trips.wake_s = None
+        if self._opening_notice:
+            recorder.notice("journal", self._opening_notice, level="alarm" if self._memory.stopped else "warning")
+            self._opening_notice = ""
         for message in inputs:
             self._receive(message)
         self._link.tend()
@@ -154,22 +171,46 @@ class Controller:
         requests = [message for message in inputs if isinstance(message, _REQUESTS)]
         for request in requests:
             self._requests.handle(request, answer=not self._lease.has_rival)
-        self._lease.tend(may_command=self._memory.mode != "shadow", in_sync=self._link.in_sync)
+        hindrance = self._tend_lease() or hindrance
         self._activity = hindrance or self._act()
         if not self._journal.write(durably=bool(requests)):
             self._activity = self._dispatcher.journal_fails()
             self._requests.warn_of_journal()
+        self._standby.tell(self._lease.in_charge)
         beat_s = recorder.now_s + min(settings.heartbeat_s, settings.lease_s / 3) if settings.lease_s else None
-        times = (self._activity.wake_s, beat_s, self._link.wake_s, self._lease.wake_s, self._monitor.wake_s)
+        parts = (self._activity, self._link, self._lease, self._monitor, self._observer.trips)
+        times = (beat_s, *(part.wake_s for part in parts))
         self._wake_s = min(time_s for time_s in times if time_s is not None)
 
+    def _tend_lease(self) -> Activity | None:
+        lease, was_in_charge = self._lease, self._lease.in_charge
+        lease.tend(may_command=self._memory.mode != "shadow", in_sync=self._link.in_sync)
+        # To be put in shadow mode is the last decision of an agent in charge.
+        self._journal.in_charge = lease.in_charge or (was_in_charge and self._memory.mode == "shadow")
+        if lease.in_charge and not was_in_charge and self._standby.take_over():
+            self._observer.resume()
+            self._link.lose("this agent has taken over")
+            self._link.tend()
+            return _RESYNCING
+        return None
+
+    def _gather(self) -> None:
+        memory = self._memory
+        self._estimate.save(memory)
+        if self._link.in_sync and not self._points.touched:  # or else it has heard what the state does not show yet
+            memory.flags, memory.heard_s = self._points.flags, self._link.heard_s
+
     def _receive(self, message: Message) -> None:
-        if message.channel == Channel.TELEMETRY:
+        if isinstance(message, BlindPoints):
+            self._blindness.hear(message)
+        elif message.channel == Channel.TELEMETRY:
+            now_s, heard_s = self._recorder.now_s, self._link.heard_s
             is_newest = self._link.accept(message)
             if isinstance(message, CommandResult):
                 self._executor.hear(message)
             elif is_newest and isinstance(message, Telemetry):
-                self._points.merge(message, self._recorder.now_s)
+                since_s = heard_s if message.scope == "snapshot" else now_s
+                self._points.merge(message, Arrival(now_s, since_s, self._link.offset_s))
                 self._lease.hear_field(message)
         elif isinstance(message, OutageReport):
             self._reports.append(message)
@@ -177,26 +218,28 @@ class Controller:
             self._link.lose("the field has joined" if message.online else "the field has left")
             self._lease.interrupt()
         elif isinstance(message, Status):
-            self._lease.hear_rival(message)
-            if message.in_charge and not self._lease.in_charge:
-                self._requests.follow(message)
+            self._lease.hear_rival(message, self._standby.revision)
+            self._standby.hear_status(message, self._lease.in_charge)
+        elif isinstance(message, Handover):
+            self._standby.hear_handover(message, self._lease.in_charge)
 
     def _observe(self) -> Activity | None:
         """Bring the state estimate up to date. None if it is then good enough to act on."""
         observer, memory = self._observer, self._memory
         if not self._link.in_sync:
-            return Activity("blocked", "Waiting for a new snapshot of the field.") if self._is_ready else _STARTING
+            return _RESYNCING if self._is_ready else _STARTING
         self._executor.notice_retrip()
-        located_at = self._incidents.added_at
+        suspect = self._memory.findings.suspect
         is_settled = observer.digest(self._lease.rivals_devices)
-        self._is_new_fault = self._is_ready and self._incidents.added_at != located_at
+        self._is_new_fault = self._is_ready and not memory.findings.suspect <= suspect
         if is_settled and not memory.sent:
             self._monitor.infer_supply(observer.changes.settle_s)
             is_settled = observer.digest(self._lease.rivals_devices)
         if not is_settled:
             return Activity("locating", "Waiting for protection to finish and for the flags.", observer.changes.wake_s)
         while self._reports:
-            self._incidents.report(self._reports.popleft())
+            self._evidence.report(self._reports.popleft())
+        self._blindness.review()
         if not self._is_ready:
             self._is_ready = True
             self._recorder.notice("ready", f"The snapshot is in. The mode is {memory.mode}.")
@@ -224,7 +267,7 @@ class Controller:
 
     def _preconditions(self) -> Preconditions:
         memory = self._memory
-        self._constraints = constraints_of(memory, self._points, self._estimate.state)
+        self._constraints = constraints_of(memory, self._points, self._estimate)
         return Preconditions(
             self._constraints, self._observer.uncommanded, (memory.mode, memory.stopped, self._requests.mode_changes)
         )
@@ -233,14 +276,24 @@ class Controller:
         order, phase = self._strategy.order, self._activity.phase
         self._recorder.counters["unknown_names"] += self._points.strangers
         self._points.strangers = 0
+        grid, blindness, text = (
+            describe(self._memory, self._constraints, self._estimate),
+            self._blindness,
+            self._activity.text,
+        )
+        problems = (text,) if phase in ("starting", "blocked") else blindness.problems
         return Status(
             **self._recorder.author.header(now_s),
             phase=phase,
-            text=self._activity.text[:MAX_TEXT_CHARS],
+            text=(at_rest(grid["dead"], problems) if text == AT_REST else text)[:MAX_TEXT_CHARS],
+            problems=tuple(problem[:MAX_TEXT_CHARS] for problem in problems),
+            blind=blindness.points,
+            blind_count=blindness.count,
+            revision=self._standby.revision,
             in_charge=self._lease.in_charge,
             plan=order.view() if order else None,
             awaiting=Awaiting(plan=order.plan.id, step=order.index) if order and phase == "approval" else None,
             counters=dict(self._recorder.counters),
             timings_s=dict(self._recorder.timings_s),
-            **describe(self._memory, self._constraints, self._estimate),
+            **grid,
         )

@@ -4,6 +4,7 @@ from collections import deque
 from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass
 
+import networkx as nx
 import numpy as np
 
 from gridmend.grid.network import Mask, Network
@@ -62,9 +63,60 @@ def trace(
     return Supply(live, source, parent, frozenset(loops))
 
 
+def supply_tree(supply: Supply) -> nx.DiGraph:
+    """The live zones, with an edge for each `switch` in the direction that power takes."""
+    tree = nx.DiGraph()
+    tree.add_nodes_from(supply.source)
+    tree.add_edges_from((near, far, {"switch": switch}) for far, (switch, near) in supply.parent.items())
+    return tree
+
+
+def first_zones(network: Network, supply: Supply, device: str) -> list[int]:
+    """The zones that a switch, a substation or a generator feeds directly."""
+    if device in network.switches:
+        return [zone for zone, (switch, _) in supply.parent.items() if switch == device]
+    return [zone for zone, source in supply.source.items() if source == device and zone not in supply.parent]
+
+
+def switches_behind(network: Network, supply: Supply, device: str) -> list[str]:
+    """The closed switches that a device feeds, nearest first."""
+    behind, switches = set(first_zones(network, supply, device)), {}
+    for zone, (switch, near) in supply.parent.items():
+        if near in behind:
+            behind.add(zone)
+            switches[switch] = zone
+    return list(switches)
+
+
 def live_sections(network: Network, supply: Supply) -> frozenset[int]:
     """The sections with any phase live."""
     return frozenset(network.zone_section[supply.live].tolist())
+
+
+def dead_sections(network: Network, supply: Supply) -> frozenset[int]:
+    """The sections with any phase dead."""
+    return frozenset(network.zone_section[~supply.live].tolist())
+
+
+def newly_live(network: Network, before: Supply, after: Supply) -> frozenset[int]:
+    """The sections with a phase that was dead and is live. Swap the two for those that have lost a phase."""
+    return frozenset(network.zone_section[after.live & ~before.live].tolist())
+
+
+def section_names(network: Network, sections: Iterable[int]) -> tuple[str, ...]:
+    return tuple(network.sections[section].name for section in sorted(sections))
+
+
+def sections_at(network: Network, device: str) -> frozenset[int]:
+    """The sections that any device touches."""
+    if device in network.branches:
+        return network.sections_of(device)
+    if device in network.regulators:
+        return network.sections_of(network.regulators[device].transformer)
+    if device in network.load_switches:
+        return frozenset(network.load_section[list(network.load_switches[device])].tolist())
+    unit = network.generators.get(device) or network.sources.get(device) or network.capacitors[device]
+    return frozenset({int(network.bus_section[unit.bus])})
 
 
 def clearing_devices(

@@ -12,11 +12,11 @@ from gridmend.bus.pointmap.gateway import Gateway
 from gridmend.bus.pointmap.point_map import read_point_map
 from gridmend.control.controller import Controller
 from gridmend.control.journal.store import Journal
-from gridmend.control.journal.writer import recall
 from gridmend.control.settings import Settings
 from gridmend.grid.opendss.power_flow import PowerFlow
 from gridmend.planning.planner import Planner
 from gridmend.service.agent import Agent
+from gridmend.service.station import Station
 
 log = logging.getLogger(__name__)
 
@@ -30,9 +30,8 @@ def assemble(case: Path, settings: Settings, journal_path: Path | None, points: 
     planner = Planner(PowerFlow(power_flow.network))  # an engine serves one thread
     with Journal.open(journal_path) if journal_path else nullcontext() as journal:
         controller = Controller(power_flow, settings, session=session, journal=journal)
-        resumed_s = recall(journal, power_flow.network, settings).at_s or 0.0
         gc.freeze()  # a full collection of a large model would hold up a command
         sys.setswitchinterval(0.001)  # and so would the planner's thread
         log.info("started", extra={"case": case, "journal": journal_path, "session": session})
-        yield Agent(controller, planner, session, resumed_s, Gateway(point_map, session) if point_map else None)
+        yield Agent(Station(controller, session, Gateway(point_map, session) if point_map else None), planner)
         log.info("stopped")

@@ -40,7 +40,7 @@ def run_on_mqtt(agent: Agent, joining: Joining, shutdown: Shutdown, monitor: Mon
 class _Loop:
     def __init__(self, agent: Agent, connection: Connection) -> None:
         self._agent, self._connection = agent, connection
-        self._clock = FollowingClock(agent.resumed_s)
+        self._clock = FollowingClock(agent.controller.resumed_s)
         self._author = Author("agent-link", agent.session)
         self._held: list[Message] = []  # in lock step, until the tick that ends them
         self._passed_on_bytes = 0
@@ -104,7 +104,7 @@ class _Loop:
         wake_s, clock = self._agent.wake_s, self._clock
         if self._held and self._tick and not self._agent.solves:
             return 0.0
-        if wake_s is None or not clock.speed:
+        if not clock.speed:
             return POLL_S
         return min(POLL_S, max(1e-3, (wake_s - clock.read()) / clock.speed))
 
@@ -113,7 +113,7 @@ class _Loop:
         agent, clock, tick = self._agent, self._clock, self._tick
         if tick is None or (not tick.speed and (agent.solves or self._held)):
             return
-        wake_s = None if agent.wake_s is None else clock.simulators_time(next_instant(agent.wake_s))
+        wake_s = clock.simulators_time(next_instant(agent.wake_s))
         answer = {"tick": tick.sequence, "tick_session": tick.session, "wake_s": wake_s, "idle": agent.idle}
         self._connection.send(Tock.model_validate(answer | dict(self._author.header(clock.read()))))
         self._tick = None

@@ -46,6 +46,7 @@ class Latches:
     reclosing: dict[str, Reclosing] = field(default_factory=dict)
     lockouts: set[str] = field(default_factory=set)
     flags: dict[str, str] = field(default_factory=dict)  # each flag that is up, and the fault that raised it
+    flag_rose_s: dict[str, float] = field(default_factory=dict)
     damaged: set[str] = field(default_factory=set)  # faulted switches, whose own flags mean nothing
     local: set[str] = field(default_factory=set)
     changed_at_s: dict[str, float] = field(default_factory=dict)
@@ -189,6 +190,7 @@ class Equipment:
         passed -= self._failures.devices(now_s, "missed_flag")
         passed |= self._failures.devices(now_s, "false_flag")
         self.latches.flags |= dict.fromkeys(sorted(passed), branch)
+        self.latches.flag_rose_s |= dict.fromkeys(sorted(passed), now_s)
         self.touched |= passed
         if branch in network.switches:
             self.latches.damaged.add(branch)

@@ -48,6 +48,10 @@ class Indications:
                 return {}
             return {"moving": name in moving, "local": name in local, "changed_at_s": latches.changed_at_s.get(name)}
 
+        def flag(name: str) -> Points:
+            stamp = {} if self._minimal else {"flag_rose_s": latches.flag_rose_s.get(name)}
+            return {"fault_flag": name in latches.flags} | stamp
+
         for name in network.switches:
             points = common(name) | {"closed": name in state.closed, "lockout": name in latches.lockouts}
             if not self._minimal:
@@ -55,13 +59,15 @@ class Indications:
             if name in bad_flag or name in latches.damaged:
                 points |= {"fault_flag": False, "flag_quality": "bad"}
             elif name not in without_flag:
-                points["fault_flag"] = name in latches.flags
+                points |= flag(name)
             yield name, points
         for name in network.load_switches:
             yield name, common(name) | {"closed": name not in state.shed}
         for name in network.generators:
-            tripped = {"lockout": name in latches.lockouts, "fault_flag": name in latches.flags}
-            yield name, common(name) | {"closed": name in state.started} | tripped
+            yield (
+                name,
+                common(name) | {"closed": name in state.started, "lockout": name in latches.lockouts} | flag(name),
+            )
         if self._minimal:
             return
         for name in network.sources:

@@ -5,6 +5,7 @@ from typing import ClassVar, Literal, TypeAlias
 from pydantic import Field
 
 from gridmend.bus.messages.base import Channel, Message, Name, Record, Text
+from gridmend.bus.messages.points import BlindPoint
 
 Mode: TypeAlias = Literal["shadow", "advisory", "auto"]
 Phase: TypeAlias = Literal[
@@ -112,6 +113,16 @@ class TagView(Record):
     since_s: float
     note: Text = ""
     sections: tuple[Name, ...] = Field(default=(), description="Those that it bars from being energized.")
+    id: Name | None = Field(default=None, description="Of the request that placed it.")
+
+
+class DeadSection(Record):
+    """A section that is dead, or is to be switched off."""
+
+    section: Name
+    kw: float = Field(description="Its normal load.")
+    why: Text = Field(description="What keeps it dead, or else the evidence that it is sound.")
+    release: Text = Field(description="What would let the agent energize it. Empty if it may already.")
 
 
 class Status(Message):
@@ -126,7 +137,12 @@ class Status(Message):
     text: Text = Field(default="", description="The phase, as a sentence.")
     in_charge: bool = Field(default=False, description="Whether this agent holds the area's lease.")
     suspect: tuple[Name, ...] = Field(default=(), description="Sections that are or may be faulted.")
+    dead: tuple[DeadSection, ...] = Field(default=(), description="Up to 200, those that are held dead first.")
     tags: tuple[TagView, ...] = ()
+    problems: tuple[Text, ...] = Field(default=(), description="Why it could not act on a fault. Empty if it could.")
+    blind: tuple[BlindPoint, ...] = Field(default=(), description="Up to 100 of the points that have no good value.")
+    blind_count: int = 0
+    revision: int | None = Field(default=None, description="Of its memory. It grows with each decision in the area.")
     unavailable: dict[Name, Text] = Field(default={}, description="Devices that it will not command, and why.")
     manual: tuple[Name, ...] = Field(default=(), description="Of those, the ones that somebody else has switched.")
     never_close: tuple[Name, ...] = Field(default=(), description="Of those, the ones that were closed onto a fault.")
@@ -162,6 +178,18 @@ class Answer(Message):
     request: Name = Field(description="The request's id.")
     accepted: bool
     text: Text
+
+
+class Handover(Message):
+    """What an agent remembers, for the one that may take over from it. It is sent only while there are two."""
+
+    kind: Literal["handover"] = "handover"
+    channel: ClassVar[Channel] = Channel.AGENT
+
+    in_charge: bool
+    memory: str = Field(description="As the journal stores it. It has a version of its own.")
+    field_session: Name | None
+    field_offset_s: float = Field(description="How far the field's clock is ahead of the sender's.")
 
 
 class StatusRequest(Message):

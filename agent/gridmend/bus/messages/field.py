@@ -38,6 +38,10 @@ class Status(Record):
     quality: Quality = Field(default="good", description="Of `closed` and `tap`, which are otherwise the last known.")
     flag_quality: Quality = Field(default="good", description="Of `fault_flag`.")
     changed_at_s: Seconds | None = Field(default=None, description="When `closed` last changed.")
+    flag_rose_s: Seconds | None = Field(
+        default=None, description="When `fault_flag` last rose, even if it is down now."
+    )
+    flag_read_s: Seconds | None = Field(default=None, description="When `fault_flag` was read, if before this message.")
 
 
 class Measurement(Record):
@@ -175,3 +179,7 @@ class OutageReport(Message):
     action: Literal["fault", "repair"]
     device: Name = Field(description="The line or transformer.")
     at_s: Seconds | None = Field(default=None, description="When it was found or repaired, on the field's clock.")
+
+    @property
+    def happened_s(self) -> float:
+        return self.time_s if self.at_s is None else self.at_s

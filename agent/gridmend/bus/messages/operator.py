@@ -80,11 +80,14 @@ class Untag(Signed, Message):
     channel: ClassVar[Channel] = Channel.OPERATOR
 
     device: Name
-    tag: TagKind | None = Field(default=None, description="Without it, every tag on the device.")
+    tag: TagKind | None = Field(default=None, description="Without it, both kinds.")
+    holder: Name | None = Field(
+        default=None, description="Whose tag. By default the operator's own, or that of the device's only holder."
+    )
 
 
 class Clear(Signed, Message):
-    """Say that a line's section is repaired or was found sound, or that a device which failed works again."""
+    """Say that a line's section is repaired or was found sound, or that a switch or other device works again."""
 
     kind: Literal["clear"] = "clear"
     channel: ClassVar[Channel] = Channel.OPERATOR

@@ -3,165 +3,154 @@
 import math
 from collections import defaultdict
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Literal
 
 from gridmend.bus.messages.base import Author, Message
-from gridmend.bus.messages.field import (
-    Command,
-    CommandResult,
-    OutageReport,
-    Outcome,
-    Refusal,
-    SnapshotRequest,
-    Telemetry,
-)
-from gridmend.bus.pointmap.point import ABSENT, ANALOGS, Point, parse_payload
+from gridmend.bus.messages.field import Command, SnapshotRequest, Telemetry
+from gridmend.bus.messages.points import BlindPoint, BlindPoints
+from gridmend.bus.pointmap.commissioning import Commissioning
+from gridmend.bus.pointmap.controls import ControlOutputs
+from gridmend.bus.pointmap.payload import Content
+from gridmend.bus.pointmap.point import ANALOGS, Point, PointValue
 from gridmend.bus.pointmap.point_map import PointMap
-from gridmend.bus.pointmap.table import PointTable
+from gridmend.bus.pointmap.polling import AGAIN_S, SETTLE_S, Polling
+from gridmend.bus.pointmap.reports import Reports
+from gridmend.bus.pointmap.table import REPEAT_S, PointTable
 
-SETTLE_S = 0.25  # a position, its lockout and the flags come one by one, and mean something only together
 LONGEST_HOLD_S = 2.0
 HEARTBEAT_S = 1.0
-ANSWER_S = 3.0  # how long a snapshot or a poll waits for the field
 SILENCE_S = 30.0  # after this long with no message, any point may have changed unheard
-REMEMBERED_IDS = 4096
-MOST_WAITING = 64
-
-
-@dataclass(eq=False)
-class _Question:
-    request: SnapshotRequest
-    asked_s: float
-    devices: Collection[str]
-    unheard: set[Point]
-
-    @property
-    def due_s(self) -> float:
-        return self.asked_s + (ANSWER_S if self.unheard else 0)
 
 
 class Gateway:
     """Give it what arrives on `inputs` and what the controller says, and publish what `take_writes` gives."""
 
     def __init__(self, point_map: PointMap, session: str) -> None:
-        self._map, self._network, self._table = point_map, point_map.network, PointTable(point_map)
-        self._field, self._crew = Author("gateway", session), Author("outage-system", session)
+        self._field, self._namer = Author("gateway", session), Author("point-map", session)
+        table = self._table = PointTable(point_map)
+        self._polling = Polling(point_map, table)
+        self._controls = ControlOutputs(point_map, table, self._field)
+        self._reports = Reports(point_map.network, table, self._polling, session)
+        self.commissioning = Commissioning(point_map, table, self._reports.remarks)
         self._readers: dict[str, list[Point]] = defaultdict(list)
-        for point in point_map.points:
-            if point.address and not point.is_output:
-                self._readers[point.address].append(point)
+        for point in self.commissioning.inputs:
+            self._readers[point.address].append(point)
         self.inputs = tuple(self._readers)
         self.outputs = tuple(dict.fromkeys(point.address for point in point_map.points if point.is_output))
         self.dropped = 0
-        self._devices = (*self._network.commandable, *self._network.sources)
-        self._aging = [point for point in self._table.readings if point.max_age_s]
+        self._aging = [point for point in table.readings if point.max_age_s]
         self._changed: set[str] = set()
         self._measured: set[str] = set()
-        self._first_change_s = self._last_change_s = self._heard_s = self._told_s = -math.inf
+        self._reread: set[str] = set()  # devices whose flag was polled for, and has come unchanged
+        self._first_change_s = self._last_change_s = self._told_s = -math.inf
         self._is_alive = False  # the field has been heard since the last telemetry
-        self._questions: list[_Question] = []
-        self._answers: dict[str, tuple[Outcome, Refusal | None, str]] = {}
-        self._under_way: dict[str, Command] = {}
-        self._arrived: list[Command] = []
-        self._last_report: dict[Point, str] = {}
-        self._reports: list[Message] = []
-        self._writes: list[tuple[str, str]] = []
+        self._started_s: float | None = None
+        self._review_s = math.inf  # when the blind points are next to be listed
+        self._blind: tuple[list[BlindPoint], int] = ([], 0)
 
     @property
     def wake_s(self) -> float | None:
-        times = [question.due_s for question in self._answerable]
         if self._changed:
-            times = [self._settled_s]
-        elif self._is_alive or self._measured:
-            times.append(self._told_s + (SETTLE_S if self._measured else HEARTBEAT_S))
-        return max(min(times), self._heard_s) if times else None
+            return max(self._settled_s, self._table.heard_s)
+        times = (self._polling.wake_s, self._reports.wake_s or math.inf, self._review_s, self._next_word_s)
+        return max(min(times), self._table.heard_s) if min(times) < math.inf else None
 
     def receive(self, address: str, payload: bytes | str, now_s: float, retained: bool = False) -> None:
-        if not retained and address in self._readers:
-            if now_s - self._heard_s > SILENCE_S and self._heard_s > -math.inf:
-                self.doubt_all(now_s)
-            self._heard_s, self._is_alive = now_s, True
-        content, understood = parse_payload(payload), False
-        for point in self._readers.get(address, ()):
-            is_garbled = content is None or (bool(point.field) and not isinstance(content, dict | list))
-            raw = None if is_garbled else point.pick(content)
-            if point.quantity == "heartbeat":
-                understood = True
-            elif raw is not ABSENT:
-                take = self._take_value if point.device else self._take_report
-                understood |= take(point, raw, now_s, retained)
+        if address not in self._readers:
+            self.dropped += 1
+            return
+        if not retained:
+            self._hear_field(now_s)
+        self.commissioning.hear(address, payload, now_s)
+        content, understood = Content(payload), False
+        for point in self._readers[address]:
+            understood |= point.quantity == "heartbeat"
+            for given in point.values_in(content) if point.quantity != "heartbeat" else ():
+                take = self._take_value if point.device else self._reports.hear
+                understood |= take(point, given, now_s, retained)
         self.dropped += not understood
+        if not understood or self._blind[1]:
+            self._review_soon(now_s)
 
-    def doubt_all(self, now_s: float) -> None:
-        """Call this when messages may have been missed, as after a lost connection."""
+    def doubt_all(self, now_s: float, why: str = "it has not come since the connection was lost") -> None:
+        """Call this when messages may have been missed."""
+        since_s = min(now_s, self._table.heard_s)
         for point in self._table.readings:
-            self._doubt(point, now_s)
-        self._refresh()
+            if self._table.doubt(point, why, since_s):
+                self._note_change(point, now_s)
+        self._reports.doubt(since_s)
+        self._polling.refresh(now_s)
+        self._polling.refresh_soon(now_s + AGAIN_S)
+        self._review_s = now_s + AGAIN_S
 
     def step(self, now_s: float, inbox: Sequence[Message] = ()) -> list[Message]:
-        for point in self._aging:
-            if now_s - self._table.readings[point].heard_s > (point.max_age_s or 0):
-                self._doubt(point, now_s)
+        if self._started_s is None:
+            self._started_s = now_s
+            self._review_soon(now_s)
+        self._age(now_s)
         said: list[Message] = []
         for message in inbox:
             if isinstance(message, Command):
-                said += self._obey(now_s, message)
+                said.append(self._controls.obey(now_s, message, has_untold_change=bool(self._changed)))
             elif isinstance(message, SnapshotRequest):
-                self._ask(now_s, message)
+                self._polling.ask(now_s, message, self._controls.under_way)
         if self._changed and now_s < self._settled_s:
             return said
+        self._polling.tend(now_s)
         said += self._answer_questions(now_s)
-        quiet_s = SETTLE_S if self._measured else HEARTBEAT_S if self._is_alive else math.inf
-        if self._changed or (quiet_s < math.inf and now_s >= self._told_s + quiet_s):
-            said.append(self._telemetry(now_s, "changes", self._changed))
-        said += [self._result(now_s, command, "done") for command in self._arrived]
-        said += self._reports
-        self._arrived, self._reports = [], []
-        return said
+        if self._changed or now_s >= self._next_word_s:
+            said.append(self._telemetry(now_s, "changes", ()))
+        return [*said, *self._controls.take_results(now_s), *self._reports.take(now_s), *self._name_the_blind(now_s)]
 
     def take_writes(self) -> list[tuple[str, str]]:
-        writes, self._writes = self._writes, []
-        return writes
-
-    @property
-    def _answerable(self) -> list[_Question]:
-        """A field that has gone quiet gives no answer: what is remembered of it must not pass for news."""
-        return [question for question in self._questions if self._heard_s >= question.asked_s - ANSWER_S]
+        return self._controls.take_writes() + self._polling.take_write()
 
     @property
     def _settled_s(self) -> float:
         return min(self._last_change_s + SETTLE_S, self._first_change_s + LONGEST_HOLD_S)
 
-    def _take_value(self, point: Point, raw: Any, now_s: float, retained: bool) -> bool:
-        value = point.read(raw)
-        if self._table.update(point, value, now_s, retained):
+    @property
+    def _next_word_s(self) -> float:
+        if self._measured or self._reread:
+            return self._told_s + SETTLE_S
+        return self._told_s + HEARTBEAT_S if self._is_alive else math.inf
+
+    def _hear_field(self, now_s: float) -> None:
+        table, polling = self._table, self._polling
+        if table.heard_s == -math.inf:  # a second answer shows what the timestamps mean, and which points are levels
+            polling.refresh_soon(now_s + 2 * REPEAT_S)
+        elif now_s - table.heard_s > SILENCE_S:
+            self.doubt_all(now_s, f"it has not come since the field was silent for over {SILENCE_S:.0f} s")
+        if polling.flags and now_s > table.heard_s:
+            vouched = set(filter(table.is_vouched_for, polling.flags))
+            polling.flags -= vouched
+            self._reread |= {point.device for point in vouched}
+        table.heard_s, self._is_alive = now_s, True
+        self._reports.hear_field(now_s)
+
+    def _take_value(self, point: Point, given: PointValue, now_s: float, retained: bool) -> bool:
+        if self._table.update(point, given, now_s, retained):
             self._note_change(point, now_s)
-        if not retained:
-            for question in self._questions:
-                question.unheard.discard(point)
-            command = self._under_way.get(point.device)
-            if command and point.quantity not in ANALOGS and self._has_arrived(point.device, command):
-                self._arrived.append(self._under_way.pop(point.device))
+        reading = self._table.readings[point]
+        if reading.held_back and reading.held_back[1] == now_s and point.quantity not in ANALOGS:
+            self._polling.refresh_soon(now_s + REPEAT_S)
+        if reading.quality != "good":
+            self._review_soon(now_s)
+        if not retained and reading.heard_s == now_s:
+            self._polling.hear(point, now_s)
+            if point in self._polling.flags:
+                self._polling.flags.remove(point)
+                self._reread.add(point.device)
+            if point.quantity not in ANALOGS and self._controls.hear(point.device):
                 self._note_change(point, now_s)
-        return value is not None
+        return given.value is not None
 
-    def _take_report(self, point: Point, raw: Any, now_s: float, retained: bool) -> bool:
-        """An old repair that is sent again must not clear a new fault, so only a change of name counts."""
-        if not isinstance(raw, str):
-            return False
-        is_new, self._last_report[point] = raw != self._last_report.get(point), raw
-        device = self._network.find(raw)
-        if is_new and not retained and device in self._network.branches and len(self._reports) < MOST_WAITING:
-            header = self._crew.header(now_s)
-            action: Literal["fault", "repair"] = "fault" if point.quantity == "fault" else "repair"
-            report_id = f"{header['session'][:150]}-{header['sequence']}"
-            self._reports.append(OutageReport(**header, report_id=report_id, action=action, device=device, at_s=now_s))
-        return not raw or device in self._network.branches
-
-    def _doubt(self, point: Point, now_s: float) -> None:
-        if self._table.doubt(point):
-            self._note_change(point, now_s)
+    def _age(self, now_s: float) -> None:
+        for point in self._aging:
+            due_s = self._table.readings[point].heard_s + (point.max_age_s or 0)
+            if now_s > due_s and self._table.doubt(point, f"it has not come for {point.max_age_s:g} s", due_s):
+                self._note_change(point, now_s)
+                self._review_soon(now_s)
 
     def _note_change(self, point: Point, now_s: float) -> None:
         if point.quantity in ANALOGS:
@@ -171,86 +160,28 @@ class Gateway:
             self._last_change_s = now_s
             self._changed.add(point.device)
 
-    def _ask(self, now_s: float, request: SnapshotRequest) -> None:
-        """Wait for positions to be sent anew: all if the field can be asked, or else those under command."""
-        named = {self._network.find(name) for name in request.devices}
-        devices = [name for name in self._devices if name in named or not request.devices]
-        awaited = [name for name in devices if name in self._under_way or self._map.find("", "refresh")]
-        unheard = {point for point in map(self._map.position, awaited) if point and point.address}
-        if not request.devices:
-            unheard |= {point for point, reading in self._table.readings.items() if reading.quality != "good"}
-        self._questions = [*self._questions[1 - MOST_WAITING :], _Question(request, now_s, devices, unheard)]
-        self._refresh()
+    def _review_soon(self, now_s: float) -> None:
+        self._review_s = min(self._review_s, now_s + REPEAT_S)
+
+    def _name_the_blind(self, now_s: float) -> list[BlindPoints]:
+        if now_s < self._review_s:
+            return []
+        points, count, self._review_s = self.commissioning.blind(now_s, self._started_s or 0.0)
+        if (points, count) == self._blind:
+            return []
+        self._blind = (points, count)
+        return [BlindPoints(**self._namer.header(now_s), count=count, points=tuple(points))]
 
     def _answer_questions(self, now_s: float) -> list[Message]:
-        ready = [question for question in self._answerable if now_s >= question.due_s]
-        self._questions = [each for each in self._questions if each not in ready]
-        answers: list[Message] = []
-        for question in ready:
-            for point in question.unheard:
-                self._table.doubt(point)
-            scope: Literal["poll", "snapshot"] = "poll" if question.request.devices else "snapshot"
-            answers.append(self._telemetry(now_s, scope, question.devices, question.request.request_id))
-        return answers
-
-    def _refresh(self) -> None:
-        if (point := self._map.find("", "refresh")) and (
-            write := (point.address, point.write(True))
-        ) not in self._writes:
-            self._writes.append(write)
-
-    def _obey(self, now_s: float, command: Command) -> list[Message]:
-        if earlier := self._answers.get(command.command_id):
-            return [self._result(now_s, command, *earlier, repeat=True)]
-        device = self._network.find(command.device) or ""
-        point, value = self._output(device, command)
-        if command.field_session not in (None, self._field.session):
-            return [self._result(now_s, command, "refused", "restarted", "The gateway has restarted.")]
-        if now_s > command.expires_s:
-            return [self._result(now_s, command, "refused", "expired", "It arrived after its expiry.")]
-        if not device or point is None:
-            return [self._result(now_s, command, "refused", "invalid", "The point map has no such command.")]
-        if self._changed:
-            return [self._result(now_s, command, "refused", "busy", "The field has changed since the last telemetry.")]
-        if self._table.status(device).local:
-            return [self._result(now_s, command, "refused", "local", "The device is in local control.")]
-        details = {"device": device, "action": command.action, "id": command.command_id}
-        self._writes.append((point.address, point.write(value, **details, expires_s=f"{command.expires_s:.3f}")))
-        self._under_way[device] = command
-        return [self._result(now_s, command, "accepted")]
-
-    def _output(self, device: str, command: Command) -> tuple[Point | None, bool | int]:
-        if command.value is not None:
-            return self._map.find(device, "tap_command"), command.value
-        if command.action == "release":
-            return self._map.find(device, "release_command"), True
-        if (command.action in ("start", "stop")) != (device in self._network.generators):
-            return None, False
-        on = command.action in ("close", "start")
-        pulse = self._map.find(device, "close_command" if on else "open_command")
-        return (pulse, True) if pulse else (self._map.find(device, "command"), on)
-
-    def _has_arrived(self, device: str, command: Command) -> bool:
-        status = self._table.status(device)
-        if command.action == "release":
-            return status.quality == "good" and status.held is False
-        wanted = (None, command.value) if command.action == "set" else (command.action in ("close", "start"), None)
-        return status.quality == "good" and (status.closed, status.tap) == wanted and status.held is not False
-
-    def _result(
-        self,
-        now_s: float,
-        command: Command,
-        outcome: Outcome,
-        refusal: Refusal | None = None,
-        text: str = "",
-        repeat: bool = False,
-    ) -> CommandResult:
-        self._answers[command.command_id] = (outcome, refusal, text)
-        if len(self._answers) > REMEMBERED_IDS:
-            del self._answers[next(iter(self._answers))]
-        answer = {"command_id": command.command_id, "device": command.device, "outcome": outcome, "refusal": refusal}
-        return CommandResult.model_validate(answer | {"text": text, "repeat": repeat, **self._field.header(now_s)})
+        questions, stale = self._polling.take_answered(now_s)
+        for point in stale:
+            self._note_change(point, now_s)
+            self._review_soon(now_s)
+        return [
+            self._telemetry(now_s, "poll" if request.devices else "snapshot", question.devices, request.request_id)
+            for question in questions
+            if (request := question.request)
+        ]
 
     def _telemetry(
         self,
@@ -259,9 +190,9 @@ class Gateway:
         devices: Collection[str],
         request_id: str | None = None,
     ) -> Telemetry:
-        names = sorted({*devices, *self._changed})
+        names = sorted({*devices, *self._changed, *self._reread})
         measurements = {name: self._table.measurement(name) for name in sorted({*names, *self._measured})}
-        self._changed, self._measured, self._is_alive, self._told_s = set(), set(), False, now_s
+        self._changed, self._measured, self._reread, self._is_alive, self._told_s = set(), set(), set(), False, now_s
         return Telemetry(
             **self._field.header(now_s),
             scope=scope,

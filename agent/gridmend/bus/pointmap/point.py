@@ -1,15 +1,13 @@
 """One row of a point map, and how its value is read from a payload or written into one."""
 
 import json
-import math
 import re
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal
 
-from pydantic_core import from_json
-
-from gridmend.bus.codec import RefusedError, check_limits
+from gridmend.bus.pointmap.payload import ABSENT, Content, Path, number, timestamp_s, word
 
 STATUSES = ("closed", "lockout", "fault_flag", "reclosing", "moving", "local", "held", "good")
 ANALOGS = ("kw", "kvar", "amps", "v_pu", "far_v_pu")
@@ -21,9 +19,19 @@ ON_WORDS, OFF_WORDS = ("1", "on", "yes"), ("0", "off", "no")
 OWN_WORDS = {"closed": ("closed", "open"), "good": ("good", "bad"), "local": ("local", "remote")}
 PLACEHOLDER = re.compile(r"\{(\w+)\}")
 PLACEHOLDERS = ("value", "device", "action", "id", "expires_s")
-MAX_PAYLOAD_BYTES = 2**20
 LARGEST_VALUE = 1e8
-ABSENT = object()  # a JSON payload that does not hold the point's field
+LARGEST_TAP = 128
+GOOD_CODES = ("good", "true", "192")
+_PLAINLY_BAD = ("bad", "uncertain", "invalid", "questionable", "stale")
+
+
+@dataclass(frozen=True)
+class PointValue:
+    """What one payload says of one point."""
+
+    value: bool | float | str | None  # in Gridmend's terms
+    stamp_s: float | None = None  # the field's own time
+    trouble: str = ""  # why there is no value
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +41,7 @@ class Point:
     quantity: str
     address: str  # an MQTT topic or a HELICS key; empty if the value is assumed
     phase: int = 0  # 1 to 3, or 0 for the whole device
-    field: tuple[str, ...] = ()  # the path to the value in a JSON payload
+    field: Path = ()  # the path to the value in a JSON payload
     scale: float = 1.0  # with its sign
     offset: float = 0.0
     invert: bool = False
@@ -43,6 +51,11 @@ class Point:
     assume: bool | None = None
     retained: bool = False  # whether a retained message may be believed
     max_age_s: float | None = None
+    quality_field: Path | None = None  # from the object that holds the value. None for the usual, () for none
+    good_quality: tuple[str, ...] = ()
+    timestamp_field: Path | None = None
+    timestamp_of: Literal["read", "change"] | None = None  # None if it is to be learned
+    by_exception: bool = False  # the field vouches that the last value holds while it is heard
 
     @property
     def is_output(self) -> bool:
@@ -54,28 +67,70 @@ class Point:
         if not on and not off:
             own = OWN_WORDS.get(self.quantity, ())
             on, off = (*ON_WORDS, *own[:1]), (*OFF_WORDS, *own[1:])
-        return dict.fromkeys(map(_word, on), True) | dict.fromkeys(map(_word, off), False)
+        return dict.fromkeys(map(word, on), True) | dict.fromkeys(map(word, off), False)
 
-    def pick(self, content: Any) -> Any:
-        """This point's part of a parsed payload, or ABSENT."""
-        for key in self.field or (("value",) if isinstance(content, dict) else ()):
-            if isinstance(content, list) and key.isdecimal() and int(key) < len(content):
-                content = content[int(key)]
-            elif isinstance(content, dict) and key in content:
-                content = content[key]
-            else:
-                return ABSENT
-        return content
+    def values_in(self, content: Content) -> Iterator[PointValue]:
+        """Nothing if the payload is about other points of the same address."""
+        is_json = isinstance(content.value, dict | list)
+        if content.value is None:
+            yield PointValue(None, trouble="the payload is null, broken JSON, or past the limits")
+        elif self.field and not is_json:
+            yield PointValue(None, trouble="the payload is not JSON, and the map gives a field")
+        else:
+            for raw, holder in content.find(self.field or (("value",) if isinstance(content.value, dict) else ())):
+                yield self._value(content, raw, holder)
 
-    def read(self, raw: Any) -> bool | float | None:
-        """The value in Gridmend's terms, or None if it cannot be understood."""
+    def _value(self, content: Content, raw: Any, holder: Any) -> PointValue:
+        stamp_s = None
+        if holder is not None:
+            if trouble := self._bad_quality(content, holder):
+                return PointValue(None, trouble=trouble)
+            path = self._usual("timestamp", "t") if self.timestamp_field is None else self.timestamp_field
+            stamp = content.first(path, holder) if path else ABSENT
+            stamp_s = None if stamp is ABSENT else timestamp_s(stamp)
+            if stamp_s is None and self.timestamp_field:
+                return PointValue(None, trouble=f'it has no time that can be read in "{".".join(path)}"')
+        value = self._convert(raw)
+        return PointValue(value, stamp_s or None, "" if value is not None else f"{_shown(raw)} is not {self._expected}")
+
+    def _bad_quality(self, content: Content, holder: Any) -> str:
+        path = self._usual("quality", "q") if self.quality_field is None else self.quality_field
+        code = content.first(path, holder) if path and self.quantity != "good" else ABSENT
+        if code is ABSENT:
+            return f'it has no quality in "{".".join(path)}"' if self.quality_field else ""
+        is_usual_form = not self.field or self.field[-1].lower() in ("value", "v")
+        if self.good_quality or self.quality_field or is_usual_form:
+            # A plain 1 is not "true": it is good in some systems and bad in others.
+            spelt = str(code).strip().lower()
+            is_good = (
+                word(code) in map(word, self.good_quality)
+                if self.good_quality
+                else spelt.removesuffix(".0") in GOOD_CODES
+            )
+        else:  # beside a field of the user's own, its codes are not known
+            is_good = code is not False and not str(code).strip().lower().startswith(_PLAINLY_BAD)
+        return "" if is_good else f"its quality is {_shown(code)}"
+
+    def _usual(self, name: str, kepwares: str) -> Path:
+        return (kepwares,) if self.field[-1:] == ("v",) else (name,)
+
+    def _convert(self, raw: Any) -> bool | float | str | None:
+        if self.quantity in REPORTS:
+            return raw.strip() if isinstance(raw, str) else None
         if self.quantity in STATUSES:
-            is_on = self._meanings.get(_word(raw))
+            is_on = self._meanings.get(word(raw))
             return None if is_on is None else is_on != self.invert
-        number = None if isinstance(raw, bool) else _number(raw)
-        if number is None or abs(value := number * self.scale + self.offset) > LARGEST_VALUE:
+        given = None if isinstance(raw, bool) else number(raw)
+        largest = LARGEST_TAP if self.quantity == "tap" else LARGEST_VALUE
+        if given is None or abs(value := given * self.scale + self.offset) > largest:
             return None
-        return value
+        return round(value) if self.quantity == "tap" else value
+
+    @property
+    def _expected(self) -> str:
+        if self.quantity in STATUSES:
+            return "a word for on or off"
+        return "a name" if self.quantity in REPORTS else "a number in range"
 
     def write(self, value: bool | int, **details: str) -> str:
         """The payload for an output. `details` fill the other placeholders."""
@@ -91,31 +146,5 @@ class Point:
         return PLACEHOLDER.sub(lambda found: known.get(found[1], ""), self.payload)
 
 
-def parse_payload(payload: bytes | str) -> Any:
-    """JSON if it is that, or else text. None if it is past the limits."""
-    data = payload.encode(errors="replace") if isinstance(payload, str) else payload
-    if len(data) > MAX_PAYLOAD_BYTES:
-        return None
-    data = data.removeprefix(b"\xef\xbb\xbf").strip(b" \t\r\n\0")
-    try:
-        check_limits(data)
-        return from_json(data)
-    except RefusedError:
-        return None
-    except ValueError:
-        return None if data.startswith((b"{", b"[")) else data.decode(errors="replace")
-
-
-def _number(raw: Any) -> float | None:
-    try:
-        number = float(raw) if isinstance(raw, str | int | float) else math.nan
-    except (ValueError, OverflowError):
-        return None
-    return number if math.isfinite(number) else None
-
-
-def _word(raw: Any) -> str | None:
-    """One spelling for true, "True", 1, 1.0 and "1.000000"."""
-    text = raw.strip().lower() if isinstance(raw, str) else None
-    number = _number({"true": 1, "false": 0}.get(text or "", raw))
-    return text if number is None else repr(number + 0.0)
+def _shown(raw: Any) -> str:
+    return json.dumps(raw, ensure_ascii=False)[:40]

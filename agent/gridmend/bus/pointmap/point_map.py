@@ -3,7 +3,7 @@
 import csv
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 
@@ -53,7 +53,7 @@ class PointMap:
         idle = [name for name in switches if not self.can_command(name) and name not in network.locked]
         gaps = [
             ("No position, so it counts as unknown", lacking("closed", switches)),
-            ("No lockout, so a trip looks like an operator's switching", lacking("lockout", tripping)),
+            ("No lockout, so a trip is known only by its flags, after --reclose-s", lacking("lockout", tripping)),
             ("No fault flag, so the suspect area is wider", lacking("fault_flag", switches)),
             ("No kW, so the feeder's load is taken from the model", lacking("kw", feeder_heads(network))),
             ("No command, so it is never operated", idle),
@@ -74,7 +74,7 @@ def read_point_map(path: Path, network: Network) -> PointMap:
             errors.append(str(error))
             if len(errors) == ERRORS_SHOWN:
                 break
-    point_map = PointMap(network, tuple(points), tuple(ignored))
+    point_map = PointMap(network, _with_own_quality(points), tuple(ignored))
     if not errors:
         clashes = (*_repeats(point_map), *_shared_addresses(point_map), *_half_controls(point_map))
         errors = [f"{path}: line {point.line}: {cause}" for point, cause in clashes]
@@ -96,6 +96,21 @@ def write_template(network: Network, path: Path) -> None:
         raise InputError(f"{path}: the file exists, and a template would overwrite it.") from None
     except OSError as error:
         raise InputError(f"{path}: cannot be written: {error.strerror}.") from None
+
+
+def _with_own_quality(points: list[Point]) -> tuple[Point, ...]:
+    """Where a `good` row reads the payload's quality, that row says which codes are good."""
+    judged = {
+        (point.device, point.address)
+        for point in points
+        if point.quantity == "good" and point.field and point.field[-1].lower() in ("quality", "q")
+    }
+    return tuple(
+        replace(point, quality_field=())
+        if (point.device, point.address) in judged and not point.quality_field
+        else point
+        for point in points
+    )
 
 
 def _usual(network: Network) -> Iterator[tuple[str, str, str]]:

@@ -5,18 +5,18 @@ import re
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TypeVar
+from typing import Literal, TypeVar
 
+from gridmend.bus.pointmap.payload import parse_path
 from gridmend.bus.pointmap.point import ANALOGS, INPUTS, OUTPUTS, PLACEHOLDER, PLACEHOLDERS, REPORTS, STATUSES, Point
 from gridmend.errors import InputError, suggest
 from gridmend.files import read_csv
 from gridmend.grid.network import Network
 
 REQUIRED = ("device", "quantity", "address")
-COLUMNS = (
-    *REQUIRED, "field", "scale", "sign", "invert", "on", "off", "payload",
-    "phase", "offset", "assume", "retained", "max_age_s", "note",
-)  # fmt: skip
+_VALUE_COLUMNS = ("field", "scale", "sign", "invert", "on", "off", "payload", "phase", "offset", "assume")
+_TRUST_COLUMNS = ("quality_field", "good_quality", "timestamp_field", "timestamp_of", "by_exception")
+COLUMNS = (*REQUIRED, *_VALUE_COLUMNS, "retained", "max_age_s", *_TRUST_COLUMNS, "note")
 ALIASES = {
     "topic": "address", "key": "address", "inverted": "invert", "multiplier": "scale",
     "notes": "note", "comment": "note", "description": "note",
@@ -32,12 +32,13 @@ _YES_NO = _YES | dict.fromkeys(("", "0", "no", "n", "false", "-", "nein", "falsc
 _POSITIONS = {"closed": True, "1": True, "open": False, "0": False, "": None}
 _SIGNS = {"": 1, "+": 1, "1": 1, "+1": 1, "-": -1, "-1": -1}
 _PHASES = {"": 0, "a": 1, "b": 2, "c": 3, "1": 1, "2": 2, "3": 3, "l1": 1, "l2": 2, "l3": 3}
+_STAMPS: dict[str, Literal["read", "change"] | None] = {"": None, "read": "read", "change": "change"}
 _NUMBERS = ("scale", "offset", "max_age_s")
 
 Choice = TypeVar("Choice")
 
 
-def read_rows(path: Path) -> tuple[list["Row"], list[str]]:
+def read_rows(path: Path) -> tuple[list["MapRow"], list[str]]:
     """The rows below the header that have an address or an assumed value, and the columns that mean nothing here."""
     table = read_csv(path)
     if len(table) > MAX_ROWS:
@@ -50,7 +51,7 @@ def read_rows(path: Path) -> tuple[list["Row"], list[str]]:
     ignored = [cell for cell, name in zip(written, headings, strict=True) if name and name not in COLUMNS]
     for cell in ignored:
         # A misspelt "invert" that was passed over would reverse a breaker.
-        if (hint := suggest(_heading(cell), {*COLUMNS} - {*headings, "note"})) and len(cell) > 3:
+        if (hint := suggest(_heading(cell), {*COLUMNS} - {*headings, *_TRUST_COLUMNS, "note"})) and len(cell) > 3:
             raise InputError(f'{path}: line {line}: unknown column "{cell}".{hint} If not, start its heading with #.')
     for name in COLUMNS[:-1]:
         if headings.count(name) > 1 or (name in REQUIRED and name not in headings):
@@ -61,7 +62,7 @@ def read_rows(path: Path) -> tuple[list["Row"], list[str]]:
             raise InputError(f"{path}: line {line}: there are more cells than headings. Quote a cell with a comma.")
     records = [(line, dict(zip(headings, cells, strict=False))) for line, cells in body]
     decimal_comma = any("," in cells.get(name, "") for _, cells in records for name in _NUMBERS)
-    rows = [Row(f"{path}: line {line}", line, cells, decimal_comma) for line, cells in records]
+    rows = [MapRow(f"{path}: line {line}", line, cells, decimal_comma) for line, cells in records]
     return [row for row in rows if row["address"] or row["assume"]], ignored
 
 
@@ -80,7 +81,7 @@ def quantities_of(network: Network, device: str) -> tuple[str, ...]:
 
 
 @dataclass(frozen=True)
-class Row:
+class MapRow:
     where: str
     line: int
     cells: dict[str, str]
@@ -100,7 +101,7 @@ class Row:
             quantity,
             self._address(),
             phase=self._choice("phase", _PHASES, "A, B or C"),
-            field=tuple(re.findall(r"[^.\[\]]+", self["field"].removeprefix("$."))),
+            field=parse_path(self["field"].removeprefix("$.")),
             scale=self._number("scale", 1.0) * self._choice("sign", _SIGNS, "1 or -1"),
             offset=self._number("offset", 0.0),
             invert=self._choice("invert", _YES_NO, "yes or no"),
@@ -110,6 +111,11 @@ class Row:
             assume=self._choice("assume", _POSITIONS, "open or closed"),
             retained=self._choice("retained", _YES_NO, "yes or no"),
             max_age_s=self._number("max_age_s", 0.0) or None,
+            quality_field=self._path("quality_field"),
+            good_quality=self._words("good_quality"),
+            timestamp_field=self._path("timestamp_field"),
+            timestamp_of=self._choice("timestamp_of", _STAMPS, "read or change"),
+            by_exception=self._choice("by_exception", _YES_NO, "yes or no"),
         )
         self._check(point)
         return point
@@ -145,6 +151,7 @@ class Row:
             ("off", bool(point.off), quantity in _ON_OFF),
             ("phase", bool(point.phase), quantity in ANALOGS),
             ("field", bool(point.field), not point.is_output),
+            *((column, bool(getattr(point, column)), not point.is_output) for column in _TRUST_COLUMNS),
             ("payload", bool(point.payload), point.is_output),
             ("assume", point.assume is not None, quantity == "closed"),
         ):
@@ -188,6 +195,9 @@ class Row:
         if word not in choices:
             raise self._error(column, f"must be {expected}, or empty.")
         return choices[word]
+
+    def _path(self, column: str) -> tuple[str, ...] | None:
+        return () if self[column].lower() in ("none", "-") else parse_path(self[column]) or None
 
     def _words(self, column: str) -> tuple[str, ...]:
         return tuple(word.strip() for word in self[column].split("|") if word.strip())

@@ -1,89 +1,177 @@
-"""The latest value of each mapped point, and how far it can be believed."""
+"""The latest reading of each mapped point: its value, its quality and its times."""
 
 import math
 from dataclasses import dataclass
 from typing import Any
 
 from gridmend.bus.messages.field import Measurement, Quality, Status
-from gridmend.bus.pointmap.point import ANALOGS, STATUSES, Point
+from gridmend.bus.pointmap.field_clock import HISTORY_S, FieldClock
+from gridmend.bus.pointmap.point import ANALOGS, STATUSES, Point, PointValue
 from gridmend.bus.pointmap.point_map import PointMap
 
-LARGEST_TAP = 128
+NEVER_ARRIVED = "it has never arrived. Check the address, and that the agent may read it"
+REPEAT_S = 1.0  # a repeat that comes sooner may be the transport's doing, and not a new reading
 _BEST_FIRST: tuple[Quality, ...] = ("good", "stale", "bad")
+_OF_PROTECTION = ("lockout", "reclosing")  # a trip can be told without them
 
 
 @dataclass
 class Reading:
-    value: bool | float | None = None  # the last that could be understood
+    """Its times are on the agent's clock, but for `stamp_s`."""
+
+    value: bool | float | str | None = None  # the last that was good
     quality: Quality = "bad"
+    trouble: str = NEVER_ARRIVED  # why it is not good
     heard_s: float = -math.inf
+    doubted_s: float = -math.inf  # when it was last known to be good, if it is not now
     changed_at_s: float | None = None
+    rose_s: float | None = None  # when it last went on, at the earliest
+    stamp_s: float | None = None
+    stamped_s: float = -math.inf  # the time of that stamp
+    epoch: int = 0  # of the field's clock at that stamp
+    held_back: tuple[PointValue, float] | None = None  # a change with an old timestamp, and when it came
 
 
 class PointTable:
     def __init__(self, point_map: PointMap) -> None:
-        self._map = point_map
+        self._map, self.clock = point_map, FieldClock()
         self.readings = {
-            point: Reading() if point.assume is None else Reading(point.assume, "good")
+            point: Reading() if point.assume is None else Reading(point.assume, "good", "")
             for point in point_map.points
             if point.device and not point.is_output
         }
+        self._can_refresh = point_map.find("", "refresh") is not None
+        self.refreshed_s = -math.inf  # when the field was last asked for every point
+        self.heard_s = -math.inf  # when anything last came
+        self._repeated: set[Point] = set()  # status points that have come again unchanged, with a timestamp
+        self._restamped: set[Point] = set()  # and those of them whose timestamp had moved on
 
-    def update(self, point: Point, value: bool | float | None, now_s: float, retained: bool) -> bool:
-        """Whether the point's value or quality changed. None is a value that could not be understood."""
+    def stamps_reads(self, point: Point) -> bool:
+        """Whether a timestamp tells when the point was read. In other fields it tells when the point last changed."""
+        if point.timestamp_of:
+            return point.timestamp_of == "read"
+        return 4 * len(self._restamped) >= len(self._repeated) > 0
+
+    def is_vouched_for(self, point: Point) -> bool:
+        return point.by_exception or (point.retained and not self._can_refresh)
+
+    def update(self, point: Point, given: PointValue, now_s: float, retained: bool) -> bool:
+        """Whether there is anything new to tell of the point."""
         reading = self.readings[point]
         if retained and reading.quality == "good":  # it can only be as new as what came live
             return False
-        if point.quantity == "tap" and value is not None:
-            value = round(value) if abs(value) <= LARGEST_TAP else None
-        before = (reading.value, reading.quality)
-        if value is None:
-            reading.quality = "bad"
-        else:
-            if reading.quality == "good" and value != reading.value:
-                reading.changed_at_s = now_s
-            elif value != reading.value:
-                reading.changed_at_s = None
-            reading.value, reading.quality = value, "stale" if retained and not point.retained else "good"
-        reading.heard_s = now_s
-        return (reading.value, reading.quality) != before
+        before = (reading.value, reading.quality, reading.rose_s)
+        if given.stamp_s is not None:
+            self.clock.hear(given.stamp_s, now_s)
+        if given.value is None:
+            self.doubt(point, given.trouble, now_s, "bad")
+            reading.heard_s = now_s
+        elif not self._is_history(point, given, now_s):
+            self._take(point, given, now_s)
+            if retained and not point.retained:
+                self.doubt(point, "its only value is a retained one, of unknown age", -math.inf)
+        return (reading.value, reading.quality, reading.rose_s) != before
 
-    def doubt(self, point: Point) -> bool:
-        """Mark a point stale until it is next heard, and say whether that is a change."""
+    def doubt(self, point: Point, why: str, since_s: float, quality: Quality = "stale") -> bool:
+        """Distrust a point until it is next heard, and say whether that is a change."""
         reading = self.readings[point]
-        if reading.quality != "good" or not point.address:
+        was_good = reading.quality == "good"
+        if not point.address or not (was_good or quality == "bad"):
             return False
-        reading.quality = "stale"
-        return True
+        reading.quality, reading.trouble = quality, why
+        reading.doubted_s = since_s if was_good else reading.doubted_s
+        return was_good
 
     def status(self, device: str) -> Status:
         """A device that the map gives no command is shown as in local control, so that no plan counts on it."""
         points: dict[str, Any] = {}
-        qualities: dict[str, Quality] = {}
+        link, qualities = self._link(device), dict[str, Quality]()
         for quantity in (*STATUSES, "tap"):
-            if point := self._map.find(device, quantity):
-                reading = self.readings[point]
-                points[quantity], qualities[quantity] = reading.value, reading.quality
-                if quantity == "closed":
-                    points["changed_at_s"] = reading.changed_at_s
-        points.pop("good", None)
-        link, flag_quality = self._link(device), qualities.pop("fault_flag", "good")
+            if quantity == "good" or not (point := self._map.find(device, quantity)):
+                continue
+            reading = self.readings[point]
+            if quantity in _OF_PROTECTION:
+                points[quantity] = reading.value if reading.quality == link == "good" else None
+                continue
+            points[quantity], qualities[quantity] = reading.value, reading.quality
+            if quantity == "closed":
+                points["changed_at_s"] = reading.changed_at_s
+            elif quantity == "fault_flag":
+                points |= {"flag_rose_s": reading.rose_s, "flag_read_s": self._read_s(point)}
+        flag_quality = _worst(link, qualities.pop("fault_flag")) if "fault_flag" in qualities else "good"
         if device in self._map.network.switches and "closed" not in points:
             qualities["closed"] = "bad"
         if device not in self._map.network.sources and not self._map.can_command(device):
             points["local"] = True
-        return Status(**points, quality=_worst(link, *qualities.values()), flag_quality=_worst(link, flag_quality))
+        return Status(**points, quality=_worst(link, *qualities.values()), flag_quality=flag_quality)
 
     def measurement(self, device: str) -> Measurement | None:
         values: dict[str, Any] = {}
         qualities = []
         for quantity in ANALOGS:
             readings = [self.readings[point] for point in self._map.by_device.get(device, {}).get(quantity, ())]
-            numbers = [reading.value for reading in readings if reading.value is not None]
+            numbers = [float(reading.value) for reading in readings if reading.value is not None]
             qualities += [reading.quality for reading in readings if reading.heard_s > -math.inf]
             if readings and len(numbers) == len(readings):
                 values[quantity] = sum(numbers) if quantity in ("kw", "kvar") else numbers
         return Measurement(**values, quality=_worst(self._link(device), *qualities)) if qualities else None
+
+    def _is_history(self, point: Point, given: PointValue, now_s: float) -> bool:
+        """An old change is held back. It counts only if the field, asked again, stands by it."""
+        reading, clock = self.readings[point], self.clock
+        if given.stamp_s is None or reading.value is None:
+            return False
+        age_s = clock.age_s(given.stamp_s, now_s)
+        held_s = reading.stamp_s if reading.epoch == clock.epoch else None
+        is_overtaken = held_s is not None and given.stamp_s < held_s
+        if given.value == reading.value:
+            if reading.held_back and not is_overtaken:
+                clock.vouch()
+            return is_overtaken
+        if not is_overtaken and age_s <= HISTORY_S:
+            return False
+        if reading.held_back and reading.held_back[0] == given:
+            came_s = reading.held_back[1]
+            return not (
+                self.refreshed_s > came_s if self._can_refresh else not is_overtaken and now_s > came_s + REPEAT_S
+            )
+        reading.held_back = (given, now_s)
+        if given.value is True and (age_s <= HISTORY_S or not is_overtaken):  # a pulse counts in any order
+            reading.rose_s = max(now_s - age_s, -math.inf if reading.rose_s is None else reading.rose_s)
+        if not is_overtaken:
+            self.doubt(point, f"a change came with a timestamp that is {age_s:.0f} s old", now_s - age_s)
+        return True
+
+    def _take(self, point: Point, given: PointValue, now_s: float) -> None:
+        reading, at_s = self.readings[point], now_s - self.clock.age_s(given.stamp_s, now_s)
+        if given.value != reading.value and reading.value is not None:
+            is_seen = reading.quality == "good"
+            reading.changed_at_s = at_s if is_seen else None
+            if given.value is True and (rose_s := at_s if is_seen else min(at_s, reading.doubted_s)) > -math.inf:
+                reading.rose_s = rose_s
+        elif given.value == reading.value and given.stamp_s is not None and point.quantity in STATUSES:
+            self._learn_stamps(point, given.stamp_s, now_s)
+        if given.stamp_s is None or given.stamp_s != reading.stamp_s:
+            reading.stamp_s, reading.stamped_s, reading.epoch = given.stamp_s, at_s, self.clock.epoch
+        reading.value, reading.quality, reading.trouble = given.value, "good", ""
+        reading.heard_s, reading.held_back = now_s, None
+
+    def _learn_stamps(self, point: Point, stamp_s: float, now_s: float) -> None:
+        reading = self.readings[point]
+        if stamp_s != reading.stamp_s:
+            self._repeated.add(point)
+            self._restamped.add(point)
+        elif now_s > reading.heard_s + REPEAT_S:
+            self._repeated.add(point)
+            self._restamped.discard(point)
+
+    def _read_s(self, point: Point) -> float | None:
+        reading = self.readings[point]
+        if reading.value is None:
+            return None
+        if self.is_vouched_for(point):
+            return max(reading.heard_s, self.heard_s)
+        return max(-1e12, reading.stamped_s if self.stamps_reads(point) else reading.heard_s)
 
     def _link(self, device: str) -> Quality:
         point = self._map.find(device, "good")

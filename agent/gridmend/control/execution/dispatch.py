@@ -7,11 +7,13 @@ from gridmend.control.execution.executor import Executor
 from gridmend.control.execution.strategy import Strategy
 from gridmend.control.execution.switching_order import SwitchingOrder
 from gridmend.control.journal.writer import RETRY_S, JournalWriter
-from gridmend.control.memory import Memory
+from gridmend.control.location.observer import Observer
+from gridmend.control.memory.whole import Memory
 from gridmend.control.recorder import Recorder
 from gridmend.control.safety.interlocking import Interlocking
 from gridmend.control.telemetry.link import FieldLink
 
+AT_REST = "Nothing to do."
 ROUNDING_S = 1e-7
 LONG_WAIT_S = 30.0  # a longer gap between two steps is there for cold load
 
@@ -32,6 +34,7 @@ class Dispatcher:
     interlocking: Interlocking
     executor: Executor
     journal: JournalWriter
+    observer: Observer
 
     def advance(self, fence: int) -> Activity:
         memory, strategy, order = self.memory, self.strategy, self.strategy.order
@@ -42,7 +45,7 @@ class Dispatcher:
         if strategy.job:  # so that an operator is offered the isolation and the restoration as one plan
             return Activity("planning", "Planning.")
         if order is None or not order.is_open:
-            return Activity("blocked", strategy.trouble) if strategy.trouble else Activity("watching", "Nothing to do.")
+            return Activity("blocked", strategy.trouble) if strategy.trouble else Activity("watching", AT_REST)
         if memory.mode == "shadow":
             return Activity("watching", "There is a plan, which shadow mode does not carry out.")
         step = order.next
@@ -67,7 +70,12 @@ class Dispatcher:
             return self._busy(f"Next: {step.action} {step.device}.", due_s)
         if self.journal.error and not self.journal.write(durably=False):
             return self.journal_fails()
-        if not self.link.is_current:
+        if step.purpose != "isolate" and not self.memory.transfer:
+            if self.memory.findings.awaited:
+                return self._busy("Waiting for the flags that show the dead sections to be sound.", None)
+            if now_s < self.observer.wary_until_s:
+                return self._busy("A flag has risen. Waiting to hear of a trip.", self.observer.wary_until_s)
+        if not self.link.is_current or (step.action in ("close", "start") and not self.link.has_just_answered):
             self.link.refresh(step.device)
             return self._busy(f"Next: {step.action} {step.device}.", self.link.retry_s)
         return None
@@ -91,6 +99,7 @@ class Dispatcher:
             step=order.index,
             purpose=order.next.purpose,
             approver=order.approver or "auto",
+            evidence=result.evidence,
         )
         if not self.journal.write(durably=True):
             self.memory.sent = None

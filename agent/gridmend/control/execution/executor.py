@@ -7,7 +7,7 @@ from typing import Literal, TypeAlias
 
 from gridmend.bus.messages.field import Command, CommandResult
 from gridmend.control.execution.switching_order import SwitchingOrder
-from gridmend.control.memory import Memory, Sent
+from gridmend.control.memory.whole import Memory, Sent
 from gridmend.control.recorder import Recorder
 from gridmend.control.safety.interlocking import Intent
 from gridmend.control.settings import Settings
@@ -109,7 +109,7 @@ class Executor:
             sent.retripped = point.changed_at_s != sent.changed_before_s
         else:  # with no time stamp it looks like a stuck switch, and this is the more dangerous of the two
             sure_s = self._patience_s(sent) if sent.done_s is None else sent.done_s + 1
-            sent.retripped = self._link.answered_s >= sure_s or point.flag_s >= sent.command.time_s
+            sent.retripped = self._link.answered_s >= sure_s or point.flag.rose_s >= sent.command.time_s
         if sent.retripped:
             self._points.touched.add(sent.command.device)
 

@@ -11,7 +11,7 @@ from gridmend.control.execution.executor import Result
 from gridmend.control.execution.jobs import Job, PlanningResult
 from gridmend.control.execution.recovery import ways_out
 from gridmend.control.execution.switching_order import Goal, SwitchingOrder
-from gridmend.control.memory import Memory, Sent
+from gridmend.control.memory.whole import Memory, Sent
 from gridmend.control.recorder import Recorder
 from gridmend.control.safety.constraints import Constraints
 from gridmend.control.safety.interlocking import Intent, Interlocking
@@ -200,7 +200,7 @@ class Strategy:
         for name in constraints.manual & state.shed:
             out[list(self._network.load_switches[name])] = False
         has_own_loop = bool(state.new_loops) and state.new_loops.isdisjoint(constraints.manual)
-        return "restore" if memory.incidents or out.any() or has_own_loop else None
+        return "restore" if constraints.suspect or out.any() or has_own_loop else None
 
     def _plan(self, goal: Goal) -> None:
         """The isolation starts at once. The planner is given the grid as that will leave it."""
@@ -251,8 +251,8 @@ class Strategy:
         if goal == "normal":
             moved = state.closed ^ self._estimate.normal.closed
             astray = sorted(moved.union(state.shed, state.started, state.held, state.forced))
-            memory.repaired = bool(astray) and not memory.incidents  # whatever holds them back may yet be lifted
-            if not memory.incidents:
+            memory.repaired = bool(astray) and not memory.findings.suspect  # whatever holds them back may yet be lifted
+            if not memory.findings.suspect:
                 text = f"Not back to normal: {', '.join(astray)}." if astray else "The grid is back to normal."
         elif (back := state.outaged & state.served).any():
             self._recorder.timings_s["restore"] = float(state.out_s[back].max())

@@ -1,24 +1,24 @@
 """Keeping the journal up to date, and knowing when it is not."""
 
 from collections import deque
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Protocol
 
 from pydantic import ValidationError
 
 from gridmend.bus.messages.base import Message
 from gridmend.control.journal.store import JournalError
-from gridmend.control.memory import Memory, fingerprint
+from gridmend.control.memory.upgrade import for_new_model, read_memory
+from gridmend.control.memory.whole import Memory, fingerprint
 from gridmend.control.recorder import Entry, Recorder
 from gridmend.control.settings import Settings
-from gridmend.control.telemetry.state_estimate import StateEstimate
 from gridmend.errors import InputError
 from gridmend.grid.network import Network
 
 RETRY_S = 1.0
 MOST_UNWRITTEN = 2000  # entries held while the journal fails
 _BULK = {"telemetry": {"loads"}, "status": {"plan", "counters"}}
-SAVE_S = 60.0  # the longest that the load estimate goes unsaved
+SAVE_S = 30.0  # the longest that the load estimate and the time go unsaved
 
 
 class Store(Protocol):
@@ -27,35 +27,43 @@ class Store(Protocol):
     def write(self, entries: Sequence[Entry], memory: str | None, durably: bool) -> None: ...
 
 
-def recall(store: Store | None, network: Network, settings: Settings) -> Memory:
-    stored = store.memory() if store else None
+def recall(store: Store | None, network: Network, settings: Settings) -> tuple[Memory, str]:
+    """The memory to start with, and a notice if not all of it could be kept."""
+    stored, notice = store.memory() if store else None, ""
     if stored is None:
-        return Memory(model=fingerprint(network), configured_mode=settings.mode, mode=settings.mode)
-    where = getattr(store, "path", "the journal")
+        return Memory(model=fingerprint(network), configured_mode=settings.mode, mode=settings.mode), notice
     try:
-        memory = Memory.model_validate_json(stored)
-    except ValidationError as error:
-        raise InputError(f"{where}: the agent's memory is damaged: {error.errors()[0]['msg']}.") from None
+        memory = read_memory(stored, network)
+    except ValueError as error:
+        cause = error.errors()[0]["msg"] if isinstance(error, ValidationError) else error
+        raise InputError(f"{getattr(store, 'path', 'the journal')}: the agent's memory is damaged: {cause}.") from None
     if memory.model != fingerprint(network):
-        raise InputError(
-            f"{where}: this journal belongs to another model than {network.case.path}. "
-            "Start a new journal, and place the old one's tags again."
-        )
+        memory, notice = for_new_model(memory, network)
     if memory.configured_mode != settings.mode:
         memory.configured_mode = memory.mode = settings.mode
-    return memory
+        memory.restrictions.lift({request for request, what in memory.restrictions.orders.items() if what != "stop"})
+    return memory, notice
 
 
 class JournalWriter:
+    """`gather` brings the memory up to date with what the other parts hold."""
+
     def __init__(
-        self, store: Store | None, recorder: Recorder, settings: Settings, memory: Memory, estimate: StateEstimate
+        self,
+        store: Store | None,
+        recorder: Recorder,
+        settings: Settings,
+        memory: Memory,
+        network: Network,
+        gather: Callable[[], None],
     ) -> None:
-        self._store, self._recorder, self._memory, self._estimate = store, recorder, memory, estimate
+        self._store, self._recorder, self._memory, self._gather = store, recorder, memory, gather
         self.error = ""
+        self.in_charge = False  # only then is a decision the area's
         self._unwritten = deque[Entry](maxlen=MOST_UNWRITTEN)
         self._saved_s = -SAVE_S
         self._start: dict[str, Any] | None = {
-            "case": str(estimate.network.case.path.resolve()),
+            "case": str(network.case.path.resolve()),
             "session": recorder.author.session,
             "sender": recorder.author.sender,
             "settings": settings.model_dump(),
@@ -80,14 +88,16 @@ class JournalWriter:
         """Write what has been recorded, and the memory if any of that was a decision. False if that failed."""
         recorder, memory = self._recorder, self._memory
         entries, recorder.entries = recorder.entries, []
-        if self._store is None or not (entries or self._unwritten):
-            return True
-        entries = [*self._unwritten, *entries]
-        saved = None
-        if any(entry.kind != "input" for entry in entries) or recorder.now_s >= self._saved_s + SAVE_S:
+        has_decided = any(entry.kind not in ("input", "start") for entry in entries)
+        memory.revision += has_decided and self.in_charge
+        entries, saved = [*self._unwritten, *entries], None
+        is_due = bool(entries) and recorder.now_s >= self._saved_s + SAVE_S
+        if is_due or any(entry.kind != "input" for entry in entries):
             memory.at_s = self._saved_s = recorder.now_s
-            self._estimate.save(memory)
-            saved = memory.model_dump_json()
+            self._gather()
+            saved = memory.model_dump_json() if self._store else None
+        if self._store is None or not entries:
+            return True
         try:
             self._store.write(entries, saved, durably)
         except JournalError as error:

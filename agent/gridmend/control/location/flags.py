@@ -1,102 +1,101 @@
-"""Where a fault is, from the device that locked out and the flags behind it.
+"""Where a fault is, from the device that opened and the flags behind it. Everything here is a pure function.
 
 A section is suspect if fault current may have entered it and did not surely leave it. Only a flag that is up, on a
 switch which cannot trip, with nothing against it, shows that the current left. So a flag that is missing, of bad
 quality or contradicted can add sections and never remove one.
 """
 
-from collections import defaultdict
 from collections.abc import Callable, Collection
-from dataclasses import dataclass
-from functools import cache
 
+import networkx as nx
+
+from gridmend.control.memory.findings import FlagReading, Trip
+from gridmend.control.telemetry.points import Flag
 from gridmend.grid.network import Network
-from gridmend.grid.topology import Supply
+from gridmend.grid.topology import Supply, first_zones, supply_tree
+
+FLAG_WAIT_S = 8.0  # for the answer to a poll, before the plan does without a flag
+TRUSTED_S = 120.0  # any longer after a trip, a flag may have risen and reset itself unseen
+SAME_RISE_S = 0.5  # two agents, or two lives of one, may time a rise this differently
 
 Flags = Callable[[str], bool | None]
-Tree = dict[int, list[tuple[str, int]]]  # for each zone, the switches that it feeds and the zone behind each
 
 
-@dataclass(frozen=True)
-class SuspectArea:
-    sections: frozenset[int]
-    flagged: bool = True  # false if nothing points to it, and only a missing flag fails to clear it
+def read_flag(
+    flag: Flag, so_far: FlagReading, trip: Trip, earliest_s: float, spent_s: float, now_s: float
+) -> FlagReading:
+    """What a flag says of a trip. A rise belongs to it from `earliest_s` on, unless it is the one at `spent_s`."""
+    is_recent = now_s <= trip.began_s + TRUSTED_S
+    has_risen = flag.rose_s > spent_s + SAME_RISE_S and flag.rose_s >= trip.quiet_s
+    if so_far in ("up", "late"):
+        return so_far
+    if has_risen and flag.rose_s >= earliest_s:
+        if trip.began_s < trip.last_shot_s and flag.rose_s <= flag.fell_s < trip.last_shot_s:
+            return "spoilt"  # it saw an earlier shot and not the last, which may have been another fault
+        return "late" if not is_recent or (so_far == "down" and flag.rose_s > trip.seen_s) else "up"
+    if so_far == "spoilt" or has_risen or flag.up or (so_far != "down" and flag.fell_s >= earliest_s):
+        return "spoilt"
+    if so_far == "down":
+        return "unread" if is_recent and flag.quality == "bad" else "down"
+    if not is_recent or flag.quality != "good":
+        return "unread"
+    if flag.read_s >= trip.seen_s:
+        return "down"
+    return "awaited" if now_s < trip.located_s + FLAG_WAIT_S else "unread"
 
 
-def locate(network: Network, supply: Supply, tripped: Collection[str], flag: Flags) -> list[SuspectArea]:
-    """The suspect sections of each fault. `supply` is the grid just before the `tripped` devices opened."""
-    tree: Tree = {zone: [] for zone in supply.source}
-    for zone, (switch, before) in supply.parent.items():
-        tree[before].append((switch, zone))
-    areas = []
+def suspects(network: Network, supply: Supply, trip: Trip, devices: Collection[str], hopeful: bool) -> set[int]:
+    """By a trip's readings. `hopeful` takes the awaited flags as down. A late one may be right or wrong."""
+    meanings: dict[FlagReading | None, bool | None] = {"up": True, "down": False, "awaited": False if hopeful else None}
+    found: set[int] = set()
+    for late in (True, None) if "late" in trip.flags.values() else (None,):
+        flags = {name: late if reading == "late" else meanings.get(reading) for name, reading in trip.flags.items()}
+        found |= locate(network, supply, devices, flags.get)
+    return found
+
+
+def locate(network: Network, supply: Supply, tripped: Collection[str], flag: Flags) -> set[int]:
+    """The suspect sections. `supply` is the grid just before the `tripped` devices opened."""
+    tree = supply_tree(supply)
+    tripped_edges = [(near, far) for near, far, switch in tree.edges(data="switch") if switch in tripped]
+    # A flag on the way to another tripped device belongs to that device's fault.
+    above_a_trip = _with_ancestors(tree, [near for near, _ in tripped_edges])
+    tree.remove_edges_from(tripped_edges)
+    up = {far for _, far, switch in tree.edges(data="switch") if flag(switch) and far not in above_a_trip}
+    above_a_flag = _with_ancestors(tree, [near for far in up for near in tree.predecessors(far)])
+    found: set[int] = set()
     for device in sorted(tripped):
-        roots = _first_zones(network, supply, device)
-        suspects = _suspects(network, tree, roots, device, tripped, flag)
-        areas += [
-            SuspectArea(part, any(suspects[section] for section in part)) for part in _connected(network, set(suspects))
-        ]
-    return areas
-
-
-def _first_zones(network: Network, supply: Supply, device: str) -> list[int]:
-    if device in network.switches:
-        return [zone for zone, (switch, _) in supply.parent.items() if switch == device]
-    return [zone for zone, source in supply.source.items() if source == device and zone not in supply.parent]
-
-
-def _suspects(
-    network: Network, tree: Tree, roots: list[int], device: str, tripped: Collection[str], flag: Flags
-) -> dict[int, bool]:
-    """Each suspect section, and whether a flag or the trip itself points to it."""
-
-    @cache
-    def has_tripped_below(zone: int) -> bool:
-        return any(switch in tripped or has_tripped_below(far) for switch, far in tree[zone])
-
-    def is_up(switch: str, far: int) -> bool:
-        """A flag on the way to another tripped device belongs to that device's fault."""
-        return bool(flag(switch)) and switch not in tripped and not has_tripped_below(far)
-
-    @cache
-    def has_flag_below(zone: int) -> bool:
-        return any(switch not in tripped and (is_up(switch, far) or has_flag_below(far)) for switch, far in tree[zone])
-
-    if device in network.generators and flag(device) is False and not any(map(has_flag_below, roots)):
-        return {}  # the unit failed by itself
-    blind = flag(device) is False  # it tripped and saw no fault current, so a flag that is down proves nothing
-    entered: defaultdict[int, bool] = defaultdict(bool)
-    left: set[int] = set()
-    frontier = [(zone, True, blind) for zone in roots]
-    while frontier:
-        zone, flagged, contradicted = frontier.pop()
-        section = int(network.zone_section[zone])
-        entered[section] |= flagged
-        for switch, far in tree[zone]:
-            can_trip, shown = network.switches[switch].protective, flag(switch)
-            if switch in tripped:
-                continue
-            if is_up(switch, far) or (shown is None and any(is_up(*beyond) for beyond in tree[far])):
-                if not (contradicted or can_trip):
-                    left.add(section)
-                frontier.append((far, True, contradicted))
-            elif has_flag_below(far):
-                frontier.append((far, True, contradicted or shown is False))
-            elif shown is None or (not can_trip and (shown or blind)):
-                frontier.append((far, False, contradicted))
-    return {section: flagged for section, flagged in entered.items() if section not in left}
-
-
-def _connected(network: Network, sections: set[int]) -> list[frozenset[int]]:
-    """Suspect sections that do not touch are separate faults, each with its own repair."""
-    areas, rest = [], set(sections)
-    while rest:
-        frontier = [min(rest)]
-        area = set(frontier)
+        roots = first_zones(network, supply, device)
+        saw_no_current = flag(device) is False
+        if device in network.generators and saw_no_current and above_a_flag.isdisjoint(roots):
+            continue  # the unit failed by itself
+        entered, left = set[int](), set[int]()
+        frontier = [(zone, saw_no_current) for zone in roots]
         while frontier:
-            for switch in network.sections[frontier.pop()].switches:
-                beyond = (set(network.switches[switch].sections) & rest) - area
-                area |= beyond
-                frontier += beyond
-        areas.append(frozenset(area))
-        rest -= area
-    return areas
+            zone, contradicted = frontier.pop()
+            entered.add(section := int(network.zone_section[zone]))
+            for _, far, switch in tree.out_edges(zone, data="switch"):
+                can_trip, shown = network.switches[switch].protective, flag(switch)
+                if far in up or (shown is None and not up.isdisjoint(tree.successors(far))):
+                    if not (contradicted or can_trip):
+                        left.add(section)
+                    frontier.append((far, contradicted))
+                elif far in above_a_flag:
+                    frontier.append((far, contradicted or shown is False))
+                elif shown is None or (not can_trip and (shown or saw_no_current)):
+                    frontier.append((far, contradicted))
+        found |= entered - left
+    return found
+
+
+def touching(network: Network, sections: Collection[int], start: Collection[int]) -> set[int]:
+    """Those of these sections that are joined to `start` through others of them."""
+    graph = nx.Graph()
+    graph.add_nodes_from(sections)
+    for name in {name for section in sections for name in network.sections[section].switches}:
+        nx.add_path(graph, [section for section in network.switches[name].sections if section in sections])
+    return {section for part in nx.connected_components(graph) if not part.isdisjoint(start) for section in part}
+
+
+def _with_ancestors(tree: nx.DiGraph, zones: Collection[int]) -> set[int]:
+    return set(zones).union(*(nx.ancestors(tree, zone) for zone in zones))

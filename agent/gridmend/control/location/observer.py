@@ -4,18 +4,20 @@ import math
 from collections.abc import Collection, Sequence
 from itertools import groupby
 
-from gridmend.control.location.flags import SuspectArea, locate
-from gridmend.control.location.incidents import Incidents
-from gridmend.control.memory import Memory
+from gridmend.control.location.evidence import Evidence, listed
+from gridmend.control.location.flags import FLAG_WAIT_S
+from gridmend.control.location.trips import Trips
+from gridmend.control.memory.findings import Trip
+from gridmend.control.memory.whole import Memory
 from gridmend.control.recorder import Recorder
 from gridmend.control.settings import Settings
 from gridmend.control.telemetry.changes import Change, Changes
 from gridmend.control.telemetry.link import FieldLink
 from gridmend.control.telemetry.points import Points
-from gridmend.control.telemetry.state_estimate import StateEstimate, after, is_unfinished
+from gridmend.control.telemetry.state_estimate import StateEstimate, is_unfinished
 from gridmend.grid.state import GridState
 from gridmend.grid.steps import Step
-from gridmend.grid.topology import live_sections
+from gridmend.grid.topology import live_sections, newly_live, section_names
 
 # At one instant, or with no time stamps, this order gives a fault the widest area.
 _RANK = {"repair": 0, "close": 0, "start": 0, "trip": 1}
@@ -30,28 +32,39 @@ class Observer:
         link: FieldLink,
         points: Points,
         estimate: StateEstimate,
-        incidents: Incidents,
+        evidence: Evidence,
     ) -> None:
         self._recorder, self._memory = recorder, memory
-        self._link, self._points, self._estimate, self._incidents = link, points, estimate, incidents
+        self._link, self._points, self._estimate, self._evidence = link, points, estimate, evidence
         self._network = estimate.network
         self.uncommanded = 0  # changes that the agent did not command
         self.changes = Changes(recorder, settings, memory, link, points, estimate)
-        self._earliest_s = memory.at_s  # nothing that is found happened before this; None at the very first start
-        self._energized: tuple[str, frozenset[int]] | None = None  # the agent's last close, and what that made live
+        self.trips = Trips(recorder, memory, self._network, link, points, self.changes)
+        self.wary_until_s = -math.inf  # a flag has risen and nothing has tripped, as far as it has heard
+        self._earliest_s = (
+            memory.heard_s or memory.at_s
+        )  # nothing that is found happened before; None at the first start
+        self._last_close: tuple[Step, frozenset[int]] | None = None  # by the agent, as sent, and what that made live
+        self._stray_s = -math.inf
 
     def digest(self, rivals_devices: Collection[str]) -> bool:
         """Bring the state up to the points. False while protection has yet to finish."""
-        points, now_s, changes = self._points, self._recorder.now_s, self.changes.take()
+        touched, changes = self._points.touched, self.changes.take()
         if changes is None:
             return False
-        raised, points.raised = points.raised, set()
         if changes:
             self._apply(changes, rivals_devices)
-        if not any(change.action == "trip" for change in changes):
-            self._take_late_flags(raised)
-        self._earliest_s = min(now_s, self._link.heard_s) - self._link.round_trip_s
+        if self.trips.follow():
+            self._recorder.record("flags", flags=[dict(trip.flags) for trip in self._memory.findings.trips])
+            self._evidence.announce()
+        self._look_for_an_unheard_trip(touched)
+        self._earliest_s = min(self._recorder.now_s, self._link.heard_s) - self._link.round_trip_s
         return True
+
+    def resume(self) -> None:
+        """The memory has been replaced by another agent's, so every point is to be compared with it."""
+        self._earliest_s, self._last_close = self._memory.heard_s, None
+        self.uncommanded += 1
 
     def _apply(self, changes: list[Change], rivals_devices: Collection[str]) -> None:
         estimate, status = self._estimate, self._points.status
@@ -74,12 +87,12 @@ class Observer:
                 else:
                     by_others = True
                     self._switched(change, quietly=change.device in rivals_devices or change.device in tripped)
-        estimate.state = estimate.state.at(self._recorder.now_s)
+        estimate.advance(self._recorder.now_s)
         live = live_sections(self._network, estimate.state.supply)
         for dead in self._memory.manual.values():
             dead -= live
-        if by_others:
-            self._incidents.found_sound(live - live_before)
+        self._evidence.note_live(live - live_before if by_others else ())
+        self._evidence.announce()
         estimate.follow_controls(status, bool(tripped))
 
     def _time_s(self, device: str, drops_load: bool) -> float:
@@ -93,9 +106,11 @@ class Observer:
             return now_s
         return now_s - self._network.case.cold_load.full_after_s if earliest_s is None else earliest_s
 
-    def _step(self, step: Step, for_good: bool) -> GridState:
-        before = self._estimate.state
-        self._estimate.state = after(before, step, for_good)
+    def _step(self, step: Step, for_good: bool, by_agent: bool = False) -> GridState:
+        before, stamp_s = self._estimate.state, self._points.status[step.device].changed_at_s
+        self._estimate.apply(step, for_good)
+        field_s = self.changes.since_s + self._link.offset_s if stamp_s is None else stamp_s
+        self._evidence.note_switching(before, field_s, by_agent)
         self._recorder.record("step", action=step.action, device=step.device, value=step.value)
         return before
 
@@ -105,12 +120,9 @@ class Observer:
         stamped = self._points.status[sent.command.device].changed_at_s is not None
         at_s = self._time_s(sent.command.device, drops_load=False) if stamped else self._recorder.now_s
         step = sent.step(max(at_s, sent.command.time_s))
-        before, state = self._step(step, sent.for_good), self._estimate.state
+        before, state = self._step(step, sent.for_good, by_agent=True), self._estimate.state
         sent.moved_s = memory.last_moved_s = step.at_s
-        self._energized = (
-            step.device,
-            live_sections(self._network, state.supply) - live_sections(self._network, before.supply),
-        )
+        self._last_close = (sent.step(sent.command.time_s), newly_live(self._network, before.supply, state.supply))
         steps = [*memory.transfer, step]
         memory.transfer = steps if is_unfinished(state, steps) else []
 
@@ -126,7 +138,7 @@ class Observer:
                 self._recorder.notice("supply", f"{device} has supply again.", device)
             return
         memory.last_moved_s = max(step.at_s, -math.inf if memory.last_moved_s is None else memory.last_moved_s)
-        dead = live_sections(network, before.supply) - live_sections(network, state.supply)
+        dead = newly_live(network, state.supply, before.supply)
         was_manual = memory.manual.pop(device, None) is not None
         if memory.failed.pop(device, None) is not None:
             memory.doubted.discard(device)
@@ -138,62 +150,65 @@ class Observer:
                 memory.manual[device] = set(dead)
             back = " It is back to normal." if was_manual and device not in memory.manual else ""
             self._recorder.notice("switching", f"Somebody else has switched: {step}.{back}", device, "warning")
+            if dead:
+                names = listed(section_names(network, dead))
+                text = (
+                    f"{device} is open with no sign of a fault, and {names} is dead. It stays so until it is cleared."
+                )
+                self._recorder.notice("switching", text, device, "alarm")
 
     def _trip(self, devices: Sequence[str]) -> None:
-        network, memory, estimate, status = self._network, self._memory, self._estimate, self._points.status
-        if not memory.incidents and not estimate.state.lost:
+        network, memory, estimate = self._network, self._memory, self._estimate
+        if not memory.findings.suspect and not estimate.state.lost:
             estimate.begin_event()
-        before, self.uncommanded = estimate.state, self.uncommanded + 1
-        since_s = self.changes.since_s
-        # A substation that goes dark while a flag rises has cleared a fault, whether or not it reports a lockout.
-        flagged = network.sources.keys() >= set(devices) and any(point.flag_since(since_s) for point in status.values())
-        faulted = [name for name in devices if status[name].lockout or flagged or name not in network.sources]
+        before, lost_kw = estimate.state, {}
+        self.uncommanded += 1
         for name in devices:
-            served = estimate.state.served
-            self._step(Step(self._time_s(name, drops_load=True), "trip", name), for_good=True)
-            lost = f"{network.load_kw[served & ~estimate.state.served].sum():.0f} kW is out"
-            if name in faulted:
+            served = self._step(Step(self._time_s(name, drops_load=True), "trip", name), for_good=True).served
+            lost_kw[name] = network.load_kw[served & ~estimate.state.served].sum()
+        close = self._last_close[0] if self._last_close else None
+        closed_s = close.at_s if close and close.device in devices and close.action in ("close", "start") else -math.inf
+        trip = self.trips.begin(devices, before, estimate.state, closed_s)
+        for name, kw in lost_kw.items():
+            if name in trip.lockouts or (trip.suspect and not trip.lockouts):
                 memory.lockouts.add(name)
                 memory.manual.pop(name, None)
-                self._recorder.notice("trip", f"{name} has tripped and locked out: {lost}.", name, "alarm")
+                self._recorder.notice("trip", f"{name} has tripped and locked out: {kw:.0f} kW is out.", name, "alarm")
             else:
-                self._recorder.notice("supply", f"{name} has lost its supply: {lost}.", name, "alarm")
-        dead = live_sections(network, before.supply) - live_sections(network, estimate.state.supply)
-        if before.supply.loops.isdisjoint(switch for section in dead for switch in network.sections[section].switches):
-            areas = locate(network, before.supply, faulted, lambda name: status[name].flag_since(since_s))
-        else:  # flags have no direction, so in a mesh they do not tell
-            areas = [SuspectArea(dead)] if faulted and dead else []
-        stamps = [stamp for name in devices if (stamp := status[name].changed_at_s) is not None]
-        field_s = min(stamps, default=since_s + self._link.offset_s)
-        for area in sorted(areas, key=lambda area: area.flagged):  # a repair that is already known ends them all
-            self._incidents.add(area, field_s, self._closed_onto(area.sections), self._across_damaged_ties(area))
-        if not areas:
-            memory.failed |= {name: "it tripped" for name in faulted if name in network.generators}
-        self._points.spend_flags()
+                self._recorder.notice("supply", f"{name} has lost its supply: {kw:.0f} kW is out.", name, "alarm")
+        if not trip.suspect:
+            memory.failed |= {name: "it tripped" for name in devices if name in network.generators}
+        self._blame_the_last_close(trip)
+        self._suspect_damaged_ties(trip)
+        self._recorder.record("flags", flags=[dict(trip.flags)])
+        self._evidence.add_trip(trip)
 
-    def _across_damaged_ties(self, area: SuspectArea) -> set[int]:
+    def _suspect_damaged_ties(self, trip: Trip) -> None:
         """An open switch whose flag has gone bad may be the fault itself. A live far side would have tripped too."""
         network, state = self._network, self._estimate.state
-        around = {name for section in area.sections for name in network.sections[section].switches} - state.closed
-        beyond = {
-            s for name in around if not self._points.status[name].flag_good for s in network.switches[name].sections
-        }
-        return beyond - live_sections(network, state.supply) - area.sections
+        around = {name for section in trip.suspect for name in network.sections[section].switches} - trip.closed
+        for name in sorted(name for name in around if self._points.status[name].flag.quality in ("bad", "stale")):
+            if beyond := set(network.switches[name].sections) - live_sections(network, state.supply) - trip.suspect:
+                self._evidence.suspect(beyond, f"the fault may be on {name}, whose flag has gone bad", trip.field_s)
 
-    def _closed_onto(self, area: frozenset[int]) -> str | None:
+    def _blame_the_last_close(self, trip: Trip) -> None:
         last_s, recently_s = self._memory.last_moved_s, self._network.case.switches.operate_s + self.changes.settle_s
-        if self._energized is None or last_s is None or self._energized[1].isdisjoint(area):
-            return None
-        since_s = self.changes.since_s
-        return self._energized[0] if self._memory.sent or since_s - last_s <= recently_s else None
+        if self._last_close and last_s is not None and (self._memory.sent or trip.seen_s - last_s <= recently_s):
+            step, energized = self._last_close
+            trip.closed_onto, trip.energized = step.device, set(energized)
 
-    def _take_late_flags(self, raised: set[str]) -> None:
-        state, network = self._estimate.state, self._network
-        if raised and self._memory.incidents:
-            live = live_sections(network, state.supply)
-            for name in sorted(raised & state.closed):
-                if live.isdisjoint(network.switches[name].sections):
-                    self._incidents.widen(network.switches[name].sections)
+    def _look_for_an_unheard_trip(self, touched: Collection[str]) -> None:
+        """A flag has risen on a switch that seems to be live. Ask after the devices that should have tripped."""
+        state, status, spent_s = self._estimate.state, self._points.status, self._memory.findings.spent_s
+        since_s = max(self._stray_s, self.changes.reclosed_s, self._recorder.now_s - FLAG_WAIT_S)
+        risen = {name for name in touched if status[name].flag.rose_s > max(since_s, spent_s.get(name, -math.inf))}
+        zones = [zone for zone, (switch, _) in state.supply.parent.items() if switch in risen] if risen else []
+        if zones:
+            self._stray_s = max(status[name].flag.rose_s for name in risen)
+            self.wary_until_s = self._recorder.now_s + FLAG_WAIT_S
+            self._recorder.record("flags", flags=[dict.fromkeys(sorted(risen), "stray")])
+            sent = [self._memory.sent.command.device] if self._memory.sent else []
+            self._link.poll([*sent, *(switch for zone in zones for switch, _ in state.supply.upstream(zone))])
 
 
 def _is_normal(state: GridState, device: str) -> bool:

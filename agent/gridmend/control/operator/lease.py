@@ -11,6 +11,7 @@ from gridmend.bus.messages.field import Claim, Telemetry
 from gridmend.control.recorder import Recorder
 from gridmend.control.telemetry.link import RETRY_S
 
+_WAITING = ("standby", "locating")
 LEAST_BACK_OFF_S = 3.0
 RIVALS_COMMAND_S = 20.0  # how long after its word a move is put down to the other agent
 
@@ -41,14 +42,17 @@ class Lease:
     def hear_field(self, telemetry: Telemetry) -> None:
         self._fence, self._holder = telemetry.fence, telemetry.holder
 
-    def hear_rival(self, status: Status) -> None:
-        """Of two that start together, or that both think themselves in charge, the lower session stays."""
+    def hear_rival(self, status: Status, own_revision: int) -> None:
+        """Of two that are in charge, the lower session stays. Of two that wait, the better informed goes first."""
         has_precedence = status.session < self._recorder.author.session
+        goes_first = (
+            has_precedence if status.revision in (None, own_revision) else (status.revision or 0) > own_revision
+        )
         until_s = self._recorder.now_s + max(self._lease_s, LEAST_BACK_OFF_S)
         if self.in_charge:
             if status.in_charge and has_precedence and self._fence is None:
                 self._give_up(f"{status.sender} is in charge too")
-        elif status.in_charge or (has_precedence and status.phase == "standby" and status.mode != "shadow"):
+        elif status.in_charge or (goes_first and status.phase in _WAITING and status.mode != "shadow"):
             self._quiet_at_s = until_s
         if status.in_charge:
             self._rival_s = until_s

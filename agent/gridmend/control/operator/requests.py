@@ -2,23 +2,22 @@
 
 from collections import OrderedDict
 
-from gridmend.bus.messages.agent import Answer, Mode, Status, TagKind, TagView
+from gridmend.bus.messages.agent import Answer, TagView
 from gridmend.bus.messages.base import MAX_TEXT_CHARS
 from gridmend.bus.messages.operator import Approve, Clear, OperatorRequest, Reject, SetMode, Stop, Tag, Untag
 from gridmend.control.execution.strategy import Strategy
 from gridmend.control.execution.switching_order import SwitchingOrder
-from gridmend.control.location.incidents import Incidents, section_names
-from gridmend.control.memory import Memory
+from gridmend.control.location.evidence import Evidence
+from gridmend.control.memory.restrictions import MODES, is_holder
+from gridmend.control.memory.upgrade import placed_on
+from gridmend.control.memory.whole import Memory
 from gridmend.control.recorder import Recorder
-from gridmend.control.safety.constraints import sections_at
 from gridmend.control.safety.interlocking import transfer
 from gridmend.control.telemetry.monitor import LoadMonitor
 from gridmend.control.telemetry.state_estimate import StateEstimate
 from gridmend.errors import InputError
 
 REMEMBERED_REQUESTS = 1024
-CATCH_UP_S = 3.0  # by then the agent in charge has seen what this one has
-_FREEDOM: dict[Mode, int] = {"shadow": 0, "advisory": 1, "auto": 2}
 
 
 class RequestRefusedError(Exception):
@@ -31,20 +30,17 @@ class OperatorRequests:
         recorder: Recorder,
         memory: Memory,
         estimate: StateEstimate,
-        incidents: Incidents,
+        evidence: Evidence,
         monitor: LoadMonitor,
         strategy: Strategy,
     ) -> None:
         self._recorder, self._memory, self._estimate = recorder, memory, estimate
-        self._incidents, self._monitor, self._strategy = incidents, monitor, strategy
+        self._evidence, self._monitor, self._strategy = evidence, monitor, strategy
         self._network = estimate.network
         self.mode_changes = 0
         self._answers = OrderedDict[str, tuple[bool, str]]()
-        self._restricted: dict[
-            str, int
-        ] = {}  # for the mode and each tagged device: the sequence at its last tightening
-        self._leaders_tags: set[tuple[str, TagKind]] = set()
-        self._leader_stopped = False
+        # For the mode and for each tagged device, the agent's sequence number when it was last restricted:
+        self._restricted: dict[str, int] = {}
 
     def handle(self, request: OperatorRequest, answer: bool) -> None:
         recorder = self._recorder
@@ -70,29 +66,12 @@ class OperatorRequests:
                 text = f"{message.text[:1000]} But the journal fails, so a restart would lose this."
                 outbox[index] = message.model_copy(update={"text": text})
 
-    def follow(self, leader: Status) -> None:
-        """An agent on standby keeps the restrictions of the one in charge, so that none is lost in a takeover."""
-        memory = self._memory
-        tags = {(tag.device, tag.tag): tag for tag in leader.tags if self._network.find(tag.device) == tag.device}
-        # Only what the leader has lifted is lifted here: it may have missed a tag or a stop that this agent heard.
-        lifted, self._leaders_tags = self._leaders_tags - tags.keys(), set(tags)
-        kept = {(tag.device, tag.tag): tag for tag in memory.tags if (tag.device, tag.tag) not in lifted}
-        stopped, self._leader_stopped = leader.stopped or (memory.stopped and not self._leader_stopped), leader.stopped
-        if (kept.keys() | tags.keys(), stopped) != ({(tag.device, tag.tag) for tag in memory.tags}, memory.stopped):
-            memory.tags, memory.stopped = list((kept | tags).values()), stopped
-            self._recorder.record("followed", leader=leader.sender)
-        if memory.incidents:
-            memory.incidents[-1].never_close |= set(leader.never_close) & set(self._network.commandable)
-        is_caught_up = self._recorder.now_s > (memory.last_moved_s or 0.0) + CATCH_UP_S
-        if is_caught_up and leader.phase not in ("starting", "locating", "blocked"):
-            memory.manual = {name: dead for name, dead in memory.manual.items() if name in leader.manual}
-
     def _obey(self, request: OperatorRequest) -> str:
         match request:
             case SetMode():
                 return self._set_mode(request)
             case Stop():
-                self._memory.stopped = True
+                self._memory.restrictions.order(request.id, "stop")
                 self._restrict("mode")
                 return "Stopped. Nothing more is sent until a mode is set."
             case Approve():
@@ -111,13 +90,18 @@ class OperatorRequests:
     def _set_mode(self, request: SetMode) -> str:
         memory = self._memory
         lifts_stop = memory.stopped and request.mode != "shadow"
-        if lifts_stop or _FREEDOM[request.mode] > _FREEDOM[memory.mode]:
+        if request.id in memory.restrictions.lifted:
+            raise RequestRefusedError("A later request has set another mode.")
+        if lifts_stop or MODES.index(request.mode) > MODES.index(memory.mode):
             self._require_fresh(request, "mode")
         else:
             self._restrict("mode")
         # To set the mode that is already set asks for a new plan, after a rejection or a failure.
         self.mode_changes += request.mode != memory.mode or bool(self._strategy.trouble)
-        memory.mode, memory.stopped = request.mode, False
+        memory.mode = request.mode
+        memory.restrictions.lift(memory.restrictions.orders.keys() - {request.id})
+        if request.mode != "auto":
+            memory.restrictions.order(request.id, request.mode)
         return f"The mode is {request.mode}."
 
     def _approve(self, request: Approve) -> str:
@@ -149,42 +133,72 @@ class OperatorRequests:
         if request.tag == "do_not_operate" and device not in network.commandable:
             raise RequestRefusedError(f"{device} takes no commands. A hot-line tag would keep it from being energized.")
         self._restrict(device)
-        if not any((tag.device, tag.tag) == (device, request.tag) for tag in memory.tags):
-            barred = section_names(network, sections_at(network, device)) if request.tag == "hot_line" else ()
-            now_s, operator = self._recorder.now_s, request.operator
-            memory.tags.append(
-                TagView(
-                    device=device, tag=request.tag, operator=operator, since_s=now_s, note=request.note, sections=barred
-                )
-            )
+        tag = TagView(
+            device=device,
+            tag=request.tag,
+            operator=request.operator,
+            since_s=self._recorder.now_s,
+            note=request.note,
+            id=request.id,
+        )
+        restrictions = memory.restrictions
+        restrictions.place(placed_on(network, tag))
+        own = [
+            one
+            for one in restrictions.tags
+            if (one.device, one.tag) == (device, tag.tag) and is_holder(one, tag.operator)
+        ]
+        restrictions.lift({one.id or "" for one in own[:-1]})
         return f"{device} has a {request.tag.replace('_', '-')} tag."
 
     def _untag(self, request: Untag) -> str:
-        device, tags = self._network.device(request.device, "untag"), self._memory.tags
+        """Each holder answers for a crew, so where there have been two, nobody lifts the other's tag by accident."""
+        restrictions = self._memory.restrictions
+        astray = (tag.device for tag in restrictions.tags if tag.device.lower() == request.device.lower())
+        device = next(astray, None) or self._network.device(request.device, "untag")
         self._require_fresh(request, device)
-        kept = [tag for tag in tags if tag.device != device or request.tag not in (None, tag.tag)]
-        if len(kept) == len(tags):
+        tags = [tag for tag in restrictions.tags if tag.device == device and request.tag in (None, tag.tag)]
+        if not tags:
             raise RequestRefusedError(f"{device} has no such tag.")
-        self._memory.tags = kept
+        holder = request.holder or (request.operator if device in restrictions.shared else tags[0].operator)
+        if not (theirs := [tag for tag in tags if is_holder(tag, holder)]):
+            raise RequestRefusedError(
+                f"{holder} holds no tag on {device}. It is tagged by {_holders(tags)}. To lift that, name the holder."
+            )
+        restrictions.lift({tag.id or "" for tag in theirs})
+        if others := [tag for tag in restrictions.tags if tag.device == device]:
+            return f"The tag of {holder} on {device} is removed. It is still tagged by {_holders(others)}."
         return f"The tag on {device} is removed."
 
     def _clear(self, request: Clear) -> str:
-        """A device's own trouble goes first, so that to clear a stuck isolator does not clear the fault behind it."""
-        network, memory = self._network, self._memory
-        device = network.device(request.device, "clear")
+        """A line stands for its section. A switch stands only for itself, and for neither of its sides."""
+        network = self._network
+        names = [section.name.lower() for section in network.sections]
+        if request.device.strip().lower() in names:
+            name, section = request.device, names.index(request.device.strip().lower())
+        else:
+            name = network.device(request.device, "clear")
+            if name in network.commandable or name in network.sources:
+                self._require_fresh(request, "faults")
+                return self._clear_device(name)
+            section = min(network.sections_of(name))
         self._require_fresh(request, "faults")
+        if not self._evidence.clear(section, request.operator):
+            raise RequestRefusedError(f"The section of {name} is not suspect, and needs no clearing.")
+        return f"The section of {name} may be energized."
+
+    def _clear_device(self, device: str) -> str:
+        memory = self._memory
         if device in memory.failed or device in memory.manual:
             memory.failed.pop(device, None)
             memory.manual.pop(device, None)
             memory.doubted.discard(device)
-            memory.repaired |= not memory.incidents
+            memory.repaired |= not memory.findings.suspect
             return f"{device} is back in the agent's hands."
         if device in self._estimate.state.lost and self._monitor.cannot_see(device):
             self._monitor.assume_supply(device, True)
             return f"{device} has supply."
-        if self._incidents.clear(sections_at(network, device), f"The section of {device} is cleared.", device):
-            return f"The section of {device} may be energized."
-        raise RequestRefusedError(f"{device} has not failed, and is in no suspect section.")
+        raise RequestRefusedError(f"{device} has not failed. To release a section, name one of its lines.")
 
     def _plan_named(self, plan: str) -> SwitchingOrder:
         order = self._strategy.order
@@ -203,6 +217,10 @@ class OperatorRequests:
             )
         if self._recorder.now_s > seen.expires_s:
             raise RequestRefusedError("The request has expired.")
-        newest = self._incidents.added_at if subject == "faults" else self._restricted.get(subject, -1)
+        newest = self._evidence.changed_at if subject == "faults" else self._restricted.get(subject, -1)
         if seen.sequence <= newest:
             raise RequestRefusedError("Something has changed since the status on which the request rests. Ask again.")
+
+
+def _holders(tags: list[TagView]) -> str:
+    return " and ".join(dict.fromkeys(tag.operator for tag in tags))

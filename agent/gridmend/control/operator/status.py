@@ -1,15 +1,18 @@
 """The parts of the agent's status that describe the grid and its restrictions."""
 
 from collections import defaultdict
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from gridmend.control.location.incidents import section_names
-from gridmend.control.memory import Memory
+from gridmend.bus.messages.agent import DeadSection
+from gridmend.control.execution.dispatch import AT_REST
+from gridmend.control.memory.whole import Memory
+from gridmend.control.operator.dead_sections import dead_sections
 from gridmend.control.safety.constraints import Constraints
 from gridmend.control.telemetry.state_estimate import StateEstimate
-from gridmend.grid.topology import zone_feeders
+from gridmend.grid.topology import section_names, zone_feeders
 
 _LEAST_COLD_KW = 0.05
 
@@ -26,8 +29,9 @@ def describe(memory: Memory, constraints: Constraints, estimate: StateEstimate) 
     return {
         "mode": memory.mode,
         "stopped": memory.stopped,
-        "suspect": section_names(network, {section for one in memory.incidents for section in one.sections}),
-        "tags": tuple(memory.tags),
+        "suspect": section_names(network, memory.findings.suspect),
+        "dead": dead_sections(memory, constraints, estimate),
+        "tags": tuple(memory.restrictions.tags),
         "unavailable": unavailable | {name: why[:500] for name, why in memory.failed.items()},
         "manual": tuple(sorted(memory.manual)),
         "never_close": tuple(sorted(constraints.never_close)),
@@ -37,6 +41,18 @@ def describe(memory: Memory, constraints: Constraints, estimate: StateEstimate) 
         "served_kw": round(float(network.load_kw[state.served].sum()), 3),
         "cold_kw": _cold_kw(estimate),
     }
+
+
+def at_rest(dead: Sequence[DeadSection], problems: Sequence[str]) -> str:
+    """What an agent that has no step to take says of itself."""
+    if problems:
+        return f"Partly blind: {problems[0]}."
+    if held := [section for section in dead if section.release]:
+        more = f" So do {len(held) - 1} more." if len(held) > 2 else f" So does {held[1].section}." if held[1:] else ""
+        return f"The section of {held[0].section} stays dead: {held[0].why}.{more}"
+    if dead_kw := sum(section.kw for section in dead):
+        return f"{dead_kw:.0f} kW is sound and still out, as no safe plan reaches it."
+    return AT_REST
 
 
 def _cold_kw(estimate: StateEstimate) -> dict[str, float]:

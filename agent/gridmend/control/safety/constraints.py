@@ -2,16 +2,18 @@
 
 from dataclasses import dataclass
 
-from gridmend.control.memory import Memory
+from gridmend.control.memory.whole import Memory
 from gridmend.control.telemetry.points import Points
-from gridmend.grid.network import Network
+from gridmend.control.telemetry.state_estimate import StateEstimate
 from gridmend.grid.state import GridState
+from gridmend.grid.topology import sections_at
 
 
 @dataclass(frozen=True)
 class Constraints:
     # Sections:
     suspect: frozenset[int] = frozenset()
+    unproven: frozenset[int] = frozenset()  # dead, with no evidence that it is sound and no other bar
     hot: frozenset[int] = frozenset()  # under a hot-line tag
     switched_out: frozenset[int] = frozenset()  # dead by an operator's hand, or a substation without supply
     # Devices:
@@ -31,11 +33,11 @@ class Constraints:
         """What a plan may not energize. That includes each side of a device which reads open and may be closed."""
         network = state.network
         doubtful = (self.unknown & (network.switches.keys() | network.generators.keys())) - state.closed - state.started
-        return self.hot.union(self.switched_out, *(sections_at(network, name) for name in doubtful))
+        return self.hot.union(self.switched_out, self.unproven, *(sections_at(network, name) for name in doubtful))
 
 
-def constraints_of(memory: Memory, points: Points, state: GridState) -> Constraints:
-    network = state.network
+def constraints_of(memory: Memory, points: Points, estimate: StateEstimate) -> Constraints:
+    network, state, findings = estimate.network, estimate.state, memory.findings
     unknown, unseen, local = set(memory.doubted), set[str](), set[str]()
     for name in network.commandable:
         point = points.status[name]
@@ -46,28 +48,22 @@ def constraints_of(memory: Memory, points: Points, state: GridState) -> Constrai
             unknown.add(name)
         elif (point.held if needs_held else point.closed) is None:
             (unknown if name in network.switches and name not in network.locked else unseen).add(name)
-    hot = [sections_at(network, tag.device) for tag in memory.tags if tag.tag == "hot_line"]
+    tags = [tag for tag in memory.restrictions.tags if network.find(tag.device)]
+    hot = [sections_at(network, tag.device) for tag in tags if tag.tag == "hot_line"]
+    switched_out = frozenset[int]().union(*memory.manual.values(), *(sections_at(network, s) for s in state.lost))
     return Constraints(
-        suspect=frozenset[int]().union(*(incident.sections for incident in memory.incidents)),
+        suspect=findings.suspect,
+        # The plan counts on the awaited flags, and no close goes out before they have come.
+        unproven=estimate.dark_sections.difference(
+            findings.evidence(), findings.suspect, findings.awaited, switched_out
+        ),
         hot=frozenset[int]().union(*hot),
-        switched_out=frozenset[int]().union(*memory.manual.values(), *(sections_at(network, s) for s in state.lost)),
-        do_not_operate=frozenset(tag.device for tag in memory.tags if tag.tag == "do_not_operate"),
+        switched_out=switched_out,
+        do_not_operate=frozenset(tag.device for tag in tags if tag.tag == "do_not_operate"),
         local=frozenset(local),
         unknown=frozenset(unknown),
         unseen=frozenset(unseen),
         manual=frozenset(memory.manual),
         failed=frozenset(memory.failed),
-        never_close=frozenset[str]().union(*(incident.never_close for incident in memory.incidents)),
+        never_close=frozenset(findings.never_close),
     )
-
-
-def sections_at(network: Network, device: str) -> frozenset[int]:
-    """The sections that any device touches."""
-    if device in network.branches:
-        return network.sections_of(device)
-    if device in network.regulators:
-        return network.sections_of(network.regulators[device].transformer)
-    if device in network.load_switches:
-        return frozenset(network.load_section[list(network.load_switches[device])].tolist())
-    unit = network.generators.get(device) or network.sources.get(device) or network.capacitors[device]
-    return frozenset({int(network.bus_section[unit.bus])})

@@ -1,12 +1,12 @@
 """Putting the next command, and the rest of the transfer that it belongs to, before the interlocks."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cache, partial
 
 import numpy as np
 
-from gridmend.control.memory import Memory
+from gridmend.control.memory.whole import Memory
 from gridmend.control.safety import interlocks
 from gridmend.control.safety.constraints import Constraints
 from gridmend.control.telemetry.state_estimate import StateEstimate, after, is_unfinished
@@ -14,6 +14,7 @@ from gridmend.grid.flow import Flow
 from gridmend.grid.operating_limits import LOADING_TOLERANCE, VOLTAGE_TOLERANCE_PU, is_beyond
 from gridmend.grid.state import GridState
 from gridmend.grid.steps import Step
+from gridmend.grid.topology import newly_live
 
 # The planner works up to the limits' tolerances, in another engine. Half of what the rules allow beyond those is
 # for the difference between the two.
@@ -31,6 +32,7 @@ class Intent:
 class InterlockResult:
     refusal: interlocks.Refusal | None
     flow: Flow | None  # after the first step, if that changes it
+    evidence: dict[str, str] = field(default_factory=dict)  # for each section that the first step energizes
 
 
 class Interlocking:
@@ -41,6 +43,7 @@ class Interlocking:
     def check(self, intents: Iterable[Intent], constraints: Constraints, relieving: bool) -> InterlockResult:
         """A transfer is checked to its end, so that no load is dropped for one that could not finish."""
         estimate = self._estimate
+        constraints = replace(constraints, unproven=constraints.unproven | self._memory.findings.awaited)
         steps, states = transfer(estimate.state, intents)
         is_idle = len(steps) == 1 and _is_dead(
             steps[0], estimate.state
@@ -68,7 +71,12 @@ class Interlocking:
             if refusal := interlocks.refusal(move):
                 return InterlockResult(refusal, None)
             before, last_moved_s = state, step.at_s
-        return InterlockResult(None, None if is_idle else flow(0))
+        return InterlockResult(None, None if is_idle else flow(0), self._evidence_for(states[0]))
+
+    def _evidence_for(self, state: GridState) -> dict[str, str]:
+        network, evidence = state.network, self._memory.findings.evidence()
+        energized = sorted(newly_live(network, self._estimate.state.supply, state.supply))
+        return {network.sections[one].name: evidence.get(one, "it is dead in the normal state") for one in energized}
 
 
 def transfer(state: GridState, intents: Iterable[Intent]) -> tuple[list[Step], list[GridState]]:

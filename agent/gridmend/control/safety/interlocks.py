@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from gridmend.control.safety.constraints import Constraints
 from gridmend.grid.state import GridState
 from gridmend.grid.steps import Step
-from gridmend.grid.topology import Supply, trace
+from gridmend.grid.topology import Supply, newly_live, trace
 
 _ROUNDING_S = 1e-6
 
@@ -69,6 +69,11 @@ def faulted_section(move: Move) -> str | None:
     return _energizes(move, move.before.supply, move.after.supply, move.constraints.suspect, "faulted")
 
 
+def no_evidence(move: Move) -> str | None:
+    """Nothing says that the section is faulted, and nothing shows that it is sound."""
+    return _energizes(move, move.before.supply, move.after.supply, move.constraints.unproven, "unproven")
+
+
 def hot_line_tag(move: Move) -> str | None:
     return _energizes(move, move.before.supply, move.after.supply, move.constraints.hot, "tagged")
 
@@ -83,13 +88,13 @@ def loop(move: Move) -> str | None:
 
 
 def unknown_position(move: Move) -> str | None:
-    """The last three again, with every switch and generator of unknown position taken as closed or running."""
+    """Sections and loops again, with each switch or generator of unknown position taken as closed or running."""
     network, constraints = move.before.network, move.constraints
     switches, units = constraints.unknown & network.switches.keys(), constraints.unknown & network.generators.keys()
     if not move.closes or (switches <= move.after.closed and units <= move.after.started):
         return None
     before, after = (trace(network, s.closed | switches, s.started | units, s.lost) for s in (move.before, move.after))
-    hazards = constraints.suspect | constraints.hot | constraints.switched_out
+    hazards = constraints.suspect | constraints.unproven | constraints.hot | constraints.switched_out
     if _energizes(move, before, after, hazards, "") or (
         _makes_loop(move, before, after) and after.loops & constraints.unknown
     ):
@@ -133,6 +138,7 @@ INTERLOCKS: tuple[Callable[[Move], str | None], ...] = (
     close_that_tripped,
     spacing,
     faulted_section,
+    no_evidence,
     hot_line_tag,
     loop,
     unknown_position,
@@ -158,7 +164,7 @@ def refusal(move: Move) -> Refusal | None:
 
 def _energizes(move: Move, before: Supply, after: Supply, sections: Collection[int], kind: str) -> str | None:
     network = move.before.network
-    hit = sorted(set(network.zone_section[after.live & ~before.live].tolist()).intersection(sections))
+    hit = sorted(newly_live(network, before, after).intersection(sections))
     return f"it energizes the {kind} section of {network.sections[hit[0]].name}" if hit else None
 
 

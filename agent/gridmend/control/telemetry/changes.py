@@ -4,15 +4,17 @@ It compares positions and needs no stream of events, so one piece of code serves
 lost messages, and for the first snapshot after a restart.
 """
 
+import math
 from dataclasses import dataclass
 
-from gridmend.control.memory import Memory
+from gridmend.control.memory.whole import Memory
 from gridmend.control.recorder import Recorder
 from gridmend.control.settings import Settings
 from gridmend.control.telemetry.link import FieldLink
 from gridmend.control.telemetry.points import Points
 from gridmend.control.telemetry.state_estimate import StateEstimate
 from gridmend.grid.steps import Action
+from gridmend.grid.topology import switches_behind
 
 DEFAULT_SETTLE_S = 2.0
 _VERBS: dict[str, tuple[Action, Action]] = {
@@ -45,6 +47,7 @@ class Changes:
         self.since_s = 0.0  # when the changes that it last gave out, or is holding, began
         self._pending: tuple[list[Change], float] = ([], 0.0)  # and when they were last added to
         self._reclosing: set[str] = set()
+        self.reclosed_s = -math.inf  # when a recloser last closed again by itself
         self._answers = 0  # how many polls had been answered when they began
 
     @property
@@ -52,6 +55,11 @@ class Changes:
         if self._settings.settle_s is None:
             return 0.0 if self._link.simulated else DEFAULT_SETTLE_S
         return self._settings.settle_s
+
+    @property
+    def lead_s(self) -> float:
+        """How long before the word of a trip one of its flags may come."""
+        return max(self.settle_s, DEFAULT_SETTLE_S)
 
     def take(self) -> list[Change] | None:
         """None while the points of one event may still be coming, or a recloser may yet hold."""
@@ -127,14 +135,20 @@ class Changes:
         recorder, status, switches = self._recorder, self._points.status, self._network.switches
         opened = [change.device for change in foreign if change.action == "open" and change.device in switches]
         is_explained = not opened or any(change.action == "trip" for change in foreign)
-        flagged = not is_explained and any(point.flag_since(self.since_s) for point in status.values())
-        reclosing = {name for name in opened if status[name].reclosing or (flagged and switches[name].protective)}
+        reclosing = {name for name in opened if status[name].reclosing or (not is_explained and self._is_flagged(name))}
         for name in sorted(reclosing - self._reclosing):
             recorder.notice("trip", f"{name} has opened on a fault. Waiting for it to reclose or lock out.", name)
         for name in sorted(self._reclosing - reclosing):
             if status[name].closed:
                 recorder.notice("reclosed", f"{name} has reclosed and holds.", name)
-                if not foreign:
-                    self._points.spend_flags()
+                self.reclosed_s = status[name].closed_s
         self._reclosing = reclosing
         return reclosing
+
+    def _is_flagged(self, switch: str) -> bool:
+        """Whether it can trip, and its own flag or one behind it rose as it opened."""
+        status, earliest_s = self._points.status, self._points.status[switch].opened_s - self.lead_s
+        if not self._network.switches[switch].protective or earliest_s == -math.inf:
+            return False
+        behind = switches_behind(self._network, self._estimate.state.supply, switch)
+        return any(status[name].flag.rose_s >= earliest_s for name in (switch, *behind))

@@ -14,6 +14,7 @@ from gridmend.control.recorder import Recorder
 
 RETRY_S = 2.0
 CURRENT_S = 0.5  # a command rests on telemetry no older than this
+MOST_POLLED = 1000
 _REMEMBERED = 64
 
 
@@ -38,6 +39,11 @@ class FieldLink:
     @property
     def is_current(self) -> bool:
         return self.in_sync and self._recorder.now_s - self.heard_s <= CURRENT_S
+
+    @property
+    def has_just_answered(self) -> bool:
+        """A field that reports by exception may have lost a change without knowing it. A poll brings that out."""
+        return self.simulated or self._recorder.now_s - self.answered_s <= self.round_trip_s + CURRENT_S
 
     @property
     def retry_s(self) -> float:
@@ -92,7 +98,7 @@ class FieldLink:
         self._requests[request_id] = self._asked_s = recorder.now_s
         if len(self._requests) > _REMEMBERED:
             del self._requests[next(iter(self._requests))]
-        names = tuple(dict.fromkeys(devices))
+        names = tuple(dict.fromkeys(devices))[:MOST_POLLED]
         recorder.counters["polls" if names else "snapshots"] += 1
         recorder.outbox.append(SnapshotRequest(**recorder.header(), request_id=request_id, devices=names, loads=False))
 

@@ -10,6 +10,7 @@ from gridmend.control.recorder import Recorder
 from gridmend.control.telemetry.points import Points
 from gridmend.control.telemetry.state_estimate import StateEstimate
 from gridmend.grid.operating_limits import is_beyond
+from gridmend.grid.state import GridState
 
 SAMPLE_S = 5.0
 OVER_VOLTAGE_PU, OVER_LOADING = 0.003, 0.01  # less than this is within what the meters can tell
@@ -88,28 +89,22 @@ class LoadMonitor:
         return self._points.status[source].closed is None or source in self._inferred
 
     def assume_supply(self, source: str, has_supply: bool) -> None:
-        self._points.status[source].closed = has_supply
-        self._points.touched.add(source)
+        self._points.infer(source, has_supply, self._dark_since.get(source, self._recorder.now_s))
         self._inferred.add(source)
         self._dark_since.pop(source, None)
 
     def _readings_under(self, source: str) -> list[float]:
         """Of the metered switches that this source feeds, or would, and that have load behind them."""
-        state = self._estimate.state
-        if source in state.lost:
-            state = state.moved(False, lost=state.lost - {source})
-        network, supply = state.network, state.supply
-        zone_kw = np.bincount(network.load_zones[:, 0], network.load_kw * state.served)
-        behind_kw: defaultdict[str, float] = defaultdict(float)
-        for zone in np.flatnonzero(zone_kw).tolist():
-            if supply.source[zone] == source:
-                for name, _ in supply.upstream(zone):
-                    behind_kw[name] += zone_kw[zone]
-        readings = {name: kw for name, kw in self._points.kw.items() if behind_kw[name] > SOME_LOAD_KW}
+        state, points = self._estimate.state, self._points
+        is_lost = source in state.lost
+        behind_kw = load_behind(state.moved(False, lost=state.lost - {source}) if is_lost else state, source)
+        # A feeder that has no reading may be live, and one whose breaker cannot be seen may have tripped.
+        heads = [name for name in self._estimate.heads if behind_kw[name] > SOME_LOAD_KW]
+        if not is_lost and not all(name in points.kw and points.status[name].good for name in heads):
+            return []
+        readings = {name: kw for name, kw in points.kw.items() if behind_kw[name] > SOME_LOAD_KW}
         # A zero may be left over from before the last switching.
-        return [
-            kw if name in self._points.fresh or self._estimate.state.lost else math.inf for name, kw in readings.items()
-        ]
+        return [kw if name in points.fresh or state.lost else math.inf for name, kw in readings.items()]
 
     def _announce(self) -> None:
         loads, network = self._estimate.loads, self._estimate.network
@@ -138,3 +133,15 @@ class LoadMonitor:
             self._relieved |= excess
             self._recorder.notice("overload", f"The measurements put {worse[0]}.", level="alarm")
         return bool(worse)
+
+
+def load_behind(state: GridState, source: str | None = None) -> defaultdict[str, float]:
+    """The normal kW that each switch carries, from one source or from any."""
+    network, supply = state.network, state.supply
+    zone_kw = np.bincount(network.load_zones[:, 0], network.load_kw * state.served)
+    behind_kw: defaultdict[str, float] = defaultdict(float)
+    for zone in np.flatnonzero(zone_kw).tolist():
+        if source in (None, supply.source[zone]):
+            for name, _ in supply.upstream(zone):
+                behind_kw[name] += zone_kw[zone]
+    return behind_kw

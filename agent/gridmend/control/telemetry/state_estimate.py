@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from gridmend.control.memory import Memory, SavedGrid
+from gridmend.control.memory.whole import Memory, SavedGrid
 from gridmend.control.telemetry.load_estimate import LoadEstimate
 from gridmend.control.telemetry.points import DevicePoints
 from gridmend.grid.flow import Controls, Flow
@@ -13,7 +13,7 @@ from gridmend.grid.opendss.power_flow import PowerFlow
 from gridmend.grid.operating_limits import OperatingLimits, Violation
 from gridmend.grid.state import GridState
 from gridmend.grid.steps import Step
-from gridmend.grid.topology import feeder_heads
+from gridmend.grid.topology import feeder_heads, newly_live
 
 
 class StateEstimate:
@@ -42,12 +42,39 @@ class StateEstimate:
         self._catch_up()
         return self._limits
 
+    @property
+    def dark_sections(self) -> frozenset[int]:
+        """Those with a phase that is dead now, and live in the normal state."""
+        return newly_live(self.network, self.state.supply, self.normal.supply)
+
+    def restore(self, memory: Memory) -> None:
+        """Go on from another agent's estimate."""
+        self.state = memory.grid.state(self.normal) if memory.grid else self.normal
+        self.loads = LoadEstimate(self.network, memory.scales, memory.cold_peak)
+        self._solved = self._scaled_normal = None
+        self._unfollowed = (self.state, Controls({}, {}), True)
+
+    def advance(self, now_s: float) -> None:
+        self.state = self.state.at(now_s)
+
+    def apply(self, step: Step, for_good: bool) -> None:
+        self.state = after(self.state, step, for_good)
+
+    def begin_fault(self) -> None:
+        self.state = self.state.new_event(fault=True)
+
+    def begin_repair(self) -> None:
+        self.state = self.state.new_event()
+
     def save(self, memory: Memory) -> None:
         memory.grid = SavedGrid.of(self.state, self.normal)
         memory.scales, memory.cold_peak = self.loads.scales, self.loads.curve.peak
 
     def solve(self, state: GridState, start: Controls | None = None) -> Flow:
         return self._power_flow.solve(state, self.loads.demand(state), start or self.controls)
+
+    def uncorrected_flow(self) -> Flow:
+        return self._power_flow.solve(self.state, self.state.demand(), self.controls)
 
     def flow(self) -> Flow:
         """Of the present state."""

@@ -1,14 +1,17 @@
-"""All that must outlive the process. The journal stores it in the same transaction as each command."""
+"""The agent's memory as a whole."""
 
 import hashlib
 from dataclasses import replace
 from typing import Literal, Self
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict
+from pydantic import BaseModel
 
-from gridmend.bus.messages.agent import Mode, TagView
-from gridmend.bus.messages.field import Command, OutageReport
+from gridmend.bus.messages.agent import Mode
+from gridmend.bus.messages.field import Command
+from gridmend.control.memory import STORED
+from gridmend.control.memory.findings import Findings
+from gridmend.control.memory.restrictions import Restrictions
 from gridmend.grid.network import Network
 from gridmend.grid.state import GridState
 from gridmend.grid.steps import Step
@@ -19,23 +22,10 @@ _MASKS = ("served", "outaged", "blinking", "blinked", "restored")
 _TIMES = ("changed_at_s", "out_s", "der_ready_s")
 
 
-class Stored(BaseModel):
-    model_config = ConfigDict(ser_json_inf_nan="constants")
-
-
-class Incident(Stored):
-    """One fault, as the sections that may hold it."""
-
-    sections: set[int]
-    across: set[int] = set()  # of those, the ones beyond an open switch: no fault inside them explains the trip
-    field_s: float  # when it happened, on the field's clock
-    branch: str | None = None  # known only if an outage system has located it
-    flagged: bool = True  # false if it is suspect only for want of a flag, beside a fault that the flags do show
-    never_close: set[str] = set()  # each was closed onto it
-
-
-class Sent(Stored):
+class Sent(BaseModel):
     """The one command in flight."""
+
+    model_config = STORED
 
     command: Command
     plan: str
@@ -53,8 +43,10 @@ class Sent(Stored):
         return Step(at_s, self.command.action, self.command.device, self.command.value)
 
 
-class SavedGrid(Stored):
+class SavedGrid(BaseModel):
     """Positions and outage times. An array is stored as the entries that differ from the normal state's."""
+
+    model_config = STORED
 
     positions: dict[str, list[str]]
     held: dict[str, int]
@@ -80,22 +72,26 @@ class SavedGrid(Stored):
         return replace(normal, supply=supply, held=self.held, forced=self.forced, **fields)
 
 
-class Memory(Stored):
-    version: Literal[1] = 1
+class Memory(BaseModel):
+    model_config = STORED
+
+    version: Literal[2] = 2
     model: str  # a fingerprint, because sections and loads go by index
+    revision: int = 0  # counts the decisions of whichever agent was in charge
+    following: bool = False  # another agent has been in charge since this one last was
     at_s: float | None = None
     grid: SavedGrid | None = None
     scales: list[float] | None = None
     cold_peak: float | None = None
+    flags: dict[str, bool] = {}  # each flag's last good reading
+    heard_s: float | None = None  # up to when it had heard the field
 
     configured_mode: Mode  # as given at the last start. A different one overrides the operator's.
     mode: Mode
-    stopped: bool = False
-    tags: list[TagView] = []
+    restrictions: Restrictions = Restrictions()
 
-    incidents: list[Incident] = []
+    findings: Findings = Findings()
     lockouts: set[str] = set()  # those already located
-    reports: dict[str, OutageReport] = {}  # the outage system's last word on each branch
     manual: dict[str, set[int]] = {}  # devices that somebody else moved, and the sections which that left dead
     failed: dict[str, str] = {}  # devices not to command again, and why
     doubted: set[str] = set()  # those of them whose reported position cannot be believed
@@ -104,6 +100,10 @@ class Memory(Stored):
     sent: Sent | None = None
     last_moved_s: float | None = None
     transfer: list[Step] = []  # what has been done of a transfer that is under way
+
+    @property
+    def stopped(self) -> bool:
+        return self.restrictions.stopped
 
 
 def fingerprint(network: Network) -> str:

@@ -1,0 +1,87 @@
+"""Turning a command into a write, at most once, and telling when the device has followed."""
+
+from gridmend.bus.messages.base import Author
+from gridmend.bus.messages.field import Command, CommandResult, Outcome, Refusal
+from gridmend.bus.pointmap.point import Point
+from gridmend.bus.pointmap.point_map import PointMap
+from gridmend.bus.pointmap.table import PointTable
+
+REMEMBERED_IDS = 4096
+
+
+class ControlOutputs:
+    def __init__(self, point_map: PointMap, table: PointTable, author: Author) -> None:
+        self._map, self._table, self._author = point_map, table, author
+        self.under_way: dict[str, Command] = {}
+        self._answers: dict[str, tuple[Outcome, Refusal | None, str]] = {}
+        self._arrived: list[Command] = []
+        self._writes: list[tuple[str, str]] = []
+
+    def obey(self, now_s: float, command: Command, has_untold_change: bool) -> CommandResult:
+        if earlier := self._answers.get(command.command_id):
+            return self._result(now_s, command, *earlier, repeat=True)
+        device = self._map.network.find(command.device) or ""
+        point, value = self._output(device, command)
+        if command.field_session not in (None, self._author.session):
+            return self._result(now_s, command, "refused", "restarted", "The gateway has restarted.")
+        if now_s > command.expires_s:
+            return self._result(now_s, command, "refused", "expired", "It arrived after its expiry.")
+        if not device or point is None:
+            return self._result(now_s, command, "refused", "invalid", "The point map has no such command.")
+        if has_untold_change:
+            return self._result(now_s, command, "refused", "busy", "The field has changed since the last telemetry.")
+        if self._table.status(device).local:
+            return self._result(now_s, command, "refused", "local", "The device is in local control.")
+        details = {"device": device, "action": command.action, "id": command.command_id}
+        self._writes.append((point.address, point.write(value, **details, expires_s=f"{command.expires_s:.3f}")))
+        self.under_way[device] = command
+        return self._result(now_s, command, "accepted")
+
+    def hear(self, device: str) -> bool:
+        """A status point of this device has come. True if that ends a command."""
+        command = self.under_way.get(device)
+        if command is None or not self._has_arrived(device, command):
+            return False
+        self._arrived.append(self.under_way.pop(device))
+        return True
+
+    def take_results(self, now_s: float) -> list[CommandResult]:
+        arrived, self._arrived = self._arrived, []
+        return [self._result(now_s, command, "done") for command in arrived]
+
+    def take_writes(self) -> list[tuple[str, str]]:
+        writes, self._writes = self._writes, []
+        return writes
+
+    def _output(self, device: str, command: Command) -> tuple[Point | None, bool | int]:
+        if command.value is not None:
+            return self._map.find(device, "tap_command"), command.value
+        if command.action == "release":
+            return self._map.find(device, "release_command"), True
+        if (command.action in ("start", "stop")) != (device in self._map.network.generators):
+            return None, False
+        on = command.action in ("close", "start")
+        pulse = self._map.find(device, "close_command" if on else "open_command")
+        return (pulse, True) if pulse else (self._map.find(device, "command"), on)
+
+    def _has_arrived(self, device: str, command: Command) -> bool:
+        status = self._table.status(device)
+        if command.action == "release":
+            return status.quality == "good" and status.held is False
+        wanted = (None, command.value) if command.action == "set" else (command.action in ("close", "start"), None)
+        return status.quality == "good" and (status.closed, status.tap) == wanted and status.held is not False
+
+    def _result(
+        self,
+        now_s: float,
+        command: Command,
+        outcome: Outcome,
+        refusal: Refusal | None = None,
+        text: str = "",
+        repeat: bool = False,
+    ) -> CommandResult:
+        self._answers[command.command_id] = (outcome, refusal, text)
+        if len(self._answers) > REMEMBERED_IDS:
+            del self._answers[next(iter(self._answers))]
+        answer = {"command_id": command.command_id, "device": command.device, "outcome": outcome, "refusal": refusal}
+        return CommandResult.model_validate(answer | {"text": text, "repeat": repeat, **self._author.header(now_s)})

@@ -1,0 +1,125 @@
+"""Asking the field to send its points again, and noticing which of them do not come."""
+
+import math
+from collections import Counter
+from collections.abc import Collection
+from dataclasses import dataclass
+
+from gridmend.bus.messages.field import SnapshotRequest
+from gridmend.bus.pointmap.point import ANALOGS, Point
+from gridmend.bus.pointmap.point_map import PointMap
+from gridmend.bus.pointmap.table import REPEAT_S, PointTable
+
+ANSWER_S = 3.0  # how long a snapshot or a poll waits for a point
+SETTLE_S = 0.25  # a position, its lockout and the flags come one by one, and mean something only together
+INTEGRITY_S = 60.0  # a change that was lost on its way is found by then
+AGAIN_S = 5.0  # after a point has failed to answer
+MOST_WAITING = 64
+
+
+@dataclass(eq=False)
+class Question:
+    request: SnapshotRequest | None  # None for an integrity poll
+    asked_s: float
+    devices: Collection[str]
+    unheard: set[Point]
+    heard_s: float = -math.inf  # when the last point came
+
+    @property
+    def due_s(self) -> float:
+        """A long answer is waited for while its points keep coming."""
+        if self.unheard:
+            return max(self.asked_s + ANSWER_S, self.heard_s + REPEAT_S)
+        return max(self.asked_s, self.heard_s + SETTLE_S)
+
+
+class Polling:
+    def __init__(self, point_map: PointMap, table: PointTable) -> None:
+        self._map, self._table = point_map, table
+        self._refresh = point_map.find("", "refresh")
+        self._devices = (*point_map.network.commandable, *point_map.network.sources)
+        self._statuses = {point for point in table.readings if point.quantity not in ANALOGS and self._answers(point)}
+        self._questions: list[Question] = []
+        self._misses = Counter[Point]()
+        self._next_s = math.inf  # of an integrity poll
+        self._write: tuple[str, str] | None = None
+        self.can_refresh = self._refresh is not None
+        self.refreshes = 0
+        self.flags: set[Point] = set()  # polled for, and to be told as soon as they are next read
+
+    @property
+    def wake_s(self) -> float:
+        return min([self._next_s, *(question.due_s for question in self._answerable)])
+
+    def is_answering(self, now_s: float) -> bool:
+        """Whether what comes now may be the answer to a refresh."""
+        return now_s <= self._table.refreshed_s + ANSWER_S
+
+    def ask(self, now_s: float, request: SnapshotRequest, under_command: Collection[str]) -> None:
+        """Wait for points to be sent anew: all if the field can be asked, or else the positions under command."""
+        point_map, readings = self._map, self._table.readings
+        named = {point_map.network.find(name) for name in request.devices}
+        devices = [name for name in self._devices if name in named or not request.devices]
+        flags = {point for name in devices if (point := point_map.find(name, "fault_flag"))}
+        unheard = {point for name in devices if name in under_command and (point := point_map.position(name))}
+        if self.can_refresh:
+            unheard |= {
+                point for point in (*map(point_map.position, devices), *flags) if point and self._answers(point)
+            }
+        if request.devices:
+            self.flags |= flags
+            unheard -= {point for point in flags if readings[point].quality != "good"}
+        else:
+            unheard |= {point for point, reading in readings.items() if reading.quality != "good"}
+        self._questions = [*self._questions[1 - MOST_WAITING :], Question(request, now_s, devices, unheard)]
+        self.refresh(now_s)
+
+    def hear(self, point: Point, now_s: float) -> None:
+        self._misses.pop(point, None)
+        for question in self._questions:
+            if point in question.unheard:
+                question.unheard.remove(point)
+                question.heard_s = now_s
+
+    def refresh(self, now_s: float) -> None:
+        if self._refresh:
+            self._write = (self._refresh.address, self._refresh.write(True))
+            self._table.refreshed_s, self.refreshes = now_s, self.refreshes + 1
+
+    def refresh_soon(self, at_s: float) -> None:
+        self._next_s = min(self._next_s, at_s) if self.can_refresh else math.inf
+
+    def tend(self, now_s: float) -> None:
+        if now_s >= self._next_s:
+            self._next_s = now_s + INTEGRITY_S
+            others = [question for question in self._questions if question.request]
+            self._questions = [*others, Question(None, now_s, (), set(self._statuses))]
+            self.refresh(now_s)
+
+    def take_answered(self, now_s: float) -> tuple[list[Question], set[Point]]:
+        """The requests that are to be answered now, and the points that have just become stale for not coming."""
+        ready = [question for question in self._answerable if now_s >= question.due_s]
+        self._questions = [question for question in self._questions if question not in ready]
+        stale = set()
+        for question in ready:
+            for point in question.unheard:
+                self._misses[point] += 1
+                if self._misses[point] <= 2:
+                    self.refresh_soon(now_s + AGAIN_S)
+                # One message of an integrity poll may be lost without harm.
+                is_missed = question.request is not None or self._misses[point] > 1
+                if is_missed and self._table.doubt(point, "it did not come when it was asked for", question.asked_s):
+                    stale.add(point)
+        return [question for question in ready if question.request], stale
+
+    def take_write(self) -> list[tuple[str, str]]:
+        write, self._write = self._write, None
+        return [write] if write else []
+
+    def _answers(self, point: Point) -> bool:
+        return bool(point.address) and not self._table.is_vouched_for(point)
+
+    @property
+    def _answerable(self) -> list[Question]:
+        """A field that has gone quiet gives no answer: what is remembered of it must not pass for news."""
+        return [question for question in self._questions if self._table.heard_s >= question.asked_s - ANSWER_S]

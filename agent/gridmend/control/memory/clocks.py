@@ -1,0 +1,38 @@
+"""Putting another agent's memory on this one's clock."""
+
+from dataclasses import replace
+
+from gridmend.control.memory.whole import Memory
+
+_GRID_TIMES = ("changed_at_s", "der_ready_s")
+_TRIP_TIMES = ("began_s", "last_shot_s", "seen_s", "located_s", "quiet_s")
+_SENT_TIMES = ("expiry_s", "verdict_s", "done_s", "moved_s")
+
+
+def shift(memory: Memory, by_s: float, field_by_s: float) -> None:
+    """Add `by_s` to each time on the agent's clock, and `field_by_s` to each on the field's."""
+    findings = memory.findings
+    _add(memory, ("at_s", "heard_s", "last_moved_s"), by_s)
+    memory.transfer = [replace(step, at_s=step.at_s + by_s) for step in memory.transfer]
+    if grid := memory.grid:
+        for name in _GRID_TIMES:
+            grid.arrays[name] = {index: at_s + by_s for index, at_s in grid.arrays[name].items()}
+    if sent := memory.sent:
+        _add(sent, _SENT_TIMES, by_s)
+        sent.command = sent.command.model_copy(update={"time_s": sent.command.time_s + by_s})
+    for trip in findings.trips:
+        _add(trip, _TRIP_TIMES, by_s)
+        trip.field_s += field_by_s
+    for fault in findings.faults:
+        fault.field_s += field_by_s
+    findings.on_trial_s = {section: at_s + by_s for section, at_s in findings.on_trial_s.items()}
+    findings.spent_s = {name: at_s + by_s for name, at_s in findings.spent_s.items()}
+    findings.dead_since_s = {section: at_s + field_by_s for section, at_s in findings.dead_since_s.items()}
+    for branch, report in findings.reports.items():
+        findings.reports[branch] = report.model_copy(update={"at_s": report.happened_s + field_by_s})
+
+
+def _add(record: object, names: tuple[str, ...], by_s: float) -> None:
+    for name in names:
+        if (at_s := getattr(record, name)) is not None:
+            setattr(record, name, at_s + by_s)

@@ -1,0 +1,147 @@
+"""Two agents in one area: each holds what the other knows, or else does not energize.
+
+Tags, stops and lower modes are pooled at once, in both directions. The rest of the memory of the agent in charge is
+kept aside, and at a takeover this agent goes on from it, just as it would from its own journal after a restart.
+"""
+
+import math
+from dataclasses import dataclass
+
+from gridmend.bus.messages.agent import Handover, Status
+from gridmend.control.location.evidence import Evidence
+from gridmend.control.memory.clocks import shift
+from gridmend.control.memory.upgrade import placed_on, with_id
+from gridmend.control.memory.whole import Memory
+from gridmend.control.recorder import Recorder
+from gridmend.control.telemetry.link import RETRY_S, FieldLink
+from gridmend.control.telemetry.state_estimate import StateEstimate
+
+ABSENT_S = 60.0  # an agent that has been silent for this long is told nothing more
+# The parts of the memory that are about the grid, and not about one agent:
+_TAKEN_OVER = (
+    "grid", "scales", "cold_peak", "heard_s", "findings", "lockouts", "manual",
+    "failed", "doubted", "repaired", "sent", "last_moved_s", "transfer",
+)  # fmt: skip
+
+
+@dataclass(frozen=True)
+class _Received:
+    memory: Memory
+    message: Handover
+    shift_s: float  # from the sender's clock to this agent's
+
+
+class Standby:
+    def __init__(
+        self, recorder: Recorder, memory: Memory, link: FieldLink, estimate: StateEstimate, evidence: Evidence
+    ) -> None:
+        self._recorder, self._memory, self._link = recorder, memory, link
+        self._estimate, self._evidence, self._network = estimate, evidence, estimate.network
+        self._held: _Received | None = None
+        self._leader: Status | None = None  # the last word of the agent in charge
+        self._peer_s = self._told_s = -math.inf
+        self._told: object = None
+        self._is_owed = False
+
+    @property
+    def revision(self) -> int:
+        """Of the newest memory that it holds."""
+        return max(self._memory.revision, self._held.memory.revision if self._held else 0)
+
+    def hear_status(self, status: Status, in_charge: bool) -> None:
+        memory, self._peer_s = self._memory, self._recorder.now_s
+        if status.revision is not None:
+            has_other_tags = {tag.id for tag in status.tags} != {tag.id for tag in memory.restrictions.tags}
+            self._is_owed |= status.revision < self.revision or has_other_tags or status.stopped != memory.stopped
+            if in_charge and status.revision > memory.revision:
+                memory.revision = status.revision + 1
+        is_older = self._leader and self._leader.session == status.session and self._leader.sequence > status.sequence
+        if status.in_charge and not in_charge and not is_older:
+            self._leader = status
+            mode = memory.restrictions.cap(memory.configured_mode, status.mode)
+            if (memory.following, memory.mode) != (True, mode):
+                memory.following, memory.mode = True, mode
+                self._recorder.record("followed", leader=status.sender)
+
+    def hear_handover(self, message: Handover, in_charge: bool) -> None:
+        memory = self._memory
+        try:
+            theirs = Memory.model_validate_json(message.memory)
+        except ValueError:  # from another release. Its status still gives the tags
+            self._recorder.counters["handovers_refused"] += 1
+            return
+        shift_s = self._recorder.now_s - message.time_s
+        theirs.restrictions.tags = [
+            placed_on(self._network, tag.model_copy(update={"since_s": tag.since_s + shift_s}))
+            for tag in theirs.restrictions.tags
+        ]
+        if memory.restrictions.pool(theirs.restrictions):
+            memory.mode = memory.restrictions.cap(memory.mode)
+            self._recorder.record("followed", leader=message.sender)
+        if not in_charge and not theirs.following and theirs.model == memory.model and theirs.revision > self.revision:
+            if self._held and self._held.message.session == message.session:
+                shift_s = min(shift_s, self._held.shift_s)  # the message that was least delayed is the best measure
+            self._held = _Received(theirs, message, shift_s)
+
+    def tell(self, in_charge: bool) -> None:
+        """Call this once the journal has the memory. It goes out on each change, and again to one who lacks it."""
+        recorder, memory = self._recorder, self._memory
+        if recorder.now_s > self._peer_s + ABSENT_S:
+            return
+        news = (memory.revision, [tag.id for tag in memory.restrictions.tags], list(memory.restrictions.orders))
+        if news != self._told or (self._is_owed and recorder.now_s >= self._told_s + RETRY_S):
+            self._told, self._told_s, self._is_owed = news, recorder.now_s, False
+            link = {"field_session": self._link.session, "field_offset_s": self._link.offset_s}
+            fields = {"in_charge": in_charge, "memory": memory.model_dump_json(), **link, **recorder.header()}
+            recorder.outbox.append(Handover.model_validate(fields))
+
+    def take_over(self) -> bool:
+        """This agent has just come into charge. True if it has replaced its memory, and so needs a new snapshot."""
+        memory, held, leader = self._memory, self._held, self._leader
+        was_following, memory.following, self._held, self._leader = memory.following, False, None, None
+        if held:
+            self._adopt(held)
+        if leader and (leader.revision is None or leader.revision > memory.revision):
+            self._make_do_with(leader)
+        elif was_following and not leader and not held:
+            self._evidence.forget()
+            memory.restrictions.order(self._recorder.new_id("stop"), "stop")
+            self._alarm(
+                "Stopped: this agent was on standby before it restarted, and has not heard the other since. "
+                "Check the tags, and set a mode."
+            )
+        return held is not None
+
+    def _adopt(self, held: _Received) -> None:
+        memory, theirs, link = self._memory, held.memory, self._link
+        is_same_field = held.message.field_session == link.session
+        field_by_s = 0.0 if is_same_field else held.shift_s + link.offset_s - held.message.field_offset_s
+        shift(theirs, held.shift_s, field_by_s)
+        for name in (*_TAKEN_OVER, "revision"):
+            setattr(memory, name, getattr(theirs, name))
+        memory.mode = memory.restrictions.cap(memory.mode, theirs.mode)
+        self._estimate.restore(memory)
+        self._recorder.record("followed", leader=held.message.sender)
+        self._evidence.resume()
+
+    def _make_do_with(self, leader: Status) -> None:
+        """Its last status is newer than any handover. That says what is barred, but not what is sound."""
+        network, memory = self._network, self._memory
+        memory.revision = leader.revision or memory.revision
+        for tag in leader.tags:
+            memory.restrictions.place(placed_on(network, with_id(tag)))
+        if leader.stopped and not memory.stopped:
+            memory.restrictions.order(self._recorder.new_id("stop"), "stop")
+        left_alone = leader.unavailable.keys() & set(network.commandable) - {*leader.never_close}
+        memory.failed |= {name: leader.unavailable[name] for name in sorted(left_alone)}
+        self._evidence.forget()
+        suspect = {number for number, section in enumerate(network.sections) if section.name in leader.suspect}
+        if unknown := suspect - memory.findings.suspect:
+            why = "it was suspect to the agent that was in charge"
+            self._evidence.suspect(unknown, why, self._recorder.now_s + self._link.offset_s)
+        self._evidence.resume()
+        if self._estimate.dark_sections:
+            self._alarm("This agent lacks the last decisions of the other. What is dead stays so until it is cleared.")
+
+    def _alarm(self, text: str) -> None:
+        self._recorder.notice("lease", text, level="alarm")
