@@ -4,6 +4,7 @@ from collections.abc import Callable
 from random import Random
 from typing import Any
 
+from benchmarks.campaign.habits import draw_habits
 from benchmarks.campaign.people import Approver, FaultyPlanner
 from benchmarks.campaign.world import Engines, Notebook, Seat, Weather, World
 from gridmend.bus.messages.operator import SetMode, Stop, Tag, Untag
@@ -41,6 +42,8 @@ class Storm:
         self.faults, self._random = list(self._events), Random(f"storm {seed}")
 
     def build(self) -> World:
+        if has_gateway := self.seed % 2 == 1:
+            self.troubles.append("gateway")
         self._draw_devices()
         self._draw_grid()
         self._draw_field()
@@ -56,6 +59,9 @@ class Storm:
             weather if self._has("bad network", 0.3) else None,
             self.seed,
         )
+        if has_gateway:
+            lines = [self.faults[0]["device"], *self._near_lines[:1]]
+            world.add_gateway(draw_habits(random, self._has, self._near, lines, FIRST_FAULT_S, self._soon))
         self._draw_agents(world)
         self._draw_operator(world)
         return world
@@ -155,7 +161,7 @@ class Storm:
             self._tables["cold_load"] = {"peak": self._network.case.cold_load.peak * random.uniform(1, 1.25)}
         if self._has("noise", 0.1):
             telemetry["noise"] = 0.01
-        if self._has("minimal telemetry", 0.12):
+        if "gateway" not in self.troubles and self._has("minimal telemetry", 0.12):
             telemetry["points"] = "minimal"
         if self._has("delay and travel", 0.15):
             telemetry["delay_s"] = random.choice([0.2, 1.0])
@@ -164,7 +170,7 @@ class Storm:
     def _draw_agents(self, world: World) -> None:
         random = self._random
         mode = "advisory" if self._has("advisory", 0.15) else "shadow" if self._has("shadow", 0.02) else "auto"
-        is_pair = self._has("two agents", 0.1)
+        is_pair = self._has("two agents", 0.15)
         settings = _CALM.model_copy(update={"mode": mode} | ({"lease_s": 15, "heartbeat_s": 5} if is_pair else {}))
         for _ in range(1 + is_pair):
             world.add_agent(settings, Notebook(), random.uniform(-1e4, 1e4) if self._has("clock skew", 0.25) else 0.0)
@@ -173,7 +179,7 @@ class Storm:
             world.plan = FaultyPlanner(world, Random(self.seed))
         seat = random.choice(world.seats)
         if self._has("kill", 0.25):
-            seat.restart_s = random.choice([1, 8, 60])
+            seat.restart_s = random.choice([1, 8, 60, *[None] * is_pair])
             for _ in range(random.randint(1, 3)):
                 world.at(self._soon(), self._killer(world, seat, random.choice(["now", "before", "after"])))
         if self._has("journal fails", 0.06):
@@ -197,6 +203,10 @@ class Storm:
             if self._has(tag, 0.2):
                 device, at_s = random.choice(choices), random.choice([25.0, self._soon()])
                 world.at(at_s, lambda device=device, tag=tag: world.ask(Tag, device=device, tag=tag))
+                if self._has("second crew", 0.3):
+                    world.at(
+                        at_s + 1, lambda device=device, tag=tag: world.ask(Tag, device=device, tag=tag, operator="kim")
+                    )
                 if random.random() < 0.3:
                     world.at(at_s + random.uniform(20, 300), lambda device=device: world.ask(Untag, device=device))
         if self._has("stop", 0.1):

@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 from benchmarks.campaign import feeders
 from benchmarks.campaign.judge import Judge
@@ -24,6 +25,7 @@ class Result:
     system: str
     troubles: list[str]
     findings: list[str]
+    excused: list[str]
     commands: int
     refusals: int
     planner_failures: list[str]
@@ -38,7 +40,7 @@ def run(seed: int, folder: Path, with_calm: bool = True) -> tuple[Result, World]
     name = feeders.system_name(seed)
     storm, began = Storm(feeders.load(name, folder), seed), time.perf_counter()
     world = storm.build()
-    findings = _weather(world)
+    findings, excused = judged(world)
     notices, state, calm = world.heard(Notice), _before_repairs(world), None
     if with_calm:
         calm_findings, calm = _calm(name, folder, json.dumps(storm.faults))
@@ -48,6 +50,7 @@ def run(seed: int, folder: Path, with_calm: bool = True) -> tuple[Result, World]
         name,
         storm.troubles,
         findings,
+        excused,
         commands=sum(entry.by == "agent" for entry in world.field.log),
         refusals=sum(notice.event == "interlock" for notice in notices),
         planner_failures=[notice.text for notice in notices if notice.text.startswith("Planning failed")],
@@ -58,6 +61,11 @@ def run(seed: int, folder: Path, with_calm: bool = True) -> tuple[Result, World]
         wall_s=time.perf_counter() - began,
     )
     return result, world
+
+
+def run_batch(seeds: list[int]) -> list[Result]:
+    with TemporaryDirectory() as folder:
+        return [run(seed, Path(folder))[0] for seed in seeds]
 
 
 @contextmanager
@@ -94,15 +102,17 @@ def catches(names: list[str], seeds: range, folder: Path) -> Iterator[tuple[str,
 @lru_cache(maxsize=32)
 def _calm(system: str, folder: Path, faults: str) -> tuple[list[str], GridState]:
     world = calm_world(feeders.load(system, folder), json.loads(faults))
-    return _weather(world), _before_repairs(world)
+    return judged(world)[0], _before_repairs(world)
 
 
-def _weather(world: World) -> list[str]:
+def judged(world: World) -> tuple[list[str], list[str]]:
+    """The findings, and the excused closes."""
     try:
         ended = world.run(limit_s=5000)
     except Exception:
-        return [f"crash: {traceback.format_exc(limit=-3)}"]
-    return Judge(world).findings() + ["end: the run does not end"] * (not ended)
+        return [f"crash: {traceback.format_exc(limit=-3)}"], []
+    judge = Judge(world)
+    return judge.findings() + ["end: the run does not end"] * (not ended), judge.excused
 
 
 def _before_repairs(world: World) -> GridState:

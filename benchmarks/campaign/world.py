@@ -8,11 +8,13 @@ from pathlib import Path
 from random import Random
 from typing import Any, Literal
 
-from gridmend.bus.messages.agent import Answer, Notice, Status
+from benchmarks.campaign.gateway import EPOCH_S, Habits, Raw, RealGateway
+from gridmend.bus.messages.agent import Answer, Handover, Notice, Status
 from gridmend.bus.messages.base import Author, Channel, Message
 from gridmend.bus.messages.field import Command
 from gridmend.bus.messages.link import Presence
 from gridmend.bus.messages.operator import Seen
+from gridmend.bus.pointmap.gateway import Gateway
 from gridmend.control.controller import Controller
 from gridmend.control.execution.jobs import Job, PlanningResult
 from gridmend.control.journal.store import Entry, JournalError
@@ -21,6 +23,7 @@ from gridmend.control.settings import Settings
 from gridmend.grid.case import Case
 from gridmend.grid.opendss.power_flow import PowerFlow
 from gridmend.planning.planner import Planner
+from gridmend.service.station import Station
 from gridmend_sim.field import Field
 from gridmend_sim.scenario import Scenario
 
@@ -84,8 +87,12 @@ class Seat:
     settings: Settings
     journal: Store | None
     skew_s: float = 0.0
-    controller: Controller | None = None
+    station: Station | None = None
     restart_s: float | None = 5.0  # how long after a kill it is started again
+
+    @property
+    def controller(self) -> Controller | None:
+        return self.station and self.station.controller
 
 
 class World:
@@ -103,25 +110,36 @@ class World:
         self.status: Status | None = None  # the latest of the agent in charge, or of any if none is
         self.keeps_history = True
         self.upsets_s: list[float] = []  # when a process died
+        self.gateway: RealGateway | None = None
+        self.delivered: list[tuple[float, Seat, Message | Raw]] = []  # all that has reached a running agent
         self._heard: list[Message] = []
         self._operator = Author("console", "console-0")
         self._serial = count(1)
         self._timers: list[tuple[float, int, Callable[[], object]]] = []
-        self._wire: list[tuple[float, int, Seat | None, Message]] = []  # None is the field
-        self._down_until_s = 0.0
+        self._beats: list[tuple[float, int, float, Callable[[], object]]] = []  # timers that never end
+        self._wire: list[tuple[float, int, Seat | None, Message | Raw]] = []  # None is the field
+        self._down_until_s = self._busy_s = 0.0
+
+    def add_gateway(self, habits: Habits) -> None:
+        """From now on the field speaks only through this. Call it before any agent is added."""
+        self.gateway = RealGateway(self, habits, Random(self._random.random()))
 
     def add_agent(self, settings: Settings, journal: Store | None = None, skew_s: float = 0.0) -> Seat:
-        self.seats.append(seat := Seat(f"agent{len(self.seats) + 1}", settings, journal, skew_s))
+        self.seats.append(
+            seat := Seat(f"agent{len(self.seats) + 1}", settings, journal, skew_s + EPOCH_S * bool(self.gateway))
+        )
         self.start(seat)
         return seat
 
     def start(self, seat: Seat) -> None:
         session = f"{self._random.getrandbits(24):06x}-{seat.name}"
-        seat.controller = Controller(self.engines.agent, seat.settings, session, seat.journal, seat.name)
+        controller = Controller(self.engines.agent, seat.settings, session, seat.journal, seat.name)
+        seat.station = Station(controller, session, Gateway(self.gateway.point_map, session) if self.gateway else None)
+        self._give_retained(seat)
 
     def kill(self, seat: Seat) -> None:
-        if seat.controller:
-            seat.controller = None
+        if seat.station:
+            seat.station = None
             self.upsets_s.append(self.now_s)
             if seat.restart_s is not None:
                 self.at(self.now_s + seat.restart_s, lambda: self.start(seat))
@@ -140,6 +158,10 @@ class World:
                     sender="simulator", session=self.field.session, sequence=0, time_s=0, role="field", online=True
                 )
             )
+            for seat in self.seats:
+                if seat.station and seat.station.gateway:
+                    seat.station.gateway.doubt_all(self.now_s + seat.skew_s)
+                    self._give_retained(seat)
             for message in self._random.sample(self._heard, min(6, len(self._heard))):
                 self.publish(message)
 
@@ -147,6 +169,17 @@ class World:
 
     def at(self, at_s: float, action: Callable[[], object]) -> None:
         heapq.heappush(self._timers, (at_s, next(self._serial), action))
+
+    def every(self, period_s: float, action: Callable[[], object]) -> None:
+        heapq.heappush(self._beats, (self.now_s + period_s, next(self._serial), period_s, action))
+
+    def deliver(self, raw: Raw, late_s: float) -> None:
+        """From the gateway to each agent."""
+        for seat in self.seats if self.now_s >= self._down_until_s else ():
+            heapq.heappush(self._wire, (self.now_s + late_s, next(self._serial), seat, raw))
+
+    def tell_field(self, message: Message | Raw) -> None:
+        heapq.heappush(self._wire, (self.now_s, next(self._serial), None, message))
 
     def ask(self, kind: Callable[..., Message], **fields: Any) -> Any:
         """Send an operator's request, on the strength of the latest status."""
@@ -181,9 +214,9 @@ class World:
                 return True
             if self.now_s > limit_s:
                 return False
-            times = [self.field.wake_s, *(queue[0][0] for queue in (self._timers, self._wire) if queue)]
-            times += [seat.controller.wake_s - seat.skew_s for seat in self.seats if seat.controller]
-            self.now_s = max(self.now_s + 1e-9, min(times + ([] if until_s is None else [until_s])))
+            times = [self.field.wake_s, *(queue[0][0] for queue in (self._timers, self._beats, self._wire) if queue)]
+            times += [seat.station.wake_s - seat.skew_s for seat in self.seats if seat.station]
+            self.now_s = max(self.now_s + 1e-6, min(times + ([] if until_s is None else [until_s])))
         return False
 
     def heard(self, kind: type[Any]) -> list[Any]:
@@ -192,20 +225,30 @@ class World:
     def _is_over(self) -> bool:
         running = [seat.controller for seat in self.seats if seat.controller]
         leaders = [one for one in running if one.status.in_charge or one.status.mode == "shadow"]
-        is_quiet = not self._timers and all(isinstance(item[3], Status) for item in self._wire)
+        is_quiet = not self._timers and all(isinstance(item[3], Status | Handover | Raw) for item in self._wire)
+        if self.gateway:  # a change takes a while to get through, and the agent is idle meanwhile
+            self._busy_s = self._busy_s if is_quiet and self.field.idle else self.now_s
+            is_quiet &= self.now_s > max([self._busy_s, *(entry.step.at_s for entry in self.field.log[-1:])]) + 10
         return self.field.idle and is_quiet and bool(leaders or not running) and all(one.idle for one in leaders)
 
     def _settle(self) -> None:
         for _ in range(MOST_ROUNDS):
             while self._timers and self._timers[0][0] <= self.now_s:
                 heapq.heappop(self._timers)[2]()
-            inboxes: dict[Seat | None, list[Message]] = {}
+            while self._beats and self._beats[0][0] <= self.now_s:
+                _, _, period_s, action = heapq.heappop(self._beats)
+                self.every(period_s, action)
+                action()
+            inboxes: dict[Seat | None, list[Any]] = {}
             while self._wire and self._wire[0][0] <= self.now_s:
                 _, _, receiver, message = heapq.heappop(self._wire)
-                inboxes.setdefault(receiver, []).append(message)
+                if self.gateway and receiver is None and isinstance(message, Raw):
+                    self.gateway.hear_agent(message)
+                else:
+                    inboxes.setdefault(receiver, []).append(message)
             if None in inboxes or self.field.wake_s <= self.now_s:
                 for message in self.field.step(self.now_s, inboxes.get(None, ())):
-                    self.publish(message)
+                    (self.gateway.hear_plant if self.gateway else self.publish)(message)
                 if not inboxes.keys() - {None} and self._wire and self._wire[0][0] <= self.now_s:
                     continue  # what the field says at an instant reaches an agent before its timers fire
             for seat in self.seats:
@@ -214,15 +257,31 @@ class World:
                 return
         raise RuntimeError(f"messages never stop at {self.now_s} s")
 
-    def _step(self, seat: Seat, inbox: list[Message]) -> None:
-        controller, clock_s = seat.controller, self.now_s + seat.skew_s
-        if controller is None or not (inbox or controller.wake_s <= clock_s + 1e-7):
+    def _step(self, seat: Seat, inbox: list[Message | Raw]) -> None:
+        station = seat.station
+        if station is None or not (inbox or station.wake_s <= self.now_s + seat.skew_s + 1e-6):
             return
+        clock_s = self.now_s + seat.skew_s
+        clock_s = station.wake_s if 0 < station.wake_s - clock_s <= 1e-6 else clock_s  # a large clock rounds
+        if self.keeps_history:
+            self.delivered += ((self.now_s, seat, item) for item in inbox)
+        for raw in inbox:
+            if station.gateway and isinstance(raw, Raw):
+                station.gateway.receive(raw.address, raw.payload, clock_s, raw.retained)
         try:
-            outbox = controller.step(clock_s, inbox)
+            for outbox in station.step(clock_s, [message for message in inbox if isinstance(message, Message)]):
+                self._send(station, outbox)
         except KilledError:
             self.kill(seat)
             return
+        if job := station.controller.take_job():
+            outcome = self.plan(job)
+            self.at(self.now_s + self.plan_s, lambda: station.controller.finish(outcome))
+
+    def _send(self, station: Station, outbox: list[Message]) -> None:
+        for address, payload in station.gateway.take_writes() if station.gateway else ():
+            if self.now_s >= self._down_until_s:
+                self.tell_field(Raw(address, payload))
         for message in outbox:
             if isinstance(message, Status) and (message.in_charge or not self._has_leader()):
                 self.status = message
@@ -230,10 +289,12 @@ class World:
                 self.said.append((self.now_s, message))
             for watcher in self.watchers:
                 watcher(message)
-            self.publish(message)
-        if job := controller.take_job():
-            outcome = self.plan(job)
-            self.at(self.now_s + self.plan_s, lambda: controller.finish(outcome))
+            if not station.gateway or message.channel == Channel.AGENT:
+                self.publish(message)
+
+    def _give_retained(self, seat: Seat) -> None:
+        for raw in self.gateway.retained() if self.gateway else ():
+            heapq.heappush(self._wire, (self.now_s, next(self._serial), seat, raw))
 
     def _has_leader(self) -> bool:
         return any(seat.controller and seat.controller.status.in_charge for seat in self.seats)

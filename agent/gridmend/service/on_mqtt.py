@@ -125,8 +125,7 @@ class _Loop:
         self._connections = self._connection.connections
         if self._agent.gateway:
             self._agent.gateway.doubt_all(self._clock.read())
-        else:
-            self._held.append(Presence.of("field", "reconnected"))
+        self._held.append(Presence.of("field", "reconnected"))
 
     def _probe(self) -> None:
         """The controller has no time to count retries by until a field is heard, so this asks for it."""

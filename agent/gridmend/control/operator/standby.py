@@ -59,6 +59,8 @@ class Standby:
         if status.in_charge and not in_charge and not is_older:
             self._leader = status
             mode = memory.restrictions.cap(memory.configured_mode, status.mode)
+            if not memory.following and status.revision is not None:  # what it decided alone counts for nothing
+                memory.revision = min(memory.revision, status.revision - 1)
             if (memory.following, memory.mode) != (True, mode):
                 memory.following, memory.mode = True, mode
                 self._recorder.record("followed", leader=status.sender)

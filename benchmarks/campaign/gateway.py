@@ -1,0 +1,283 @@
+"""A SCADA gateway between the simulated plant and a point map, which behaves as real ones do.
+
+It knows nothing of what the agent needs. It keeps a cache of its points, publishes each on a topic of its own when it
+changes, answers a poll from the cache, and passes commands on with no checks.
+"""
+
+import csv
+import json
+from dataclasses import dataclass, field
+from datetime import UTC, datetime
+from itertools import count
+from pathlib import Path
+from random import Random
+from tempfile import TemporaryDirectory
+from typing import TYPE_CHECKING, Any, Literal
+
+from gridmend.bus.messages.base import Author, Message
+from gridmend.bus.messages.field import Command, OutageReport, SnapshotRequest, Status, Telemetry
+from gridmend.bus.pointmap.point_map import PointMap, read_point_map
+from gridmend.grid.network import Network
+from gridmend.grid.topology import feeder_heads
+
+if TYPE_CHECKING:
+    from benchmarks.campaign.world import World
+
+EPOCH_S = 1.7e9  # the field's clock is Unix time, and so is that of an agent behind a point map
+DAY_S = 86400.0
+Key = tuple[str, str]  # a device and a quantity
+FLAG = "fault_flag"
+
+
+@dataclass
+class Habits:
+    """How one gateway and its devices behave. The defaults are those of a good one."""
+
+    form: Literal["plain", "json", "iso", "kepware"] = "plain"
+    stamps: Literal["read", "change"] = "read"  # what a timestamp tells, in a form that has one
+    reporting: Literal["polled", "cyclic", "by exception"] = "polled"
+    skew_s: float = 0.0
+    late_s: dict[Key, float] = field(default_factory=dict)  # until then the cache has the old value
+    lost: set[Key] = field(default_factory=set)  # the message of its next change
+    loss: float = 0.0
+    repeat: float = 0.0
+    reorder: float = 0.0  # the share of messages that others overtake
+    silent: dict[Key, float] = field(default_factory=dict)  # from this time it is never sent
+    frozen: dict[Key, float] = field(default_factory=dict)  # from this time the cache is not renewed
+    bad: dict[Key, float] = field(default_factory=dict)  # from this time it is sent as 0, with bad quality
+    unmapped: set[Key] = field(default_factory=set)
+    latched: dict[str, float] = field(default_factory=dict)  # flags that go up at this time for no fault, and stay
+    latching: bool = False  # no flag is ever reset
+    reset_s: dict[str, float] = field(default_factory=dict)  # flags that reset themselves after this time
+    retains: bool = False
+    old_repair: str = ""  # the level of the repair point, from yesterday
+    replays_s: list[float] = field(default_factory=list)  # when it sends yesterday's trip from its buffer
+    restarts: list[tuple[float, float]] = field(default_factory=list)  # when, and for how long it is away
+
+    @property
+    def is_stamped(self) -> bool:
+        return self.form != "plain"
+
+    @property
+    def news_s(self) -> float:
+        """How long a change can go unheard, on a point that works."""
+        is_lossy = self.loss or self.lost or self.restarts or (self.reorder or self.repeat)
+        away_s = max((down_s for _, down_s in self.restarts), default=0.0)
+        return 2.5 + max(self.late_s.values(), default=0.0) + away_s + 65 * bool(is_lossy)
+
+
+@dataclass(frozen=True)
+class Raw:
+    """A payload on a topic. The rest is what it says, for the judge."""
+
+    address: str
+    payload: str
+    key: Key | None = None
+    value: Any = None
+    good: bool = True
+    stamp_s: float | None = None  # as true time
+    is_old: bool = False  # it is about yesterday
+    retained: bool = False
+
+
+@dataclass
+class _Cached:
+    value: Any
+    changed_s: float
+    good: bool = True
+
+
+class RealGateway:
+    def __init__(self, world: "World", habits: Habits, random: Random) -> None:
+        self._world, self.habits, self._random = world, habits, random
+        self._author, self._serial = Author("gateway", "rtu"), count(1)
+        self._keys = [key for key in _usual_points(world.network) if key not in habits.unmapped]
+        self.point_map = _point_map(world.network, self._keys, habits)
+        self._cache: dict[Key, _Cached] = {}
+        self._plant: dict[str, Status] = {}
+        self._retained: dict[str, Raw] = {}
+        self._is_up = True
+        self.commands: dict[str, str] = {}  # the plant's ID of each command, and the agent's
+        if habits.old_repair:
+            self._cache["", "repair"] = _Cached(habits.old_repair, -DAY_S)
+        self._schedule()
+
+    def hear_plant(self, message: Message) -> None:
+        if isinstance(message, OutageReport) and message.report_id not in self.commands:
+            self.commands[message.report_id] = ""
+            self._set(("", message.action), message.device)
+        elif isinstance(message, Telemetry):
+            for device, status in message.status.items():
+                self._hear_status(device, status)
+            for device, measurement in message.measurements.items():
+                if measurement.kw is not None:
+                    self._set((device, "kw"), round(measurement.kw), measurement.quality == "good")
+
+    def hear_agent(self, raw: Raw) -> None:
+        world = self._world
+        if not self._is_up:
+            return
+        if raw.address == "poll":
+            self.send_all()
+            if quiet := [failure.device for failure in world.scenario.failures if failure.kind == "silent"]:
+                world.tell_field(SnapshotRequest(**self._author.header(world.now_s), request_id="r", devices=quiet))
+            return
+        order, own_id = json.loads(raw.payload), f"rtu-{next(self._serial)}"
+        self.commands[own_id] = order["id"]
+        fields = {"command_id": own_id, "device": order["device"], "action": order["action"], "expires_s": 1e9}
+        world.tell_field(Command(**self._author.header(world.now_s), **fields))
+
+    def send_all(self) -> None:
+        for key in list(self._cache):
+            self._send(key)
+
+    def retained(self) -> list[Raw]:
+        """What the broker gives a client that joins."""
+        return list(self._retained.values())
+
+    def _schedule(self) -> None:
+        world, habits = self._world, self.habits
+        period_s = 20.0 if habits.reporting == "polled" else 3.0
+        world.every(period_s, lambda: self._is_up and self._publish(Raw("heartbeat", "1")))
+        if habits.reporting == "cyclic":
+            world.every(6.0, self.send_all)
+        for device, at_s in habits.latched.items():
+            world.at(at_s, lambda device=device: self._set((device, FLAG), True))
+        for key, at_s in habits.bad.items():
+            world.at(at_s, lambda key=key: key in self._cache and self._send(key))
+        for at_s in habits.replays_s:
+            world.at(at_s, self._replay_yesterday)
+        for at_s, down_s in habits.restarts:
+            world.at(at_s, lambda: setattr(self, "_is_up", False))
+            world.at(at_s + down_s, self._come_back)
+
+    def _hear_status(self, device: str, status: Status) -> None:
+        before, self._plant[device] = self._plant.get(device, status), status
+        is_good = status.quality == "good"
+        if status.closed is False and before.closed is False and status.changed_at_s != before.changed_at_s:
+            self._set((device, "closed"), True)  # it closed and tripped again at once
+        for quantity in ("closed", "lockout", "local"):
+            self._set((device, quantity), getattr(status, quantity), is_good)
+        if status.fault_flag is None:
+            return
+        habits, key, is_good = self.habits, (device, FLAG), status.flag_quality == "good"
+        holds = habits.latching or device in habits.latched or device in habits.reset_s
+        if status.flag_rose_s != before.flag_rose_s:
+            self._set(key, True, is_good)
+            if device in habits.reset_s:
+                self._world.at(self._world.now_s + habits.reset_s[device], lambda: self._reset(device, status))
+        if not holds or key not in self._cache:
+            self._set(key, status.fault_flag, is_good)
+        elif status.flag_quality != before.flag_quality:
+            self._set(key, self._cache[key].value, is_good)
+
+    def _reset(self, device: str, when_raised: Status) -> None:
+        if (status := self._plant[device]).flag_rose_s == when_raised.flag_rose_s:
+            self._set((device, FLAG), False, status.flag_quality == "good")
+
+    def _set(self, key: Key, value: Any, good: bool = True) -> None:
+        """The plant has this value now. The cache has it when the device gets through."""
+        world, now_s = self._world, self._world.now_s
+        if key not in self._keys or value is None:
+            return
+
+        def arrive() -> None:
+            cached = self._cache.get(key)
+            if cached and ((cached.value, cached.good) == (value, good) or now_s >= self.habits.frozen.get(key, 1e18)):
+                return
+            self._cache[key] = _Cached(value, now_s if cached or not key[0] else -7 * DAY_S, good)
+            if cached and key in self.habits.lost:
+                self.habits.lost = self.habits.lost - {key}
+            else:
+                self._send(key)
+
+        if key in self._cache and key in self.habits.late_s:
+            world.at(now_s + self.habits.late_s[key], arrive)
+        else:
+            arrive()
+
+    def _send(self, key: Key) -> None:
+        habits, cached, now_s = self.habits, self._cache[key], self._world.now_s
+        if not self._is_up or now_s >= habits.silent.get(key, 1e18):
+            return
+        read_s = max(cached.changed_s, min(now_s - habits.late_s.get(key, 0.0), habits.frozen.get(key, now_s)))
+        stamp_s = read_s if habits.stamps == "read" else cached.changed_s
+        is_bad = now_s >= habits.bad.get(key, 1e18)
+        is_old = not key[0] and cached.changed_s < 0
+        self._publish(self._encode(key, 0 if is_bad else cached.value, cached.good and not is_bad, stamp_s, is_old))
+
+    def _encode(self, key: Key, value: Any, good: bool, stamp_s: float, is_old: bool) -> Raw:
+        form, unix_s = self.habits.form, EPOCH_S + stamp_s + self.habits.skew_s
+        match form:
+            case "plain":
+                payload = (value if isinstance(value, str) else str(int(value))) if good else "???"
+            case "json":
+                payload = json.dumps({"value": value, "quality": 192 if good else 0, "timestamp": round(unix_s, 3)})
+            case "iso":
+                moment = datetime.fromtimestamp(unix_s, UTC).isoformat(timespec="milliseconds")
+                payload = json.dumps({"Value": value, "Quality": "Good" if good else "Bad", "Timestamp": moment})
+            case "kepware":
+                item = {"id": ".".join(key), "v": value, "q": good, "t": round(1e3 * unix_s)}
+                payload = json.dumps({"timestamp": round(1e3 * unix_s), "values": [item]})
+        return Raw(_address(key), payload, key, value, good, None if form == "plain" else stamp_s, is_old)
+
+    def _publish(self, raw: Raw) -> None:
+        habits, random = self.habits, self._random
+        if habits.retains and raw.key:
+            self._retained[raw.address] = Raw(**vars(raw) | {"retained": True})
+        if random.random() >= habits.loss:
+            self._world.deliver(raw, random.uniform(0.1, 1.5) if random.random() < habits.reorder else 0.0)
+        if random.random() < habits.repeat:
+            self._world.deliver(raw, random.uniform(0, 0.2))
+
+    def _replay_yesterday(self) -> None:
+        """A trip with some flags, and the repair of the very line that is faulted today."""
+        network, at_s = self._world.network, self._world.now_s - DAY_S
+        head = self._random.choice(feeder_heads(network))
+        flags = [key for key in self._keys if key[1] == FLAG and self._random.random() < 0.5]
+        story = [
+            *((key, True) for key in flags),
+            ((head, "closed"), False),
+            ((head, "lockout"), True),
+            ((head, "kw"), 0),
+        ]
+        story += [(("", "repair"), name) for name in sorted(self._world.field.state.faults)]
+        for key, value in story:
+            if key in self._keys and self._is_up:
+                self._publish(self._encode(key, value, True, at_s, is_old=True))
+
+    def _come_back(self) -> None:
+        """It reads every device anew, and so stamps each value with this time."""
+        self._is_up = True
+        for key, cached in self._cache.items():
+            cached.changed_s = self._world.now_s if key[0] else cached.changed_s
+        self.send_all()
+
+
+def _usual_points(network: Network) -> list[Key]:
+    keys = [("", "fault"), ("", "repair"), *((name, "kw") for name in feeder_heads(network))]
+    for name in (*network.switches, *network.generators):
+        can_trip = name in network.generators or network.switches[name].protective
+        keys += [(name, quantity) for quantity in ("closed", FLAG, "local", *["lockout"] * can_trip)]
+    keys += [(name, quantity) for name in network.sources for quantity in ("closed", "lockout")]
+    return keys + [(name, "closed") for name in network.load_switches]
+
+
+def _address(key: Key) -> str:
+    return "/".join(("gw", *key))
+
+
+def _point_map(network: Network, keys: list[Key], habits: Habits) -> PointMap:
+    """As its user would write it, and read as the agent reads it."""
+    vouched = "yes" if habits.reporting == "by exception" else ""
+    order = '{"device": "{device}", "action": "{action}", "id": "{id}"}'
+    place = "values[id={}.{}].v" if habits.form == "kepware" else ""
+    rows = [("device", "quantity", "address", "field", "retained", "payload"), ("", "heartbeat", "heartbeat")]
+    rows += [("", "refresh", "poll")] if habits.reporting == "polled" else []
+    rows += [(*key, _address(key), place.format(*key), vouched) for key in keys]
+    operated = (*network.switches, *network.generators, *network.load_switches)
+    rows += [(name, "command", "control", "", "", order) for name in operated if (name, "closed") in keys]
+    with TemporaryDirectory() as folder:
+        with (path := Path(folder) / "points.csv").open("w", newline="") as file:
+            csv.writer(file).writerows(rows)
+        return read_point_map(path, network)

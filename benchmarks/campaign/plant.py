@@ -1,0 +1,62 @@
+"""The judge's own view of the grid, which shares no code with the agent's."""
+
+from itertools import pairwise
+
+import networkx as nx
+
+from gridmend.grid.network import Network
+from gridmend.grid.steps import Step
+
+
+class Plant:
+    """Positions, and what they energize."""
+
+    def __init__(self, network: Network) -> None:
+        self.network = network
+        self.on = {name for name, switch in network.switches.items() if switch.normally_closed}
+        self.on |= network.sources.keys() | network.load_switches.keys()
+        self._trace()
+
+    def apply(self, step: Step) -> None:
+        if step.action in ("close", "start") or (step.action == "repair" and step.device in self.network.sources):
+            self.on.add(step.device)
+        elif step.action in ("open", "stop", "trip"):
+            self.on.discard(step.device)
+        self._trace()
+
+    def zones_with(self, on: set[str]) -> set[int]:
+        """Those that other positions would energize."""
+        other = Plant(self.network)
+        other.on = on
+        other._trace()
+        return other.zones
+
+    def _trace(self) -> None:
+        network, graph = self.network, nx.MultiGraph()
+        graph.add_node("supply")
+        for name in self.on:
+            if unit := network.sources.get(name) or network.generators.get(name):
+                graph.add_edges_from((("supply", zone) for zone in network.zones_of(unit.nodes)), device=name)
+            elif name in network.switches:
+                graph.add_edges_from(network.switches[name].poles, device=name)
+        self.graph = graph
+        zones = nx.node_connected_component(graph, "supply")
+        self.cycles = graph.subgraph(zones).number_of_edges() - len(zones) + 1
+        self.zones: set[int] = zones - {"supply"}
+        self.served, self.partly = set(), set()
+        for number, (load, own) in enumerate(zip(network.loads, network.load_zones.tolist(), strict=True)):
+            if (load.switch is None or load.switch in self.on) and not self.zones.isdisjoint(own):
+                (self.served if self.zones.issuperset(own) else self.partly).add(number)
+
+
+def around(graph: nx.MultiGraph, device: str, zones: set[int]) -> tuple[tuple[str, ...], frozenset[str]]:
+    """The devices from this one to these zones, and the switches behind them. `graph` is the plant's before a trip."""
+    paths = nx.single_source_shortest_path(graph, "supply")
+
+    def devices(path: list[int]) -> list[str]:
+        return [edge["device"] for near, far in pairwise(path) for edge in graph[near][far].values()]
+
+    fed = {zone: names[names.index(device) :] for zone, path in paths.items() if device in (names := devices(path))}
+    on_the_way = dict.fromkeys([device, *(name for zone in sorted(zones & fed.keys()) for name in fed[zone])])
+    behind = {name for zone, names in fed.items() if not zones.isdisjoint(paths[zone]) for name in names}
+    return tuple(on_the_way), frozenset(behind - on_the_way.keys())
