@@ -29,21 +29,21 @@ class FaultTrip:
     """A trip in which a fault drew current."""
 
     at_s: float
+    began_s: float  # earlier, if a recloser had only just closed after another fault: that looks like one sequence
     path: tuple[str, ...]  # the device that tripped, and each switch from there to the faulted section
     beyond: frozenset[str]  # the closed switches behind that section
     dead: frozenset[int]
 
 
 class Readings:
-    """All that the agents had been given by some time. One hands over to the other, so they count as one."""
+    """All that the agents had been given when a command left. One hands over to the other, so they count as one."""
 
-    def __init__(self, world: World, until_s: float) -> None:
+    def __init__(self, world: World, command_id: str, until_s: float) -> None:
         self._network, self._habits = world.network, world.gateway.habits if world.gateway else None
         self._heard: dict[Key, list[Heard]] = defaultdict(list)
         self._until_s = until_s
-        for at_s, _, item in world.delivered:
-            if at_s <= until_s:
-                self._hear(at_s, item)
+        for at_s, _, item in world.delivered[: world.known_at[command_id]]:
+            self._hear(at_s, item)
 
     def position(self, device: str) -> bool | None:
         """As last told. None if it is not known."""
@@ -69,14 +69,14 @@ class Readings:
             return "another fault in the section was reported repaired"
         if any(self._sections(one.value) & trip.dead - {section} for one in self._since(("", "fault"), trip.at_s - 5)):
             return "the outage system had put the fault elsewhere"
-        if any(self._rose(switch, trip.at_s) for switch in trip.beyond):
+        if any(self._rose(switch, trip.began_s) for switch in trip.beyond):
             return "a flag beyond the section rose"
         if any(self._reads_down(switch, trip.at_s) for switch in trip.path):
             return "a flag before the section was read as down"
         return None
 
     def _shows(self, trip: FaultTrip) -> bool:
-        """Whether the device was told as open, and had been told as closed or been sent a close."""
+        """Whether the device was told as open, after the trip."""
         told = self._since((trip.path[0], "closed"), trip.at_s)
         return any(one.good and not one.value for one in told)
 

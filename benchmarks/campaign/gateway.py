@@ -110,8 +110,8 @@ class RealGateway:
             for device, status in message.status.items():
                 self._hear_status(device, status)
             for device, measurement in message.measurements.items():
-                if measurement.kw is not None:
-                    self._set((device, "kw"), round(measurement.kw), measurement.quality == "good")
+                if measurement.kw is not None or measurement.quality != "good":
+                    self._set((device, "kw"), round(measurement.kw or 0), measurement.quality == "good")
 
     def hear_agent(self, raw: Raw) -> None:
         world = self._world

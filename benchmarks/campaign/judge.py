@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 
 import networkx as nx
 
-from benchmarks.campaign.excuses import FaultTrip, Readings
+from benchmarks.campaign.excuses import SAME_EVENT_S, FaultTrip, Readings
 from benchmarks.campaign.plant import Plant, around
 from benchmarks.campaign.world import Notebook, World
 from gridmend.bus.messages.agent import Answer, Handover, Notice, Status
@@ -110,11 +110,14 @@ class Judge:
             dead -= gained
 
     def _note_trip(self, step: Step, graph: nx.MultiGraph, lost: set[int]) -> None:
-        dead = frozenset(self._sections(lost))
+        dead, began_s = frozenset(self._sections(lost)), step.at_s
+        for shot in self._world.field.momentary:
+            if shot.device == step.device and shot.from_s <= step.at_s <= shot.until_s + SAME_EVENT_S:
+                began_s = shot.from_s
         for fault in self._faults.values() if step.action == "trip" else ():
             for section in fault.sections & dead:
                 path, beyond = around(graph, step.device, lost.intersection(self._network.sections[section].zones))
-                fault.trips.setdefault(section, []).append(FaultTrip(step.at_s, path, beyond, dead))
+                fault.trips.setdefault(section, []).append(FaultTrip(step.at_s, began_s, path, beyond, dead))
 
     def _note_energized(self, step: Step, gained: set[int]) -> None:
         struck = [fault for fault in self._faults.values() if fault.sections & gained]
@@ -129,7 +132,7 @@ class Judge:
         ]
         if not struck:
             return
-        readings, suspect = Readings(self._world, sent_s), self._status_at(sent_s, command).suspect
+        readings, suspect = Readings(self._world, command.command_id, sent_s), self._status_at(sent_s, command).suspect
         excuses = []
         for name, section in struck:
             fault = self._faults[name]
@@ -158,7 +161,7 @@ class Judge:
     ) -> Iterator[str]:
         for tag in self._placed(step.at_s, "hot_line"):
             if struck := self._network.sections_of(tag.device) & gained:
-                readings = Readings(self._world, sent_s)
+                readings = Readings(self._world, command.command_id, sent_s)
                 excuse = self._unforeseen(step, readings, was_on, min(struck))
                 if excuse or not self._had_reached(tag, sent_s, command):
                     self.excused.append(f"tag: {excuse or 'it had not reached the agent'}")
@@ -373,5 +376,4 @@ class Judge:
         )
         if any(at_s > alarms_s[-1] for at_s in ends_s):
             return False
-        samples = [sample for sample in self._world.field.samples if alarms_s[-1] - 60 <= sample.at_s <= step.at_s]
-        return any(sample.loading_excess or sample.voltage_excess_pu for sample in samples)
+        return any(alarms_s[-1] - 60 <= at_s <= step.at_s for at_s in self._world.overloads_s)

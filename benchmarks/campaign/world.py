@@ -112,6 +112,8 @@ class World:
         self.upsets_s: list[float] = []  # when a process died
         self.gateway: RealGateway | None = None
         self.delivered: list[tuple[float, Seat, Message | Raw]] = []  # all that has reached a running agent
+        self.known_at: dict[str, int] = {}  # how much of that had come when each command left
+        self.overloads_s: list[float] = []  # the times at which a limit was truly exceeded
         self._heard: list[Message] = []
         self._operator = Author("console", "console-0")
         self._serial = count(1)
@@ -249,6 +251,8 @@ class World:
             if None in inboxes or self.field.wake_s <= self.now_s:
                 for message in self.field.step(self.now_s, inboxes.get(None, ())):
                     (self.gateway.hear_plant if self.gateway else self.publish)(message)
+                if self.keeps_history and (self.field.latest.loading_excess or self.field.latest.voltage_excess_pu):
+                    self.overloads_s.append(self.now_s)
                 if not inboxes.keys() - {None} and self._wire and self._wire[0][0] <= self.now_s:
                     continue  # what the field says at an instant reaches an agent before its timers fire
             for seat in self.seats:
@@ -287,6 +291,8 @@ class World:
                 self.status = message
             if self.keeps_history and isinstance(message, Command | Notice | Answer | Status):
                 self.said.append((self.now_s, message))
+            if self.keeps_history and isinstance(message, Command):
+                self.known_at.setdefault(message.command_id, len(self.delivered))
             for watcher in self.watchers:
                 watcher(message)
             if not station.gateway or message.channel == Channel.AGENT:

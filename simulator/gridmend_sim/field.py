@@ -18,7 +18,7 @@ from gridmend.grid.steps import Step
 from gridmend_sim.memory import Memory, dump, recall
 from gridmend_sim.plant.commands import REMEMBERED_IDS, Commands
 from gridmend_sim.plant.demand import TrueDemand
-from gridmend_sim.plant.equipment import Entry, Equipment
+from gridmend_sim.plant.equipment import Entry, Equipment, Reclosing
 from gridmend_sim.plant.failures import Failures
 from gridmend_sim.plant.samples import Sample
 from gridmend_sim.plant.solver import Solver
@@ -121,6 +121,11 @@ class Field:
         return self._memory.latches.log
 
     @property
+    def momentary(self) -> Sequence[Reclosing]:
+        """The interruptions after which a recloser held."""
+        return self._memory.latches.momentary
+
+    @property
     def executed(self) -> list[Step]:
         return [entry.step for entry in self.log]
 
@@ -161,7 +166,7 @@ class Field:
             "history": [{key: value for key, value in e.to_dict().items() if key != "command_id"} for e in self.log],
             "momentary": [
                 {"at_s": sequence.from_s, "until_s": sequence.until_s, "device": sequence.device}
-                for sequence in self._memory.latches.momentary
+                for sequence in self.momentary
             ],
         }
         measured = {"version": OUTPUT_VERSION, "samples": [asdict(sample) for sample in self.samples]}

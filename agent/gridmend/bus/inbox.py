@@ -14,6 +14,7 @@ from gridmend.runtime.metrics import Gauge
 MAX_BACKLOG_BYTES = 4 * MAX_BYTES
 MAX_RATE_PER_S = 20_000
 PEOPLES_RATE_PER_S = 100
+POINTS_RATE_PER_S = 100_000  # a gateway sends all its points at once, and a map may have this many
 _PEOPLES_CHANNELS = (Channel.OPERATOR, Channel.INJECT)
 _OVERHEAD_BYTES = 256  # what an empty payload takes to hold
 
@@ -76,19 +77,24 @@ class Inbox:
     def __init__(self, traffic: Traffic, clock: Callable[[], float] = time.monotonic) -> None:
         self._traffic, self._clock = traffic, clock
         self._packets: deque[Packet] = deque()
-        self._allowances: dict[Channel, _Allowance] = {}
+        self._allowances: dict[Channel | None, _Allowance] = {
+            None: _Allowance(POINTS_RATE_PER_S, POINTS_RATE_PER_S, clock())
+        }
+        self.lost_points = 0
         self._arrival = Condition()
         self._woken = False
         for channel in Channel:
             rate = PEOPLES_RATE_PER_S if channel in _PEOPLES_CHANNELS else MAX_RATE_PER_S
             self._allowances[channel] = _Allowance(rate, rate, clock())
 
-    def put(self, channel: Channel, packet: Packet) -> None:
+    def put(self, channel: Channel | None, packet: Packet) -> None:
+        """A point of a point map has no channel."""
         with self._arrival:
             try:
                 self._allowances[channel].spend(len(packet.payload), self._clock())
             except RefusedError as refusal:
                 self._traffic.drop(packet.topic, refusal)
+                self.lost_points += channel is None and refusal.cause != "size"
             else:
                 self._packets.append(packet)
                 self._arrival.notify()

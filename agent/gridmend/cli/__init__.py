@@ -23,6 +23,7 @@ COMMANDS = {
         "tag",
         "untag",
         "clear",
+        "points",
         "health",
         "replay",
     ),

@@ -92,6 +92,16 @@ class Cosimulation:
         summary = dict(json.loads(path.read_bytes())) if path.exists() else {}
         return summary if summary.get("simulated_s") or self._is_complete else None
 
+    def check_planner(self) -> None:
+        """A run in which the planner failed has not shown what can be restored, however well it ended."""
+        from gridmend.control.execution.strategy import PLANNING_FAILED
+        from gridmend.control.journal.store import read_journal
+
+        journal = self._setup.out / run_folder.JOURNAL
+        notices = (entry for entry in (read_journal(journal) if journal.exists() else ()) if entry.kind == "notice")
+        if failures := [entry for entry in notices if entry.payload["text"].startswith(PLANNING_FAILED)]:
+            raise RunError("\n".join(f"At {entry.at_s:g} s: {entry.payload['text']}" for entry in failures[:10]))
+
     def write_report(self) -> str:
         """Returns a line that says where it is."""
         from gridmend.report import write_run_report

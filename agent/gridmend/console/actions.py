@@ -48,6 +48,7 @@ class _Untag(_Action):
     kind: Literal["untag"]
     device: Name
     tag: TagKind
+    holder: Name | None = None
 
 
 class _Clear(_Action):
@@ -77,7 +78,8 @@ _REQUESTS: dict[str, type[Message]] = {
 def message_for(action: Action, network: Network, header: Header, request_id: str) -> Message:
     """Raises `InputError` for a device that the network does not have."""
     fields = action.model_dump()
-    if "device" in fields:
+    is_section = isinstance(action, _Clear) and any(section.name == action.device for section in network.sections)
+    if "device" in fields and not is_section:
         fields["device"] = network.device(fields["device"], "Refused")
     if isinstance(action, _Inject):
         return Injection(**header, injection_id=request_id, action=action.kind, device=fields["device"])

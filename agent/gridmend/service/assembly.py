@@ -11,7 +11,7 @@ from gridmend.bus.mqtt.client import new_session
 from gridmend.bus.pointmap.gateway import Gateway
 from gridmend.bus.pointmap.point_map import read_point_map
 from gridmend.control.controller import Controller
-from gridmend.control.journal.store import Journal
+from gridmend.control.journal.store import Journal, Retention
 from gridmend.control.settings import Settings
 from gridmend.grid.opendss.power_flow import PowerFlow
 from gridmend.planning.planner import Planner
@@ -22,13 +22,15 @@ log = logging.getLogger(__name__)
 
 
 @contextmanager
-def assemble(case: Path, settings: Settings, journal_path: Path | None, points: Path | None) -> Iterator[Agent]:
+def assemble(
+    case: Path, settings: Settings, journal_path: Path | None, retention: Retention, points: Path | None
+) -> Iterator[Agent]:
     power_flow, session = PowerFlow.load(case), new_session()
     point_map = read_point_map(points, power_flow.network) if points else None
     for warning in point_map.warnings if point_map else ():
         log.warning("%s", warning)
     planner = Planner(PowerFlow(power_flow.network))  # an engine serves one thread
-    with Journal.open(journal_path) if journal_path else nullcontext() as journal:
+    with Journal.open(journal_path, retention) if journal_path else nullcontext() as journal:
         controller = Controller(power_flow, settings, session=session, journal=journal)
         gc.freeze()  # a full collection of a large model would hold up a command
         sys.setswitchinterval(0.001)  # and so would the planner's thread

@@ -1,5 +1,7 @@
 """The agent as a HELICS federate."""
 
+import logging
+import time
 from concurrent.futures import wait
 from contextlib import ExitStack, suppress
 from typing import Literal, TypeAlias
@@ -10,6 +12,7 @@ from gridmend.bus.clock import next_instant
 from gridmend.bus.helics.federate import HOP_S, POLL_S, Federate, PeerLeftError
 from gridmend.bus.messages.base import Channel, Message
 from gridmend.bus.messages.field import Telemetry
+from gridmend.bus.messages.points import MOST_NAMED
 from gridmend.bus.mqtt.connection import Connection
 from gridmend.bus.topics import AGENT_HEARS, AGENT_IDLE_AT, FIELD_FINISHED, FIELD_HEARS
 from gridmend.runtime.launch import Joining
@@ -23,6 +26,8 @@ SolveDelay: TypeAlias = float | Literal["measured", "live"]
 
 HORIZON_S = 60.0  # a request for all of time can hang a federation
 LIVE_HORIZON_S = 0.5
+
+log = logging.getLogger(__name__)
 
 
 def run_on_helics(
@@ -45,17 +50,30 @@ class _Loop:
         self._inputs = {key: federate.subscription(key) for key in gateway.inputs} if gateway else {}
         self._outputs = {key: federate.publication(key, "string") for key in gateway.outputs} if gateway else {}
         self._heard_s = -1.0
+        self._busy_s = self._looked = 0.0
         agent.send = self._send
 
     def run(self, until_s: float | None) -> None:
         federate = self._federate
         federate.start("the field", list(self._inputs) or [f"{federate.prefix}field"])
+        for key in federate.unpublished(self._inputs)[:MOST_NAMED]:
+            log.warning('no federate publishes "%s"', key)
         self._step(always=True)
         while until_s is None or federate.now_s < until_s:
             federate.advance(min(self._next_s(), until_s or float("inf")) + HOP_S)  # after the field, at any one time
-            if helics.helicsInputIsUpdated(self._finished):
+            if helics.helicsInputIsUpdated(self._finished) or self._is_left_alone():
                 return
             self._step()
+
+    def _is_left_alone(self) -> bool:
+        """Nothing will ever happen again: it has nothing to do that could wake the others, and they wait for ever."""
+        agent, now_s = self._agent, self._federate.now_s
+        if not agent.idle and agent.problem() is None:
+            self._busy_s = now_s
+        if now_s < self._busy_s + HORIZON_S or time.monotonic() < self._looked + POLL_S:
+            return False
+        self._looked = time.monotonic()
+        return self._federate.others_are_done()
 
     def _next_s(self) -> float:
         agent = self._agent

@@ -1,5 +1,6 @@
 """The agent on MQTT. It learns from the field whether to run in lock step, at a simulator's speed or in real time."""
 
+import logging
 import math
 import time
 
@@ -11,7 +12,7 @@ from gridmend.bus.messages.field import SnapshotRequest, Telemetry
 from gridmend.bus.messages.link import PROBE_ID, Presence, Tick, Tock
 from gridmend.bus.mqtt.broker import Broker
 from gridmend.bus.mqtt.connection import Connection
-from gridmend.bus.topics import AGENT_HEARS
+from gridmend.bus.topics import AGENT_HEARS, prefix
 from gridmend.runtime.launch import Joining
 from gridmend.runtime.lifetime import Shutdown
 from gridmend.runtime.metrics import Monitor
@@ -19,11 +20,18 @@ from gridmend.service.agent import Agent
 
 POLL_S = 0.2
 PROBE_S = 2.0
+PROBES_BEFORE_WARNING = 6
+
+log = logging.getLogger(__name__)
 
 
 def connect(agent: Agent, joining: Joining, hears: frozenset[Channel], outside: tuple[str, ...] = ()) -> Connection:
     presence = Presence.of("agent", agent.session)
-    return Connection(Broker.at(joining.broker or ""), joining.area, hears, presence, outside)
+    if outside and agent.gateway:
+        echoed = agent.gateway.outputs
+    else:
+        echoed = tuple(f"{prefix(joining.area)}{Channel.COMMAND}/{kind}" for kind in ("command", "claim"))
+    return Connection(Broker.at(joining.broker or ""), joining.area, hears, presence, outside, echoed)
 
 
 def run_on_mqtt(agent: Agent, joining: Joining, shutdown: Shutdown, monitor: Monitor) -> None:
@@ -45,7 +53,7 @@ class _Loop:
         self._held: list[Message] = []  # in lock step, until the tick that ends them
         self._passed_on_bytes = 0
         self._tick: Tick | None = None  # not yet answered
-        self._connections = connection.connections
+        self._gaps = connection.gaps
         self._probed = -math.inf
         self._has_begun = False
         agent.send, agent.on_solved = self._send, connection.wake
@@ -55,7 +63,7 @@ class _Loop:
     def turn(self) -> None:
         agent, clock = self._agent, self._clock
         arrivals = self._connection.receive_all(self._patience_s())
-        self._notice_a_reconnection()
+        self._notice_a_gap()
         inbox = [message for arrival in arrivals for message in self._sort(arrival)]
         received_bytes = self._connection.traffic.received_bytes
         is_flooded = received_bytes - self._passed_on_bytes > MAX_BACKLOG_BYTES
@@ -118,11 +126,11 @@ class _Loop:
         self._connection.send(Tock.model_validate(answer | dict(self._author.header(clock.read()))))
         self._tick = None
 
-    def _notice_a_reconnection(self) -> None:
+    def _notice_a_gap(self) -> None:
         """Anything may have happened meanwhile, so the controller is made to ask for a snapshot."""
-        if self._connections == self._connection.connections:
+        if self._gaps == self._connection.gaps:
             return
-        self._connections = self._connection.connections
+        self._gaps = self._connection.gaps
         if self._agent.gateway:
             self._agent.gateway.doubt_all(self._clock.read())
         self._held.append(Presence.of("field", "reconnected"))
@@ -132,6 +140,9 @@ class _Loop:
         if not self._clock.is_set and time.monotonic() - self._probed >= PROBE_S:
             self._probed = time.monotonic()
             self._connection.send(SnapshotRequest(**self._author.header(0.0), request_id=PROBE_ID, loads=False))
+            if self._author.sequence == PROBES_BEFORE_WARNING:
+                topic = f"{self._connection.prefix}{Channel.TELEMETRY}/+"
+                log.warning("nothing has come on %s: no field is running, or the broker's ACL denies that topic", topic)
 
     def _send(self, messages: list[Message]) -> None:
         if gateway := self._agent.gateway:

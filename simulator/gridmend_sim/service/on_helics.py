@@ -45,7 +45,7 @@ class _Loop:
         federate.start("the agent", [f"{federate.prefix}agent"])
         while federate.granted_s < (start_s := run.field.now_s + 1.5 * HOP_S):
             federate.advance(start_s + HOP_S / 2)  # the agent speaks first, as it does on MQTT
-        if (key := run.launch.source_voltage_key) and not federate.has_publication(key):
+        if (key := run.launch.source_voltage_key) and federate.unpublished([key]):
             raise InputError(f'--source-voltage: no federate publishes "{key}".')
         run.start()
         with suppress(StoppedError):

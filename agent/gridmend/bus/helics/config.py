@@ -10,6 +10,7 @@ from gridmend.files import read_text
 from gridmend.runtime.launch import Joining
 
 _STRING_OR_COMMENT = re.compile(r'("(?:[^"\\\n]|\\.)*+")|//[^\n]*|/\*.*?(?:\*/|\Z)', re.DOTALL)
+_WAITS = "waitforcurrenttimeupdate"
 _ADDRESS_KEYS = ("broker", "brokeraddress", "brokerport")
 
 
@@ -18,8 +19,17 @@ def federate_config(joining: Joining, default_name: str) -> dict[str, Any]:
     if joining.helics_broker:
         config = {key: value for key, value in config.items() if _plain(key) not in _ADDRESS_KEYS}
         config |= _address(joining.helics_broker)
+    given = {_plain(key): value for key, value in config.items()}
+    flags = given.get("flags", [])
+    if given.get(_WAITS) or _WAITS in map(_plain, re.findall(r"[-\w]+", str(flags))):
+        raise InputError(
+            f"{joining.helics_config}: wait_for_current_time_update cannot be used here. "
+            "Gridmend's federates keep their order by asking for times 1 µs apart, so they need no such flag."
+        )
+    # HELICS's own limits on joining are about 30 s, whatever this process is willing to wait.
+    patience = f"{round(1e3 * joining.join_s) + 1000}ms"
     defaults = {"name": default_name, "core_type": "zmq", "log_level": "error"}
-    given = {_plain(key) for key in config}
+    defaults["core_init_string"] = f"--timeout={patience} --networktimeout={patience}"
     return {key: value for key, value in defaults.items() if _plain(key) not in given} | config
 
 

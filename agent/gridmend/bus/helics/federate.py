@@ -28,6 +28,7 @@ HOP_S = 1e-6
 POLL_S = 0.1
 PARTING_S = 2.0
 ERROR_CODE = 1
+END_OF_TIME_S = 9e9  # HELICS_TIME_MAXTIME, a little less
 
 Result = TypeVar("Result")
 
@@ -110,8 +111,21 @@ class Federate:
             raise RunError(f"The federation began, but {self._never_joined(peer, keys)}.")
         self.peers = peers
 
-    def has_publication(self, key: str) -> bool:
-        return key in self._call(lambda: self._ask(BROKER, "publications"))
+    def unpublished(self, keys: Iterable[str]) -> list[str]:
+        """Those of these keys that no federate publishes."""
+        published = set(self._call(lambda: self._ask(BROKER, "publications")))
+        return [key for key in keys if key not in published]
+
+    def others_are_done(self) -> bool:
+        """Whether all the others have asked for the end of time, which they are granted only once this one leaves."""
+        watchdog = self._watchdog
+        others = [name for name, state in watchdog.states.items() if state != "disconnected"] if watchdog else []
+
+        def is_done(name: str) -> bool:
+            times = watchdog.ask(name, "current_time") if watchdog else None
+            return isinstance(times, dict) and times.get("requested_time", 0) >= END_OF_TIME_S
+
+        return bool(others) and self._call(lambda: all(map(is_done, others)))
 
     @property
     def now_s(self) -> float:

@@ -32,6 +32,8 @@ class Watchdog:
             answer = helics.helicsQueryCoreExecute(query, self._core)
         except (helics.HelicsException, ValueError):
             return None
+        finally:
+            helics.helicsQueryFree(query)
         failed = (isinstance(answer, dict) and "error" in answer) or (isinstance(answer, str) and answer[:1] == "#")
         return None if failed else answer
 

@@ -5,6 +5,7 @@ import secrets
 import socket
 import ssl
 import threading
+import time
 from collections.abc import Collection, Iterable
 from contextlib import suppress
 from typing import Any, Self
@@ -19,11 +20,13 @@ from gridmend.bus.inbox import Inbox, Packet, Traffic
 from gridmend.bus.messages.base import Channel, Message
 from gridmend.bus.messages.link import Presence
 from gridmend.bus.mqtt.broker import Broker
+from gridmend.bus.mqtt.echo import Echoes
 from gridmend.errors import InputError
 
 QOS = 1
 KEEPALIVE_S = 20
 JOIN_S = 15.0
+BUSY = 100  # while messages come in such numbers, an echo may just be waiting behind them
 MAX_UNACKNOWLEDGED = 20_000
 
 log = logging.getLogger(__name__)
@@ -34,6 +37,9 @@ class Connection:
 
     `presence` is announced on each connection, and its opposite is left as the last will. `outside` names topics of
     other people's equipment, whose payloads come back unread from `receive_all`.
+
+    With `echoed`, it also subscribes to those topics of its own, and watches that the broker passes on all it sends.
+    Operators then get a second connection: a broker queues for each client, and a full queue would drop a stop.
     """
 
     def __init__(
@@ -43,10 +49,11 @@ class Connection:
         hears: Collection[Channel],
         presence: Presence | None = None,
         outside: Collection[str] = (),
+        echoed: Collection[str] | None = None,
     ) -> None:
         self.broker, self.traffic = broker, Traffic()
         self.connections = 0
-        self._prefix, self._presence, self._outside = topics.prefix(area), presence, frozenset(outside)
+        self.prefix, self._presence, self._outside = topics.prefix(area), presence, frozenset(outside)
         self._hears = {channel.value: channel for channel in hears}
         self._inbox = Inbox(self.traffic)
         self._answered = threading.Event()
@@ -54,9 +61,17 @@ class Connection:
         self._subscribed = self._closing = False
         self._last: MQTTMessageInfo | None = None
         self._client = self._make_client()
+        self._echoed, self.echoes = frozenset(echoed or ()), None if echoed is None else Echoes()
+        self._operators: Connection | None = None
+        if echoed is not None and Channel.OPERATOR in hears:
+            del self._hears[Channel.OPERATOR]
+            self._operators = Connection(broker, area, {Channel.OPERATOR})
+            self._operators._inbox, self._operators.traffic = self._inbox, self.traffic
 
     def __enter__(self) -> Self:
         """Join the broker, or raise an `InputError` that says why not."""
+        if self._operators:
+            self._operators.__enter__()
         try:
             self._client.connect(self.broker.host, self.broker.port, KEEPALIVE_S)
         except ssl.SSLCertVerificationError as error:
@@ -78,11 +93,17 @@ class Connection:
         return self._subscribed
 
     def problem(self) -> str | None:
-        return None if self._subscribed else f"the broker at {self.broker.url} is away"
+        is_joined = self._subscribed and (self._operators is None or self._operators.connected)
+        return None if is_joined else f"the broker at {self.broker.url} is away"
+
+    @property
+    def gaps(self) -> int:
+        """Grows each time that something may have been missed."""
+        return self.connections + self._inbox.lost_points + (self.echoes.losses if self.echoes else 0)
 
     def send(self, message: Message) -> bool:
         """False if the broker is away. Nothing is kept for its return, since by then it would be stale."""
-        return self.publish(Packet(self._prefix + message.subtopic, encode(message)))
+        return self.publish(Packet(self.prefix + message.subtopic, encode(message)))
 
     def send_all(self, messages: Iterable[Message]) -> None:
         for message in messages:
@@ -91,6 +112,8 @@ class Connection:
     def publish(self, packet: Packet) -> bool:
         if not self._subscribed:
             return False
+        if self.echoes and (packet.topic in self._echoed or self._channel(packet.topic)):
+            self.echoes.sent(packet, time.monotonic())
         self._last = self._client.publish(packet.topic, packet.payload, QOS)
         self.traffic.sent += 1
         return not self._last.rc
@@ -108,6 +131,8 @@ class Connection:
             except RefusedError as refusal:
                 self.traffic.drop(packet.topic, refusal)
         self.traffic.received += len(arrived)
+        if self.echoes and len(arrived) < BUSY:
+            self.echoes.review(time.monotonic())
         return arrived
 
     def wake(self) -> None:
@@ -123,10 +148,19 @@ class Connection:
                 self._last.wait_for_publish(2.0)
         self._client.disconnect()
         self._client.loop_stop()
+        if self._operators:
+            self._operators.close()
+
+    def _channel(self, topic: str) -> Channel | None:
+        return (
+            self._hears.get(topic.removeprefix(self.prefix).partition("/")[0])
+            if topic.startswith(self.prefix)
+            else None
+        )
 
     def _read(self, packet: Packet) -> Message:
         message = decode(packet.payload)
-        if packet.topic != self._prefix + message.subtopic:  # or else an ACL on topics would guard nothing
+        if packet.topic != self.prefix + message.subtopic:  # or else an ACL on topics would guard nothing
             raise RefusedError("topic", f"a {message.kind} belongs on {message.subtopic}")
         return message
 
@@ -144,7 +178,7 @@ class Connection:
             client.tls_set_context(self.broker.tls)
         if self._presence:
             will = self._presence.model_copy(update={"online": False})
-            client.will_set(self._prefix + will.subtopic, encode(will), QOS)
+            client.will_set(self.prefix + will.subtopic, encode(will), QOS)
         client.on_connect, client.on_subscribe = self._on_connect, self._on_subscribe
         client.on_disconnect, client.on_message = self._on_disconnect, self._on_message
         return client
@@ -155,16 +189,21 @@ class Connection:
             return
         if isinstance(link := client.socket(), socket.socket):  # Nagle's algorithm would add 40 ms to each exchange
             link.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-        filters = [f"{self._prefix}{channel}/+" for channel in sorted(self._hears)] + sorted(self._outside)
+        filters = [f"{self.prefix}{channel}/+" for channel in sorted(self._hears)] + sorted(
+            self._outside | self._echoed
+        )
         client.subscribe([(topic, QOS) for topic in filters])
 
     def _on_subscribe(self, _client: Client, _data: Any, _id: int, reasons: list[ReasonCode], _properties: Any) -> None:
         if any(reason.is_failure for reason in reasons):
             self._refuse("it refused a subscription")
             return
+        if self.echoes:
+            self.echoes.forget()
         self._subscribed, self._refusal = True, None
         self.connections += 1
-        log.info("joined the broker", extra={"broker": self.broker.url})
+        if self._hears.keys() != {Channel.OPERATOR}:
+            log.info("joined the broker", extra={"broker": self.broker.url})
         if self._presence:
             self.send(self._presence)
         self._answered.set()
@@ -186,14 +225,18 @@ class Connection:
 
     def _on_message(self, _client: Client, _data: Any, delivery: MQTTMessage) -> None:
         packet = Packet(delivery.topic, bytes(delivery.payload), delivery.retain)
-        name = packet.topic.removeprefix(self._prefix).partition("/")[0]
-        channel = Channel.TELEMETRY if packet.topic in self._outside else self._hears.get(name)
-        if packet.retained and packet.topic not in self._outside:  # of unknown age: state comes from a snapshot
+        if self.echoes:
+            self.echoes.heard(packet)
+        if packet.topic in self._outside:
+            self._inbox.put(None, packet)
+        elif packet.topic in self._echoed:
+            return
+        elif packet.retained:  # of unknown age: state comes from a snapshot
             self.traffic.drop(packet.topic, RefusedError("retained"))
-        elif channel is None:
-            self.traffic.drop(packet.topic, RefusedError("topic", "not subscribed"))
-        else:
+        elif channel := self._channel(packet.topic):
             self._inbox.put(channel, packet)
+        else:
+            self.traffic.drop(packet.topic, RefusedError("topic", "not subscribed"))
 
 
 class _BoundedClient(Client):

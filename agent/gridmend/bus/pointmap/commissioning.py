@@ -10,6 +10,7 @@ from gridmend.bus.pointmap.point_map import PointMap
 from gridmend.bus.pointmap.table import NEVER_ARRIVED, PointTable, Reading
 
 PATIENCE_S = 5.0  # before a point that is only late is named
+HEARTBEAT_PATIENCE_S = 30.0
 SHOWN_CHARS = 120
 LEAST_KW = 20.0  # a smaller flow says little of a sign or a scale
 WRONG_SCALE = 8.0  # load is seldom this many times more or less than the model's
@@ -36,8 +37,9 @@ class Commissioning:
             if not (trouble := self._trouble(point)):
                 continue
             reading = self._table.readings.get(point, Reading())
+            patience_s = HEARTBEAT_PATIENCE_S if point.quantity == "heartbeat" else PATIENCE_S
             is_late = trouble == NEVER_ARRIVED or reading.quality == "stale"
-            if is_late and now_s < (due_s := max(started_s, reading.doubted_s) + PATIENCE_S):
+            if is_late and now_s < (due_s := max(started_s, reading.doubted_s) + patience_s):
                 next_s = min(next_s, due_s)
                 continue
             count += 1

@@ -72,7 +72,7 @@ class Gateway:
         if not understood or self._blind[1]:
             self._review_soon(now_s)
 
-    def doubt_all(self, now_s: float, why: str = "it has not come since the connection was lost") -> None:
+    def doubt_all(self, now_s: float, why: str = "it has not come since messages from the broker were lost") -> None:
         """Call this when messages may have been missed."""
         since_s = min(now_s, self._table.heard_s)
         for point in self._table.readings:

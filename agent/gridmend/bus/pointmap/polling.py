@@ -1,7 +1,7 @@
 """Asking the field to send its points again, and noticing which of them do not come."""
 
 import math
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Collection
 from dataclasses import dataclass
 
@@ -11,6 +11,8 @@ from gridmend.bus.pointmap.point_map import PointMap
 from gridmend.bus.pointmap.table import REPEAT_S, PointTable
 
 ANSWER_S = 3.0  # how long a snapshot or a poll waits for a point
+LONGEST_ANSWER_S = 20.0
+BURST = 500  # points in a second
 SETTLE_S = 0.25  # a position, its lockout and the flags come one by one, and mean something only together
 INTEGRITY_S = 60.0  # a change that was lost on its way is found by then
 AGAIN_S = 5.0  # after a point has failed to answer
@@ -25,13 +27,6 @@ class Question:
     unheard: set[Point]
     heard_s: float = -math.inf  # when the last point came
 
-    @property
-    def due_s(self) -> float:
-        """A long answer is waited for while its points keep coming."""
-        if self.unheard:
-            return max(self.asked_s + ANSWER_S, self.heard_s + REPEAT_S)
-        return max(self.asked_s, self.heard_s + SETTLE_S)
-
 
 class Polling:
     def __init__(self, point_map: PointMap, table: PointTable) -> None:
@@ -42,6 +37,8 @@ class Polling:
         self._questions: list[Question] = []
         self._misses = Counter[Point]()
         self._next_s = math.inf  # of an integrity poll
+        self._recent_s = deque[float](maxlen=BURST)
+        self._burst_s = -math.inf
         self._write: tuple[str, str] | None = None
         self.can_refresh = self._refresh is not None
         self.refreshes = 0
@@ -49,11 +46,12 @@ class Polling:
 
     @property
     def wake_s(self) -> float:
-        return min([self._next_s, *(question.due_s for question in self._answerable)])
+        return min([self._next_s, *(self._due_s(question) for question in self._answerable)])
 
     def is_answering(self, now_s: float) -> bool:
         """Whether what comes now may be the answer to a refresh."""
-        return now_s <= self._table.refreshed_s + ANSWER_S
+        refreshed_s = self._table.refreshed_s
+        return now_s <= max(refreshed_s + ANSWER_S, min(self._burst_s + REPEAT_S, refreshed_s + LONGEST_ANSWER_S))
 
     def ask(self, now_s: float, request: SnapshotRequest, under_command: Collection[str]) -> None:
         """Wait for points to be sent anew: all if the field can be asked, or else the positions under command."""
@@ -76,6 +74,11 @@ class Polling:
 
     def hear(self, point: Point, now_s: float) -> None:
         self._misses.pop(point, None)
+        self._recent_s.append(now_s)
+        if len(self._recent_s) == BURST and now_s < self._recent_s[0] + REPEAT_S:
+            if not self.is_answering(now_s) and now_s > self._burst_s + REPEAT_S:  # a broker may drop part of a burst
+                self.refresh_soon(now_s + AGAIN_S)
+            self._burst_s = now_s
         for question in self._questions:
             if point in question.unheard:
                 question.unheard.remove(point)
@@ -98,7 +101,7 @@ class Polling:
 
     def take_answered(self, now_s: float) -> tuple[list[Question], set[Point]]:
         """The requests that are to be answered now, and the points that have just become stale for not coming."""
-        ready = [question for question in self._answerable if now_s >= question.due_s]
+        ready = [question for question in self._answerable if now_s >= self._due_s(question)]
         self._questions = [question for question in self._questions if question not in ready]
         stale = set()
         for question in ready:
@@ -115,6 +118,13 @@ class Polling:
     def take_write(self) -> list[tuple[str, str]]:
         write, self._write = self._write, None
         return [write] if write else []
+
+    def _due_s(self, question: Question) -> float:
+        """A long answer is waited for while its points keep coming."""
+        if not question.unheard:
+            return max(question.asked_s, question.heard_s + SETTLE_S)
+        coming_s = max(question.heard_s, self._burst_s) + REPEAT_S
+        return max(question.asked_s + ANSWER_S, min(coming_s, question.asked_s + LONGEST_ANSWER_S))
 
     def _answers(self, point: Point) -> bool:
         return bool(point.address) and not self._table.is_vouched_for(point)

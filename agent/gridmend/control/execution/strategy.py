@@ -24,6 +24,7 @@ from gridmend.grid.steps import Step
 from gridmend.planning.isolation import isolating_switches
 from gridmend.planning.plan import Situation
 
+PLANNING_FAILED = "Planning failed"
 MOST_RELIEFS = 3  # after that, shed load is not picked up again by itself, so that no switch hunts
 MOST_REFUSALS = 8  # since the last change, so that a planner at odds with the interlocks cannot go round for ever
 
@@ -98,7 +99,7 @@ class Strategy:
             return
         self.job, plan = None, outcome.plan
         if plan is None:
-            self._give_up(f"Planning failed: {outcome.error}.")
+            self._give_up(f"{PLANNING_FAILED}: {outcome.error}.")
             return
         if self._isolation:
             self._isolation.extend(plan)

@@ -7,7 +7,7 @@ from typing import Any, Protocol
 from pydantic import ValidationError
 
 from gridmend.bus.messages.base import Message
-from gridmend.control.journal.store import JournalError
+from gridmend.control.journal.store import VERSION, JournalError
 from gridmend.control.memory.upgrade import for_new_model, read_memory
 from gridmend.control.memory.whole import Memory, fingerprint
 from gridmend.control.recorder import Entry, Recorder
@@ -63,6 +63,7 @@ class JournalWriter:
         self._unwritten = deque[Entry](maxlen=MOST_UNWRITTEN)
         self._saved_s = -SAVE_S
         self._start: dict[str, Any] | None = {
+            "version": VERSION,
             "case": str(network.case.path.resolve()),
             "session": recorder.author.session,
             "sender": recorder.author.sender,

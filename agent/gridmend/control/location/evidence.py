@@ -7,7 +7,7 @@ leaves a section dead.
 from collections.abc import Collection
 
 from gridmend.bus.messages.field import OutageReport
-from gridmend.control.location.flags import touching
+from gridmend.control.location.flags import joined
 from gridmend.control.memory.findings import Fault, Trip
 from gridmend.control.memory.whole import Memory
 from gridmend.control.recorder import Recorder
@@ -83,11 +83,10 @@ class Evidence:
         self._record()
         if added := suspect - before:
             self.changed_at, self._memory.repaired = self._recorder.author.sequence, False
-            area = touching(self._network, suspect, added)
-            where = "the section of" if len(area) == 1 else "one of the sections of"
-            shown = added if len(area) > len(added) else area
-            text = f"The fault is in {where}" if shown is area else "Also suspect now:"
-            self._recorder.notice("located", f"{text} {self._listed(shown)}.", level="warning")
+            text = f"The fault is in the section of {self._listed(added)}."
+            if len(added) > 1 or before:
+                text = f"{'Also suspect' if before else 'Suspect'}: the section{'s' * (len(added) > 1)} of {self._listed(added)}."
+            self._recorder.notice("located", text, level="warning")
         if ruled_out := before - suspect:
             self._recorder.notice("located", f"A flag that has come since rules out {self._listed(ruled_out)}.")
 
@@ -143,8 +142,10 @@ class Evidence:
             self._memory.repaired = False
             self._estimate.begin_fault()
         why = f"the outage system puts the fault on {branch}"
-        for trip in [trip for trip in findings.trips if trip.field_s <= field_s + SAME_TIME_S]:
-            area = touching(self._network, trip.suspect, sections)
+        for trip in findings.trips:
+            if trip.field_s > field_s + SAME_TIME_S or "late" in trip.flags.values():
+                continue  # it may be about another fault
+            area = joined(self._network, sections, trip.suspect, trip.closed.difference(trip.devices))
             _take_from(trip, area)
             findings.sound |= dict.fromkeys(area - sections, why)
         findings.trips = [trip for trip in findings.trips if trip.sections]

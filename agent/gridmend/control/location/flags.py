@@ -88,12 +88,12 @@ def locate(network: Network, supply: Supply, tripped: Collection[str], flag: Fla
     return found
 
 
-def touching(network: Network, sections: Collection[int], start: Collection[int]) -> set[int]:
-    """Those of these sections that are joined to `start` through others of them."""
+def joined(network: Network, start: Collection[int], within: Collection[int], switches: Collection[str]) -> set[int]:
+    """The sections that these switches join to `start`, without leaving `within`."""
     graph = nx.Graph()
-    graph.add_nodes_from(sections)
-    for name in {name for section in sections for name in network.sections[section].switches}:
-        nx.add_path(graph, [section for section in network.switches[name].sections if section in sections])
+    graph.add_nodes_from(within)
+    for name in {name for section in within for name in network.sections[section].switches if name in switches}:
+        nx.add_path(graph, [section for section in network.switches[name].sections if section in within])
     return {section for part in nx.connected_components(graph) if not part.isdisjoint(start) for section in part}
 
 

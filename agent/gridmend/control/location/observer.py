@@ -5,7 +5,7 @@ from collections.abc import Collection, Sequence
 from itertools import groupby
 
 from gridmend.control.location.evidence import Evidence, listed
-from gridmend.control.location.flags import FLAG_WAIT_S
+from gridmend.control.location.flags import FLAG_WAIT_S, joined
 from gridmend.control.location.trips import Trips
 from gridmend.control.memory.findings import Trip
 from gridmend.control.memory.whole import Memory
@@ -45,7 +45,7 @@ class Observer:
             memory.heard_s or memory.at_s
         )  # nothing that is found happened before; None at the first start
         self._last_close: tuple[Step, frozenset[int]] | None = None  # by the agent, as sent, and what that made live
-        self._stray_s = -math.inf
+        self._noticed_s: dict[str, float] = {}  # when each flag on a live switch was last accounted for
 
     def digest(self, rivals_devices: Collection[str]) -> bool:
         """Bring the state up to the points. False while protection has yet to finish."""
@@ -71,6 +71,8 @@ class Observer:
         stamped = all(status[change.device].changed_at_s is not None for change in changes)
 
         def order(change: Change) -> tuple[float, int]:
+            if _RANK.get(change.action) == 0 and self.changes.is_commanded(change):
+                return -math.inf, 0  # a gateway may stamp a close later than the trip that it caused
             return (status[change.device].changed_at_s or 0.0) if stamped else 0.0, _RANK.get(change.action, 2)
 
         tripped = {change.device for change in changes if change.action == "trip"}
@@ -178,18 +180,40 @@ class Observer:
                 self._recorder.notice("supply", f"{name} has lost its supply: {kw:.0f} kW is out.", name, "alarm")
         if not trip.suspect:
             memory.failed |= {name: "it tripped" for name in devices if name in network.generators}
+        zones = [zone for zone, (switch, _) in before.supply.parent.items() if switch in devices]
+        self._noticed_s |= dict.fromkeys(trip.flags, self._recorder.now_s)
+        self._noticed_s |= {
+            switch: self._recorder.now_s for zone in zones for switch, _ in before.supply.upstream(zone)
+        }
         self._blame_the_last_close(trip)
-        self._suspect_damaged_ties(trip)
+        self._suspect_beyond_open_switches(trip)
+        self._suspect_an_unknown_supply(trip, before)
         self._recorder.record("flags", flags=[dict(trip.flags)])
         self._evidence.add_trip(trip)
 
-    def _suspect_damaged_ties(self, trip: Trip) -> None:
-        """An open switch whose flag has gone bad may be the fault itself. A live far side would have tripped too."""
-        network, state = self._network, self._estimate.state
-        around = {name for section in trip.suspect for name in network.sections[section].switches} - trip.closed
-        for name in sorted(name for name in around if self._points.status[name].flag.quality in ("bad", "stale")):
-            if beyond := set(network.switches[name].sections) - live_sections(network, state.supply) - trip.suspect:
-                self._evidence.suspect(beyond, f"the fault may be on {name}, whose flag has gone bad", trip.field_s)
+    def _suspect_beyond_open_switches(self, trip: Trip) -> None:
+        """A switch that reads open may have closed unheard, or be the fault itself. A live far side would have tripped."""
+        network, state, sent = self._network, self._estimate.state, self._memory.sent
+        closing = sent.command.device if sent and sent.moved_s is None and sent.command.action == "close" else None
+        dead = set(range(len(network.sections))) - live_sections(network, state.supply) - trip.sections
+        for name in sorted({name for one in trip.sections for name in network.sections[one].switches} - trip.closed):
+            flag, sides = self._points.status[name].flag, network.switches[name].sections
+            has_risen = flag.rose_s >= max(trip.quiet_s, trip.began_s - self.changes.lead_s)
+            if (name == closing or has_risen) and (beyond := joined(network, sides, dead, trip.closed)):
+                self._evidence.suspect(beyond, f"{name} may have closed onto it, though it read open", trip.field_s)
+            elif flag.quality in ("bad", "stale") and not trip.suspect.isdisjoint(sides):
+                if beyond := set(sides) - live_sections(network, state.supply) - trip.suspect:
+                    self._evidence.suspect(beyond, f"the fault may be on {name}, whose flag has gone bad", trip.field_s)
+
+    def _suspect_an_unknown_supply(self, trip: Trip, before: GridState) -> None:
+        """A switch that was taken to be dead has tripped, so current came from somewhere, and flags have no direction."""
+        network = self._network
+        dead = set(range(len(network.sections))) - live_sections(network, before.supply)
+        for name in trip.devices:
+            sides = network.switches[name].sections if name in network.switches else ()
+            if sides and dead.issuperset(sides):
+                area = joined(network, sides, dead, trip.closed)
+                self._evidence.suspect(area, f"{name} has tripped, though it had no supply that is known", trip.field_s)
 
     def _blame_the_last_close(self, trip: Trip) -> None:
         last_s, recently_s = self._memory.last_moved_s, self._network.case.switches.operate_s + self.changes.settle_s
@@ -199,12 +223,14 @@ class Observer:
 
     def _look_for_an_unheard_trip(self, touched: Collection[str]) -> None:
         """A flag has risen on a switch that seems to be live. Ask after the devices that should have tripped."""
-        state, status, spent_s = self._estimate.state, self._points.status, self._memory.findings.spent_s
-        since_s = max(self._stray_s, self.changes.reclosed_s, self._recorder.now_s - FLAG_WAIT_S)
-        risen = {name for name in touched if status[name].flag.rose_s > max(since_s, spent_s.get(name, -math.inf))}
+        state, status, now_s = self._estimate.state, self._points.status, self._recorder.now_s
+        since_s = max(self.changes.reclosed_s, now_s - FLAG_WAIT_S)
+        risen = {
+            name for name in touched if status[name].flag.rose_s > max(since_s, self._noticed_s.get(name, since_s))
+        }
         zones = [zone for zone, (switch, _) in state.supply.parent.items() if switch in risen] if risen else []
         if zones:
-            self._stray_s = max(status[name].flag.rose_s for name in risen)
+            self._noticed_s |= dict.fromkeys(risen, now_s)
             self.wary_until_s = self._recorder.now_s + FLAG_WAIT_S
             self._recorder.record("flags", flags=[dict.fromkeys(sorted(risen), "stray")])
             sent = [self._memory.sent.command.device] if self._memory.sent else []

@@ -25,7 +25,10 @@ class Blindness:
         for point in new[:MOST_NOTICES]:
             self._recorder.notice("link", f"No good value for {point}.", point.device or None, "warning")
         if len(new) > MOST_NOTICES:
-            text = f'{message.count} points have no good value. "gridmend points" lists them.'
+            text = (
+                f'{message.count} points have no good value, which "gridmend points" lists. '
+                "If the field sends over 1,000 at once, see that the broker queues as many (max_queued_messages)."
+            )
             self._recorder.notice("link", text, level="warning")
         if self.count and not message.count:
             self._recorder.notice("link", "Every mapped point has a good value again.")

@@ -62,5 +62,6 @@ def demo(
         if summary := run.summary:
             print(f"\n{describe(summary)}")
             print(run.write_report() if out else "For a report, add --out DIR. To operate it yourself, add --console.")
+            run.check_planner()
     if not is_complete and ends:
         raise typer.Exit(EXIT_INTERRUPTED)

@@ -27,6 +27,12 @@ def agent(
         typer.Option(metavar="FILE", show_default="gridmend-AREA.sqlite", help="The journal to write, or go on from."),
     ] = None,
     no_journal: Annotated[bool, typer.Option("--no-journal", help="Keep no journal. For simulations.")] = False,
+    journal_days: Annotated[
+        float | None, typer.Option(min=0.001, max=1e6, metavar="N", help="Prune entries that are older than this.")
+    ] = None,
+    journal_mb: Annotated[
+        float | None, typer.Option(min=0.1, max=1e9, metavar="N", show_default="1000", help="Prune down to this size.")
+    ] = None,
     points: Annotated[
         Path | None, typer.Option(metavar="FILE", help="A point map, for a field that has its own topics or keys.")
     ] = None,
@@ -59,6 +65,7 @@ def agent(
     if journal and no_journal:
         raise InputError("Give --journal or --no-journal, not both.")
 
+    from gridmend.control.journal.store import Retention
     from gridmend.control.settings import Settings
     from gridmend.runtime.logs import start_logging
     from gridmend.runtime.metrics import Monitor
@@ -76,7 +83,9 @@ def agent(
     try:
         with ExitStack() as stack:
             stack.enter_context(monitor.serving(metrics_host, metrics_port))
-            running = stack.enter_context(assemble(case, settings, journal, points))
+            running = stack.enter_context(
+                assemble(case, settings, journal, Retention(journal_days, journal_mb), points)
+            )
             monitor.readings.append(running.readings)
             monitor.checks.append(running.problem)
             if bus is Bus.HELICS:

@@ -54,6 +54,7 @@ def cosim(
         if summary := run.summary:
             print(describe(summary))
             print(run.write_report())
+            run.check_planner()
     if not is_complete and ends:
         raise typer.Exit(EXIT_INTERRUPTED)
 

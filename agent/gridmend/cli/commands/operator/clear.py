@@ -11,7 +11,7 @@ def clear(
     operator: asking.OperatorOption = None,
     wait_s: asking.WaitOption = asking.WAIT_S,
 ) -> None:
-    """Say that a line's section is repaired or sound, or that a device which failed works again."""
+    """Say that one line's section is repaired or sound, or that a switch or other device works again."""
     from gridmend.bus.messages.operator import Clear
 
     with asking.operator_link(broker, area, wait_s, operator) as link:

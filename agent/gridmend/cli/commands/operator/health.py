@@ -23,7 +23,9 @@ def health(
         problems = _ask_over_http(port, wait_s)
     else:
         with asking.operator_link(broker, area, wait_s) as link:
-            problems = [link.status.text] if link.status.phase in ("starting", "blocked") else []
+            problems = list(link.status.problems)
+            if not problems and link.status.phase in ("starting", "blocked"):  # an earlier release lists none
+                problems = [link.status.text]
     if problems:
         raise asking.refusal(f"Unhealthy: {'; '.join(problems)}")
     print("Healthy")

@@ -17,7 +17,10 @@ def replay(
     with chatter_to_stderr():
         from gridmend.control.replay import replay as decisions_of
 
-        decisions = list(decisions_of(journal, case, replan))
+        remarks: list[str] = []
+        decisions = list(decisions_of(journal, case, replan, remarks.append))
+    for remark in remarks:
+        say(remark, "yellow")
     for decision in decisions:
         if decision.is_same:
             say(f"{decision.at_s:12.1f} s  {decision.recorded}")
@@ -26,5 +29,7 @@ def replay(
             say(f"{'':16}replayed: {decision.replayed or 'nothing'}", "bold red")
     if differing := sum(not decision.is_same for decision in decisions):
         say(f"{differing} of {len(decisions)} decisions differ.", "bold red")
+        if all(decision.is_same or decision.by_earlier_release for decision in decisions):
+            say("They were made by an earlier release, whose rules were not all the same. The journal is not damaged.")
         raise typer.Exit(1)
     say(f"All {len(decisions)} decisions are reproduced.", "bold")

@@ -19,7 +19,7 @@ def status(
     area: AreaOption = DEFAULT_AREA,
     wait_s: asking.WaitOption = asking.WAIT_S,
 ) -> None:
-    """Show the agent's mode, its tags and its plan."""
+    """Show the agent's mode, its plan, its tags, what it cannot see, and why a section stays dead."""
     import json
 
     with asking.operator_link(broker, area, wait_s) as link:
@@ -35,6 +35,13 @@ def describe(latest: "Status") -> Iterator[str]:
         yield f"Restored: {latest.restored_kw:,.0f} of {latest.outage_kw:,.0f} kW"
     if latest.suspect:
         yield f"Faulted or suspect: {', '.join(latest.suspect)}"
+    for dead in latest.dead:
+        release = f" To release it: {dead.release}." if dead.release else ""
+        yield f"Dead: {dead.section}, {dead.kw:,.0f} kW: {dead.why}.{release}"
+    yield from (f"Unhealthy: {problem}" for problem in latest.problems if problem != latest.text)
+    yield from (f"Blind: {point}" for point in latest.blind)
+    if more := latest.blind_count - len(latest.blind):
+        yield f'Blind: {more:,} more, which "gridmend points" lists'
     for tag in latest.tags:
         yield f"Tag: {tag.device}, {tag.tag.replace('_', '-')}, by {tag.operator}" + (tag.note and f": {tag.note}")
     for device, why in latest.unavailable.items():

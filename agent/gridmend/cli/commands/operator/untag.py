@@ -12,13 +12,16 @@ from gridmend.cli.commands.operator.tag import TagKind
 def untag(
     device: asking.DeviceArgument,
     kind: Annotated[TagKind | None, typer.Option(case_sensitive=False, help="Remove only this kind of tag.")] = None,
+    holder: Annotated[
+        str | None, typer.Option(metavar="NAME", help="Lift this holder's tag, and not your own.", show_default=False)
+    ] = None,
     broker: BrokerOption = LOCAL_BROKER,
     area: AreaOption = DEFAULT_AREA,
     operator: asking.OperatorOption = None,
     wait_s: asking.WaitOption = asking.WAIT_S,
 ) -> None:
-    """Remove a device's tags."""
+    """Remove your tag from a device, or that of its only holder."""
     from gridmend.bus.messages.operator import Untag
 
     with asking.operator_link(broker, area, wait_s, operator) as link:
-        link.request(Untag, device=device, tag=kind.name.lower() if kind else None)
+        link.request(Untag, device=device, tag=kind.name.lower() if kind else None, holder=holder)

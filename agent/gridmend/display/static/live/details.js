@@ -1,7 +1,10 @@
 // The card for whatever is selected on the diagram: what is known of it, and what can be done to it.
 "use strict";
 
-function sectionFacts(section, { picture }, grid) {
+const deadEntry = (section, status, grid) => status?.dead.find((dead) => dead.section === grid.sections[section].name);
+
+function sectionFacts(section, { picture, status }, grid) {
+  const dead = deadEntry(section, status, grid);
   const [fed, { name, kw, customers }] = [picture.fed[section], grid.sections[section]];
   const states = [
     picture.faulted.includes(section) && "faulted",
@@ -12,6 +15,8 @@ function sectionFacts(section, { picture }, grid) {
   ];
   return [
     ["State", states.filter(Boolean).join(", ")],
+    ["Why", dead?.why],
+    ["To release it", dead?.release],
     ["Section", name],
     ["Its load", `${format.kw(kw)}, ${format.number(customers)} customers`],
   ];
@@ -33,6 +38,7 @@ function deviceFacts(target, view, grid, { status = {}, measurement = {}, loadin
     ["Loading", loading != null && format.percent(loading)],
     ["Voltage, pu", phases(measurement.v_pu, format.pu)],
     ["Out of use", view.status?.unavailable[target.name]],
+    ["Blind", view.status?.blind.filter(({ device }) => device === target.name).map(blindText).join(". ")],
   ];
 }
 
@@ -48,23 +54,30 @@ function facts(target, view, grid, live) {
 }
 
 /** `ask` marks an action that lets the agent do more, and says what. */
-function choices({ kind, name: device, section, sections = [section] }, { status, simulated, picture }) {
+function choices({ kind, name: device, section, sections = [section] }, { status, simulated, picture }, grid) {
   const isBranch = (kind === "line" || kind === "switch") && !device.startsWith("Reactor.");
   const faulted = sections.some((index) => picture.faulted.includes(index));
-  const tagChoice = (tag) => {
+  const tagChoices = (tag) => {
     const name = TAG_NAMES[tag].toLowerCase();
-    return status.tags.some((placed) => placed.device === device && placed.tag === tag)
-      ? { label: `Remove tag: ${name}`, action: { kind: "untag", device, tag }, ask: "Is everybody clear? The agent may then operate or energize it." }
-      : { label: `Tag: ${name}`, action: { kind: "tag", device, tag } };
+    const holders = new Set(status.tags.filter((placed) => placed.device === device && placed.tag === tag).map(({ operator }) => operator));
+    const lift = (holder) => ({
+      label: `Remove tag: ${name}, of ${holder}`,
+      action: { kind: "untag", device, tag, holder },
+      ask: `Is everybody who works under ${holder} clear? The agent may then operate or energize it.`,
+    });
+    return [...[...holders].map(lift), { label: `Tag: ${name}`, action: { kind: "tag", device, tag } }];
   };
-  const clear = { label: "Declare sound", action: { kind: "clear", device }, ask: "Is it repaired, and everybody clear? The agent may then use it." };
+  const isHeld = ["line", "bus"].includes(kind) && deadEntry(section, status, grid)?.release.includes("gridmend clear");
+  const clear = isHeld
+    ? { label: "Declare sound", action: { kind: "clear", device: kind === "bus" ? grid.sections[section].name : device }, ask: "Is this section repaired, and everybody clear? The agent may then energize it." }
+    : { label: "Declare working", action: { kind: "clear", device }, ask: "Does the device work again? This releases no section." };
   return [
     simulated && isBranch && !picture.faults.includes(device) && { label: "Fault", action: { kind: "fault", device }, style: "danger" },
     simulated && isBranch && (faulted || !picture.fed[section]) && { label: "Repair", action: { kind: "repair", device } },
-    status && isBranch && tagChoice("hot_line"),
-    status && !["line", "bus", "source"].includes(kind) && tagChoice("do_not_operate"),
-    status && ((isBranch && faulted && !picture.faults.includes(device)) || device in status.unavailable) && clear,
-  ].filter(Boolean);
+    status && isBranch && tagChoices("hot_line"),
+    status && !["line", "bus", "source"].includes(kind) && tagChoices("do_not_operate"),
+    status && ((isHeld && !picture.faults.includes(device)) || device in status.unavailable) && clear,
+  ].flat().filter(Boolean);
 }
 
 function showDetails(target, view, grid, live) {
@@ -75,7 +88,7 @@ function showDetails(target, view, grid, live) {
   const lines = rows("#details dl", "div", facts(target, view, grid, live).filter(([, value]) => value), ["dt", "dd"]);
   write(lines.select("dt"), ([name]) => name);
   write(lines.select("dd"), ([, value]) => value);
-  const offered = choices(target, view);
+  const offered = choices(target, view, grid);
   $("#note").hidden = !offered.some(({ action }) => action.kind === "tag");
   rows("#details .actions", "button", offered, [], ({ label }) => label)
     .attr("class", ({ style }) => style)

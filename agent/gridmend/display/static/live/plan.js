@@ -1,4 +1,4 @@
-// The plan panel: numbered steps, why load stays out, the tags, and the operator's decision.
+// The plan panel: numbered steps, why load stays out, the tags, the blind points, and the operator's decision.
 "use strict";
 
 const STEP_STATES = { pending: "○ pending", approved: "◔ approved", sent: "▶ sent", done: "✓ done", failed: "✕ failed", dropped: "– dropped" };
@@ -8,6 +8,7 @@ const TAG_NAMES = { hot_line: "Hot line", do_not_operate: "Do not operate" };
 const UNREAD_MS = 700;
 
 const isAhead = (step) => ["pending", "approved", "sent"].includes(step.state);
+const blindText = ({ device, quantity, address, cause }) => `${device || "The field"} ${quantity} at ${address}: ${cause}`;
 const stepText = ({ action, device, value }) => `${action} ${device}${value == null ? "" : ` to tap ${value}`}`;
 
 /** The labels that number the plan's steps on the diagram. Load switches get none: there may be hundreds. */
@@ -23,7 +24,7 @@ function stepNotes({ status, lockouts }, previewed) {
 }
 
 function showPlan(view, previewed, { onPreview, onDevice, onSections }) {
-  const { plan, awaiting, tags = [] } = view.status ?? {};
+  const { plan, awaiting, tags = [], dead = [], blind = [], blind_count } = view.status ?? {};
   const restores = plan?.goal === "restore" ? ` ${format.number(plan.restored_kw)} of ${format.kw(plan.outage_kw)}` : "";
   const blinks = plan?.blinked_kw ? `, blink ${format.kw(plan.blinked_kw)}` : "";
   const none = view.simulated ? "none. Click a line to fault it." : "none";
@@ -45,6 +46,11 @@ function showPlan(view, previewed, { onPreview, onDevice, onSections }) {
 
   const reasons = rows("#reasons", "li", plan?.unserved ?? [], ["button"]).select("button");
   reasons.call(write, (part) => part.text).on("click", (_, part) => onSections(part.sections));
+  const held = rows("#held", "li", dead.filter(({ release }) => release), ["button"]).select("button");
+  held.on("click", (_, { section }) => onSections([section]));
+  write(held, ({ section, kw, why, release }) => `${section}, ${format.kw(kw)}: ${why}. To release it: ${release}.`);
+  d3.select("#blind").attr("aria-label", `Points with no good value: ${blind_count}`);
+  write(rows("#blind", "li", blind, ["button"]).select("button").on("click", (_, { device }) => device && onDevice(device)), blindText);
   const tagged = rows("#tags", "li", tags, ["button"]).select("button").on("click", (_, tag) => onDevice(tag.device));
   write(tagged, (tag) => `${TAG_NAMES[tag.tag]}: ${tag.device}, by ${tag.operator}${tag.note && `. ${tag.note}`}`);
 

@@ -39,7 +39,9 @@ function showLinks(view, lostSince) {
   ];
   rows("#links", "li", links, []).attr("class", ([, state]) => state).call(write, ([name, state]) => `${LINK_SIGNS[state]} ${name} ${state}`);
   const trouble = linkTrouble(view, lostSince);
-  d3.select("#banner").attr("hidden", trouble ? null : true).call(write, trouble ? `▲ ${trouble}` : "");
+  const blindness = view?.status?.problems.find((problem) => problem !== view.status.text);
+  const warning = trouble ?? (blindness && `The agent is partly blind: ${blindness}.`);
+  d3.select("#banner").attr("hidden", warning ? null : true).call(write, warning ? `▲ ${warning}` : "");
   d3.select("body").classed("field-stale", links[1][1] !== "live").classed("agent-stale", links[2][1] !== "live");
   // Stop stays in reach whatever is wrong: it can do no harm.
   d3.selectAll("#modes button").property("disabled", links[2][1] !== "live");
