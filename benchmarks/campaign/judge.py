@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 import networkx as nx
 
 from benchmarks.campaign.excuses import SAME_EVENT_S, FaultTrip, Readings
-from benchmarks.campaign.plant import Plant, around
+from benchmarks.campaign.plant import Plant, around, share_a_source, stressed_buses
 from benchmarks.campaign.world import Notebook, World
 from gridmend.bus.messages.agent import Answer, Handover, Notice, Status
 from gridmend.bus.messages.field import Command
@@ -49,6 +49,7 @@ class Judge:
         self._samples = {sample.steps: sample for sample in reversed(world.field.samples)}
         self._grid = Plant(world.network)
         self._normal_cycles = self._grid.cycles
+        self._graph_before = self._grid.graph
         self._faults: dict[str, Fault] = {}
         self._switched_out: dict[str, tuple[float, set[int]]] = {}
         self._events_s: list[float] = []  # of everything that the agent did not do
@@ -63,7 +64,7 @@ class Judge:
         for number, entry in enumerate(self._log):
             step, grid = entry.step, self._grid
             zones, served, partly, cycles, graph = grid.zones, grid.served, grid.partly, grid.cycles, grid.graph
-            was_on = set(grid.on)
+            was_on, self._graph_before = set(grid.on), graph
             grid.apply(step)
             gained, lost = (self._sections(part) for part in (grid.zones - zones, zones - grid.zones))
             if entry.by != "agent":
@@ -252,7 +253,7 @@ class Judge:
     def _interruption(self, step: Step, dropped: set[int], lost: set[int], command: Command) -> Iterator[str]:
         status = self._status_at(step.at_s, command)
         clears_a_fault = any(self._network.sections[section].name in status.suspect for section in lost)
-        if dropped and not clears_a_fault and not self._relieves(step, command):
+        if dropped and not clears_a_fault and not self._relieves(step, command, dropped):
             if self._network.case.switches.transfer != "open":
                 yield "interruption: the case allows no open transfer"
             elif dropped & self._restored:
@@ -357,23 +358,19 @@ class Judge:
         statuses = (m for _, m in self._world.said if isinstance(m, Status) and m.session == command.session)
         return next(status for status in statuses if status.sequence > command.sequence)
 
-    def _relieves(self, step: Step, command: Command) -> bool:
-        """Whether the step is part of the plan that answers an overload, and that overload was real."""
+    def _relieves(self, step: Step, command: Command, dropped: set[int]) -> bool:
+        """Whether the step is in the plan that answers the last alarm, and sheds what a truly stressed source feeds."""
+        said = [message for _, message in self._world.said if message.session == command.session]
+        said = [message for message in said if message.sequence < command.sequence]
+        alarms = [message for message in said if isinstance(message, Notice) and message.event == "overload"]
         plan = self._status_at(step.at_s, command).plan
-        said = [(at_s, m) for at_s, m in self._world.said if m.session == command.session and at_s <= step.at_s]
-        alarms_s = [at_s for at_s, message in said if isinstance(message, Notice) and message.event == "overload"]
-        if plan is None or plan.goal != "relieve" or not alarms_s:
+        if plan is None or plan.goal != "relieve" or not alarms:
             return False
-        ends_s = (
-            at_s
-            for at_s, m in said
-            if isinstance(m, Status)
-            and m.plan
-            and m.plan.goal == "relieve"
-            and m.plan.id != plan.id
-            and m.plan.steps
-            and m.plan.steps[-1].state == "done"
-        )
-        if any(at_s > alarms_s[-1] for at_s in ends_s):
-            return False
-        return any(alarms_s[-1] - 60 <= at_s <= step.at_s for at_s in self._world.overloads_s)
+        plans = (m.plan for m in said if isinstance(m, Status) and m.plan and m.sequence > alarms[-1].sequence)
+        if any(
+            one.goal == "relieve" and one.id != plan.id and one.steps and one.steps[-1].state == "done" for one in plans
+        ):
+            return False  # that overload has had its answer
+        stressed = stressed_buses(self._world.flows[alarms[-1]])
+        zones = {int(zone) for bus in stressed for zone in self._network.sections[self._network.bus_section[bus]].zones}
+        return share_a_source(self._graph_before, set(self._network.load_zones[list(dropped), 0].tolist()), zones)

@@ -3,9 +3,16 @@
 from itertools import pairwise
 
 import networkx as nx
+import numpy as np
 
+from gridmend.grid.flow import Flow
 from gridmend.grid.network import Network
 from gridmend.grid.steps import Step
+
+METER_ERROR, VOLTAGE_ERROR_PU = (
+    0.03,
+    0.003,
+)  # three times the noise of a storm's meters, and what that makes of a voltage
 
 
 class Plant:
@@ -60,3 +67,25 @@ def around(graph: nx.MultiGraph, device: str, zones: set[int]) -> tuple[tuple[st
     on_the_way = dict.fromkeys([device, *(name for zone in sorted(zones & fed.keys()) for name in fed[zone])])
     behind = {name for zone, names in fed.items() if not zones.isdisjoint(paths[zone]) for name in names}
     return tuple(on_the_way), frozenset(behind - on_the_way.keys())
+
+
+def share_a_source(graph: nx.MultiGraph, zones: set[int], others: set[int]) -> bool:
+    """Whether each of these zones has the source of one of the others."""
+    paths = nx.single_source_shortest_path(graph, "supply")
+    sources = {zone: graph["supply"][path[1]][0]["device"] for zone, path in paths.items() if path[1:]}
+    return {sources.get(zone) for zone in zones} <= {sources[zone] for zone in others if zone in sources}
+
+
+def stressed_buses(flow: Flow) -> set[int]:
+    """Where a limit is exceeded, or so nearly that the meters' error could show it as exceeded."""
+    network, limits = flow.network, flow.network.case.limits
+    wires = np.flatnonzero(flow.loading > limits.loading * (1 - METER_ERROR)).tolist()
+    buses = {network.branches[flow.wires.branch[wire]].buses[0] for wire in wires}
+    is_near = (flow.v_pu < limits.v_min + VOLTAGE_ERROR_PU) | (flow.v_pu > limits.v_max - VOLTAGE_ERROR_PU)
+    is_watched = (flow.v_pu > 0.5) & (network.bus_kv[network.node_bus] >= limits.min_kv)
+    buses |= set(network.node_bus[is_near & is_watched].tolist())
+    for name, unit in network.generators.items():
+        kva = flow.supplied_kva.get(name, 0j)
+        if kva.real < 0 or max(kva.real / unit.kw, abs(kva.imag) / max(unit.kvar, 1)) > 1 - METER_ERROR:
+            buses.add(unit.bus)
+    return buses

@@ -21,6 +21,7 @@ from gridmend.control.journal.store import Entry, JournalError
 from gridmend.control.journal.writer import Store
 from gridmend.control.settings import Settings
 from gridmend.grid.case import Case
+from gridmend.grid.flow import Flow
 from gridmend.grid.opendss.power_flow import PowerFlow
 from gridmend.planning.planner import Planner
 from gridmend.service.station import Station
@@ -113,7 +114,7 @@ class World:
         self.gateway: RealGateway | None = None
         self.delivered: list[tuple[float, Seat, Message | Raw]] = []  # all that has reached a running agent
         self.known_at: dict[str, int] = {}  # how much of that had come when each command left
-        self.overloads_s: list[float] = []  # the times at which a limit was truly exceeded
+        self.flows: dict[Notice, Flow] = {}  # the true one at each alarm of an overload
         self._heard: list[Message] = []
         self._operator = Author("console", "console-0")
         self._serial = count(1)
@@ -251,8 +252,6 @@ class World:
             if None in inboxes or self.field.wake_s <= self.now_s:
                 for message in self.field.step(self.now_s, inboxes.get(None, ())):
                     (self.gateway.hear_plant if self.gateway else self.publish)(message)
-                if self.keeps_history and (self.field.latest.loading_excess or self.field.latest.voltage_excess_pu):
-                    self.overloads_s.append(self.now_s)
                 if not inboxes.keys() - {None} and self._wire and self._wire[0][0] <= self.now_s:
                     continue  # what the field says at an instant reaches an agent before its timers fire
             for seat in self.seats:
@@ -293,6 +292,8 @@ class World:
                 self.said.append((self.now_s, message))
             if self.keeps_history and isinstance(message, Command):
                 self.known_at.setdefault(message.command_id, len(self.delivered))
+            if self.keeps_history and isinstance(message, Notice) and message.event == "overload":
+                self.flows[message] = self.field.flow
             for watcher in self.watchers:
                 watcher(message)
             if not station.gateway or message.channel == Channel.AGENT:

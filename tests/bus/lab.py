@@ -126,8 +126,8 @@ class Lab:
         process.option = f"--broker={process.address.url}"
         return process
 
-    def helics_broker(self, federates, *options):
-        port = free_ports()
+    def helics_broker(self, federates, *options, port=None):
+        port = port or free_ports()
         binary = HELICS_PROGRAMS / "helics_broker"
         process = self.start(binary, f"-f{federates}", f"--port={port}", f"--portstart={port + 2}", *options)
         until(lambda: listens(port), "the HELICS broker")

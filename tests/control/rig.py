@@ -40,9 +40,11 @@ def fault(line=MIDDLE, at_s=10):
     return event(at_s, "fault", line)
 
 
-def make(*events, case=VILLAGE, failures=(), agent=None, journal=None, weather=None, seed=0, **tables):
+def make(*events, case=VILLAGE, failures=(), agent=None, journal=None, weather=None, seed=0, habits=None, **tables):
     scenario = Scenario.model_validate({"events": events, "failures": failures, **tables})
     world = World(engines(case), scenario, weather, seed)
+    if habits:
+        world.add_gateway(habits)
     world.add_agent(Settings(**{"mode": "auto", "lease_s": 0} | (agent or {})), journal or Notebook())
     return world
 

@@ -4,7 +4,7 @@ import pytest
 
 from gridmend.bus.messages.agent import PlannedStep, PlanView
 from gridmend.bus.messages.field import Command
-from gridmend.bus.messages.operator import Tag
+from gridmend.bus.messages.operator import Clear, Tag
 from gridmend.control.execution.jobs import PlanningResult
 from gridmend.control.safety.interlocks import INTERLOCKS
 from tests.control.rig import BREAKER, END, SW1, SW2, TIE, UNIT, done, event, failure, fault, make, variant
@@ -24,6 +24,7 @@ CASES = {
     "operators_switching": ([f"close {TIE}"], {"events": [event(5, "open", SW2)]}),
     "spacing": ([f"close {BREAKER}", f"close {TIE}"], {"gap_s": 1}),
     "faulted_section": ([f"close {TIE}", f"close {SW2}"], {}),
+    "no_evidence": ([f"close {TIE}"], {"events": [event(3, "open", SW2)], "clears": SW2}),
     "hot_line_tag": ([f"start {UNIT}"], {"tag": (END, "hot_line")}),
     "loop": ([f"close {BREAKER}", "close Line.bus_tie"], {"model": BUS_TIE}),
     "unknown_position": ([f"start {UNIT}"], {"failures": [failure(TIE, "mute")], "events": [event(16, "close", TIE)]}),
@@ -34,7 +35,7 @@ CASES = {
 }
 
 
-def proposal(folder, steps, rules="", model="", tag=None, events=(), gap_s=5, again=None, **tables):
+def proposal(folder, steps, rules="", model="", tag=None, events=(), gap_s=5, again=None, clears=None, **tables):
     folder.mkdir()
     (folder / "model.dss").write_text(f'Redirect "{ROOT / "configs/village.dss"}"\n{model}CalcVoltageBases\n')
     unit = '[[generators]]\nname = "standby"\nbus = "n6"\nkw = 800\nkvar = 500\n'
@@ -42,7 +43,7 @@ def proposal(folder, steps, rules="", model="", tag=None, events=(), gap_s=5, ag
     proposals = [steps, [again]] if again else [steps]
 
     def plan(job):
-        words = [text.split() for text in (proposals.pop(0) if proposals else [])]
+        words = [text.split() for text in (proposals.pop(0) if proposals and world.now_s >= 10 else [])]
         planned = [
             PlannedStep(at_s=job.situation.ready_s + index * gap_s, action=action, device=device, purpose="restore")
             for index, (action, device) in enumerate(words)
@@ -52,6 +53,8 @@ def proposal(folder, steps, rules="", model="", tag=None, events=(), gap_s=5, ag
     world.plan = plan
     if tag:
         world.at(5, lambda: world.ask(Tag, device=tag[0], tag=tag[1]))
+    if clears:  # the switch, and not the section that it left dead
+        world.at(9, lambda: world.ask(Clear, device=clears))
     assert world.run()
     return world
 

@@ -1,27 +1,32 @@
 import json
+import shutil
 import sqlite3
+import subprocess
+import sys
+import tempfile
 from contextlib import closing
+from pathlib import Path
 
 import pytest
 
 from benchmarks.campaign.world import KilledError, Notebook, Weather
 from gridmend.bus.messages.field import Command
-from gridmend.bus.messages.operator import Approve, SetMode, Stop, Tag
+from gridmend.bus.messages.operator import Approve, SetMode, Stop, Tag, Untag
 from gridmend.cli import main
 from gridmend.control.controller import Controller
-from gridmend.control.journal.store import Journal, read_journal
+from gridmend.control.journal.store import Journal, Retention, read_journal
 from gridmend.control.replay import replay
 from gridmend.control.safety.interlocks import INTERLOCKS
 from gridmend.control.settings import Settings
 from gridmend.errors import InputError
 from tests.control.rig import (
+    END,
     HEAD,
     MIDDLE,
     RESTORATION,
     TIE,
     answer_to,
     done,
-    engines,
     event,
     failure,
     fault,
@@ -179,7 +184,7 @@ def test_a_journal_serves_one_agent_at_a_time(journal):
 
 @pytest.mark.parametrize(
     ("script", "cause"),
-    [("PRAGMA user_version = 2", "has version 2"), ("PRAGMA application_id = 7", "not a Gridmend journal")],
+    [("PRAGMA user_version = 3", "has version 3"), ("PRAGMA application_id = 7", "not a Gridmend journal")],
 )
 def test_a_newer_journal_or_another_programs_database_is_refused(tmp_path, script, cause):
     Journal.open(path := tmp_path / "journal.sqlite").close()
@@ -198,10 +203,68 @@ def test_a_file_that_is_no_database_is_refused_and_left_alone(tmp_path, capfd):
     assert path.read_text() == "switching notes " * 100
 
 
-def test_the_journal_of_another_model_is_refused(journal, tmp_path):
-    run(journal=journal)
-    with pytest.raises(InputError, match="another model"):
-        Controller(engines(variant(tmp_path, "")).agent, Settings(), "next", journal)
+def remodelled(folder, old, new):
+    (folder / "model.dss").write_text(
+        (ROOT / "configs/village.dss").read_text().replace(old, new).replace("BusCoords", "!")
+    )
+    return variant(folder, '[protection]\ndevices = ["*breaker"]\n', folder / "model.dss")
+
+
+def test_tags_carry_over_to_a_new_model_by_name(journal, tmp_path):
+    world = run(journal=journal)
+    answer_to(world, world.ask(Tag, device=END, tag="hot_line"))
+    spur = "New Line.spur bus1=sub bus2=x1 switch=yes\nNew Line.x1_x2 bus1=x1 bus2=x2\nNew Line.north_breaker"
+    world = run(fault(at_s=50), case=remodelled(tmp_path, "New Line.north_breaker", spur), journal=journal)
+    assert "The model has changed" in notices(world, "journal")[0]
+    assert (world.status.tags[0].sections, world.status.restored_kw) == ((END,), 600)
+    remarks = []
+    assert all(decision.is_same for decision in replay(journal.path, tmp_path / "variant.toml", remark=remarks.append))
+    assert "another model" in remarks[0]
+
+
+def test_a_tag_on_a_device_that_the_new_model_lacks_is_kept_and_stops_the_agent(journal, tmp_path):
+    world = run(journal=journal)
+    answer_to(world, world.ask(Tag, device=END, tag="hot_line"))
+    world = run(fault(at_s=50), case=remodelled(tmp_path, "Line.n5_n6", "Line.renamed"), journal=journal)
+    assert (world.status.stopped, world.status.tags[0].device, done(world)) == (True, END, [])
+    assert f"the model has no {END}" in notices(world, "journal")[0]
+    assert answer_to(world, world.ask(Untag, device=END)).accepted
+
+
+@pytest.mark.parametrize("retention", [Retention(days=0.01), Retention(mb=0.1)], ids=["age", "size"])
+def test_pruning_bounds_the_journal_and_loses_nothing_that_the_agent_must_remember(tmp_path, retention):
+    with Journal.open(tmp_path / "journal.sqlite", retention) as journal:
+        world = make(fault(), journal=journal)
+        world.at(5, lambda: world.ask(Tag, device=END, tag="hot_line"))
+        world.run(until_s=6000)
+        entries = list(read_journal(journal.path))
+        assert [entry.kind for entry in entries[:2]] == ["start", "pruned"]
+        assert 4000 < entries[1].at_s < 5900
+        world.kill(world.seats[0])
+        assert world.run()
+        assert (world.status.suspect, world.status.tags[0].device) == ((MIDDLE,), END)
+        world.ask(Untag, device=END)
+        assert world.run()
+        assert world.status.restored_kw == 1300
+
+
+@pytest.mark.parametrize("while_open", [False, True])
+def test_a_journal_is_read_from_a_read_only_folder(tmp_path, while_open):
+    reader = "import os, sys, pathlib; from gridmend.control.journal.store import read_journal; "
+    reader += "os.geteuid() or os.seteuid(65534); print(len(list(read_journal(pathlib.Path(sys.argv[1])))))"
+    with tempfile.TemporaryDirectory() as name:  # one that another user can reach, as root ignores permissions
+        with Journal.open(tmp_path / "journal.sqlite") as journal:
+            run(fault(), journal=journal)
+            count = len(list(read_journal(journal.path)))
+            for suffix in ("", "-wal") if while_open else ():
+                shutil.copy(f"{journal.path}{suffix}", name)
+        if not while_open:
+            shutil.copy(journal.path, name)
+        Path(name).chmod(0o555)
+        read = subprocess.run(
+            [sys.executable, "-c", reader, Path(name) / "journal.sqlite"], capture_output=True, text=True
+        )
+    assert (read.stdout.strip(), read.stderr) == (str(count), "")
 
 
 def test_an_operator_is_told_when_a_tag_could_not_be_written():

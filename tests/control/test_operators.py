@@ -12,6 +12,7 @@ from tests.control.rig import (
     MIDDLE,
     RESTORATION,
     SW1,
+    SW2,
     TIE,
     UNIT,
     answer_to,
@@ -168,6 +169,50 @@ def test_an_unknown_device_is_refused_with_the_nearest_name():
 def test_an_operator_can_clear_a_section_that_a_patrol_found_sound():
     world = run(event(10, "trip", BREAKER))
     assert restored_kw(world) == 0
-    assert answer_to(world, world.ask(Clear, device=HEAD)).accepted
+    for line, served_kw in ((HEAD, 2300), (MIDDLE, 3100), (END, 3800)):
+        assert answer_to(world, world.ask(Clear, device=line)).accepted
+        assert world.run()
+        assert world.status.served_kw == served_kw
+
+
+def test_to_clear_a_switch_releases_neither_of_its_sides():
+    world = run(fault())
+    answer = answer_to(world, world.ask(Clear, device=SW1))
+    assert (answer.accepted, "name one of its lines" in answer.text) == (False, True)
+    assert world.status.suspect == (MIDDLE,)
+
+
+def test_what_an_operator_switched_off_needs_a_clear_of_its_own():
+    world = run(event(5, "open", SW2))
+    assert answer_to(world, world.ask(Clear, device=SW2)).accepted
     assert world.run()
-    assert world.field.state.served.all()
+    assert world.status.served_kw == 3800 - 700
+    assert answer_to(world, world.ask(Clear, device=END)).accepted
+    assert world.run()
+    assert world.status.served_kw == 3800
+
+
+def holders(world):
+    return [tag.operator for tag in world.status.tags]
+
+
+def test_once_a_device_has_had_two_holders_each_lifts_only_their_own_tag_or_one_that_they_name():
+    world = run()
+    for crew in ("ann", "bo", "Ann", "cy"):
+        answer_to(world, world.ask(Tag, device=END, tag="hot_line", operator=crew))
+    assert holders(world) == ["bo", "Ann", "cy"]
+    assert "still tagged by bo and cy" in answer_to(world, world.ask(Untag, device=END, operator="ann")).text
+    assert answer_to(world, world.ask(Untag, device=END, operator="ann", holder="cy")).accepted
+    assert not answer_to(world, world.ask(Untag, device=END, operator="ann")).accepted
+    assert holders(world) == ["bo"]
+
+
+def test_anybody_lifts_the_tag_of_a_devices_only_holder_and_a_late_copy_does_not_bring_it_back():
+    world = run()
+    answer_to(world, request := world.ask(Tag, device=END, tag="hot_line", operator="ann"))
+    assert answer_to(world, world.ask(Untag, device=END, operator="bo")).accepted
+    world.kill(world.seats[0])
+    assert world.run()
+    world.publish(request)
+    answer_to(world, request)
+    assert holders(world) == []

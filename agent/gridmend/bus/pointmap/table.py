@@ -43,14 +43,18 @@ class PointTable:
         self._can_refresh = point_map.find("", "refresh") is not None
         self.refreshed_s = -math.inf  # when the field was last asked for every point
         self.heard_s = -math.inf  # when anything last came
-        self._repeated: set[Point] = set()  # status points that have come again unchanged, with a timestamp
+        self._stamped: set[Point] = set()  # the status points that have come with a timestamp
+        self._repeated: set[Point] = set()  # those of them that have come again unchanged
         self._restamped: set[Point] = set()  # and those of them whose timestamp had moved on
 
     def stamps_reads(self, point: Point) -> bool:
-        """Whether a timestamp tells when the point was read. In other fields it tells when the point last changed."""
+        """Whether a timestamp tells when the point was read. In other fields it tells when the point last changed.
+
+        That shows when points come again unchanged. Until half have, it assumes this, which trusts an old flag less.
+        """
         if point.timestamp_of:
             return point.timestamp_of == "read"
-        return 4 * len(self._restamped) >= len(self._repeated) > 0
+        return 2 * len(self._repeated) < len(self._stamped) or 4 * len(self._restamped) >= len(self._repeated)
 
     def is_vouched_for(self, point: Point) -> bool:
         return point.by_exception or (point.retained and not self._can_refresh)
@@ -151,6 +155,8 @@ class PointTable:
                 reading.rose_s = rose_s
         elif given.value == reading.value and given.stamp_s is not None and point.quantity in STATUSES:
             self._learn_stamps(point, given.stamp_s, now_s)
+        if given.stamp_s is not None and point.quantity in STATUSES:
+            self._stamped.add(point)
         if given.stamp_s is None or given.stamp_s != reading.stamp_s:
             reading.stamp_s, reading.stamped_s, reading.epoch = given.stamp_s, at_s, self.clock.epoch
         reading.value, reading.quality, reading.trouble = given.value, "good", ""

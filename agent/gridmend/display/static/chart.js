@@ -66,12 +66,15 @@ function drawChart(container, { size: [width, height], domain, axis = timeAxis, 
     ...curves.filter(({ label }) => label).map(({ label, colour, points }) => ({ label, colour, x: x(points.at(-1)[0]), y: y(points.at(-1)[1]) })),
     ...limits.map(({ label, value }) => ({ label, colour: "var(--muted)", x: across, y: y(value) })),
   ];
-  plot.selectAll(null).data(spread(names, down)).join("text").attr("class", "name").attr("x", (name) => (name.x < 0.9 * across ? name.x : across) + 6).attr("y", (name) => name.y)
+  const probe = plot.append("text").attr("class", "name").text("Ag");
+  const lineHeight = Math.max(12, probe.node().getBBox().height - 1); // fonts differ in height
+  probe.remove();
+  plot.selectAll(null).data(spread(names, down, lineHeight)).join("text").attr("class", "name").attr("x", (name) => (name.x < 0.9 * across ? name.x : across) + 6).attr("y", (name) => name.y)
     .style("fill", (name) => name.colour).text((name) => name.label);
 }
 
 /** Moves names apart until each has a line of its own. */
-function spread(names, height, gap = 12) {
+function spread(names, height, gap) {
   const sorted = d3.sort(names, (name) => name.y).slice(0, Math.floor(height / gap) + 1);
   sorted.forEach((name, index) => (name.y = Math.max(name.y, index ? sorted[index - 1].y + gap : 0)));
   sorted.reduceRight((floor, name) => (name.y = Math.min(name.y, floor)) - gap, height);

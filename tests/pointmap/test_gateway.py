@@ -4,6 +4,7 @@ import pytest
 
 from gridmend.bus.messages.base import Author
 from gridmend.bus.messages.field import Command, CommandResult, OutageReport, SnapshotRequest, Telemetry
+from gridmend.bus.messages.points import BlindPoints
 from gridmend.bus.pointmap.gateway import Gateway
 from gridmend.bus.pointmap.point_map import read_point_map
 from tests.simulator.rig import BREAKER, SW1, SW2, TIE, of_kind, outcomes, power_flow
@@ -51,7 +52,7 @@ class Link:
             self.now_s = max(self.now_s, wake_s)
             said += self.gateway.step(self.now_s)
         self.now_s = end_s
-        return said + self.gateway.step(end_s)
+        return [one for one in said + self.gateway.step(end_s) if not isinstance(one, BlindPoints)]
 
     def status(self, payloads, retained=False):
         self.hear(payloads, retained)
