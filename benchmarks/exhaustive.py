@@ -169,9 +169,8 @@ def main() -> int:
     print(f"\n{len(done)} runs, {len(MISBEHAVIOURS)} misbehaviours, {failed} runs with a rule broken")
     print(f"Closes onto a fault that are excused: {excused.total()}")
     print(*(f"{count:7}  {text}" for text, count in excused.most_common()), sep="\n")
-    print(
-        f"Restored {sum(one.restored_kw for one in done) / sum(one.possible_kw for one in done):.0%} of what a good field allows"
-    )
+    share = sum(one.restored_kw for one in done) / sum(one.possible_kw for one in done)
+    print(f"Restored {share:.0%} of what a good field allows")
     return bool(failed)
 
 

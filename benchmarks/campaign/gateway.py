@@ -119,8 +119,6 @@ class RealGateway:
             return
         if raw.address == "poll":
             self.send_all()
-            if quiet := [failure.device for failure in world.scenario.failures if failure.kind == "silent"]:
-                world.tell_field(SnapshotRequest(**self._author.header(world.now_s), request_id="r", devices=quiet))
             return
         order, own_id = json.loads(raw.payload), f"rtu-{next(self._serial)}"
         self.commands[own_id] = order["id"]
@@ -130,6 +128,13 @@ class RealGateway:
     def send_all(self) -> None:
         for key in list(self._cache):
             self._send(key)
+        self._scan()
+
+    def _scan(self) -> None:
+        """A device that does not report by itself is found out by a scan."""
+        world = self._world
+        if quiet := [failure.device for failure in world.scenario.failures if failure.kind == "silent"]:
+            world.tell_field(SnapshotRequest(**self._author.header(world.now_s), request_id="r", devices=quiet))
 
     def retained(self) -> list[Raw]:
         """What the broker gives a client that joins."""
@@ -139,6 +144,8 @@ class RealGateway:
         world, habits = self._world, self.habits
         period_s = 20.0 if habits.reporting == "polled" else 3.0
         world.every(period_s, lambda: self._is_up and self._publish(Raw("heartbeat", "1")))
+        if habits.reporting == "by exception":
+            world.every(6.0, self._scan)
         if habits.reporting == "cyclic":
             world.every(6.0, self.send_all)
         for device, at_s in habits.latched.items():

@@ -75,7 +75,8 @@ def test_the_watchdog_frees_its_queries(lab):
 import helics, psutil
 from gridmend.bus.helics.watchdog import Watchdog
 broker = helics.helicsCreateBroker("inproc", "b", "-f1")
-watchdog = Watchdog(helics.helicsCreateCore("inproc", "c", "--broker=b -f1"), "me")
+federate = helics.helicsCreateValueFederateFromConfig('{"name": "me", "core_type": "inproc", "broker": "b"}')
+watchdog = Watchdog(helics.helicsFederateGetCore(federate), "me")
 def grown_by(queries):
     before = psutil.Process().memory_info().rss
     assert all(watchdog.ask("root", "federates") is not None for _ in range(queries))

@@ -77,7 +77,7 @@ class Controller:
         self._blindness = Blindness(recorder, points, estimate)
         self._journal = JournalWriter(journal, recorder, settings, memory, self.network, self._gather)
         self._dispatcher = Dispatcher(
-            recorder, memory, link, self._strategy, interlocking, self._executor, self._journal, self._observer
+            recorder, memory, link, self._strategy, interlocking, self._executor, self._journal, self._observer.unheard
         )
         recorder.now_s = -math.inf if memory.at_s is None else memory.at_s
         self._shift_s = 0.0  # its own clock never runs backwards, though the driver's may
@@ -160,6 +160,7 @@ class Controller:
         self._outcomes, self._unrecorded = self._outcomes + self._unrecorded, []
         self._estimate.advance(recorder.now_s)
         self._monitor.wake_s = self._observer.trips.wake_s = None
+        self._observer.unheard.forget_the_old()
         if self._opening_notice:
             recorder.notice("journal", self._opening_notice, level="alarm" if self._memory.stopped else "warning")
             self._opening_notice = ""
@@ -178,7 +179,7 @@ class Controller:
             self._requests.warn_of_journal()
         self._standby.tell(self._lease.in_charge)
         beat_s = recorder.now_s + min(settings.heartbeat_s, settings.lease_s / 3) if settings.lease_s else None
-        parts = (self._activity, self._link, self._lease, self._monitor, self._observer.trips)
+        parts = (self._activity, self._link, self._lease, self._monitor, self._observer.trips, self._observer.unheard)
         times = (beat_s, *(part.wake_s for part in parts))
         self._wake_s = min(time_s for time_s in times if time_s is not None)
 
@@ -254,7 +255,9 @@ class Controller:
                 return self._dispatcher.confirming()
             strategy.conclude(sent, result)
         # A new fault's isolation goes first, and its plan rests on what was measured before it.
-        overloaded = not self._is_new_fault and self._monitor.sample(self._observer.changes.settle_s)
+        # And a flow that has fallen because of a trip that is yet to be reported says nothing of the load.
+        is_steady = not self._is_new_fault and self._observer.unheard.stray_s == -math.inf
+        overloaded = is_steady and self._monitor.sample(self._observer.changes.settle_s)
         if self._memory.mode != "shadow" and not lease.in_charge:
             strategy.stand_by()
             return Activity(
@@ -267,7 +270,8 @@ class Controller:
 
     def _preconditions(self) -> Preconditions:
         memory = self._memory
-        self._constraints = constraints_of(memory, self._points, self._estimate)
+        may_be_open = self._observer.unheard.may_be_open(self._estimate.state)
+        self._constraints = constraints_of(memory, self._points, self._estimate, may_be_open)
         return Preconditions(
             self._constraints, self._observer.uncommanded, (memory.mode, memory.stopped, self._requests.mode_changes)
         )

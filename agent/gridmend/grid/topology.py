@@ -88,6 +88,15 @@ def switches_behind(network: Network, supply: Supply, device: str) -> list[str]:
     return list(switches)
 
 
+def sections_behind(network: Network, supply: Supply, switches: Collection[str]) -> frozenset[int]:
+    """The live sections that any of these switches feeds."""
+    behind: set[int] = set()
+    for zone, (switch, near) in supply.parent.items() if switches else ():
+        if switch in switches or near in behind:
+            behind.add(zone)
+    return frozenset(network.zone_section[list(behind)].tolist())
+
+
 def live_sections(network: Network, supply: Supply) -> frozenset[int]:
     """The sections with any phase live."""
     return frozenset(network.zone_section[supply.live].tolist())

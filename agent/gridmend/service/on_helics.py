@@ -73,7 +73,7 @@ class _Loop:
         if now_s < self._busy_s + HORIZON_S or time.monotonic() < self._looked + POLL_S:
             return False
         self._looked = time.monotonic()
-        return self._federate.others_are_done()
+        return self._federate.is_alone()
 
     def _next_s(self) -> float:
         agent = self._agent

@@ -4,7 +4,7 @@ import json
 import logging
 import time
 from collections.abc import Callable, Collection, Iterable
-from concurrent.futures import ThreadPoolExecutor, wait
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import suppress
 from typing import Any, Self, TypeVar
 
@@ -56,6 +56,7 @@ class Federate:
         self._config = federate_config(joining, f"gridmend-{joining.area}-{role}")
         self._inbox = Inbox(self.traffic)
         self._calls = ThreadPoolExecutor(max_workers=1, thread_name_prefix="helics")
+        self._queries = ThreadPoolExecutor(max_workers=1, thread_name_prefix="helics-query")
         self._endpoints: Collection[str] = ()
         self._watchdog: Watchdog | None = None
         self.is_waiting = False
@@ -116,16 +117,19 @@ class Federate:
         published = set(self._call(lambda: self._ask(BROKER, "publications")))
         return [key for key in keys if key not in published]
 
-    def others_are_done(self) -> bool:
-        """Whether all the others have asked for the end of time, which they are granted only once this one leaves."""
-        watchdog = self._watchdog
-        others = [name for name, state in watchdog.states.items() if state != "disconnected"] if watchdog else []
+    def is_alone(self) -> bool:
+        return self._call(lambda: self._others_are_done("requested_time"))
 
-        def is_done(name: str) -> bool:
-            times = watchdog.ask(name, "current_time") if watchdog else None
-            return isinstance(times, dict) and times.get("requested_time", 0) >= END_OF_TIME_S
+    def _others_are_done(self, time_key: str) -> bool:
+        """Whether all the others have asked for the end of time, which they are granted only once this one leaves.
 
-        return bool(others) and self._call(lambda: all(map(is_done, others)))
+        With "exec" as the key, whether nothing is on its way to wake any of them either.
+        """
+        if (watchdog := self._watchdog) is None:
+            return False
+        others = [name for name, state in watchdog.states.items() if state != "disconnected"]
+        answers = (watchdog.ask(name, "current_time") for name in others)
+        return bool(others) and all(isinstance(one, dict) and one.get(time_key, 0) >= END_OF_TIME_S for one in answers)
 
     @property
     def now_s(self) -> float:
@@ -134,7 +138,9 @@ class Federate:
     def advance(self, until_s: float) -> None:
         """To that time, or to an earlier one at which something arrives."""
         until_s = max(until_s, self.granted_s + HOP_S)
-        self.granted_s = float(self._call(lambda: helics.helicsFederateRequestTime(self._handle, until_s)))
+        self.granted_s = float(
+            self._call(lambda: helics.helicsFederateRequestTime(self._handle, until_s), is_timed=True)
+        )
         if self.granted_s >= helics.HELICS_TIME_MAXTIME - 1:
             raise RunError(self._trouble(patient=False) or "The HELICS federation was halted.")
 
@@ -173,15 +179,25 @@ class Federate:
         if self.peers and self._watchdog and all(map(self._watchdog.has_left, self.peers)):
             raise PeerLeftError(f"The federate {self.peers[0]} left before the run was over.")
 
-    def _call(self, blocking: Callable[[], Result], overdue: Callable[[], str] | None = None) -> Result:
+    def _call(
+        self, blocking: Callable[[], Result], overdue: Callable[[], str] | None = None, is_timed: bool = False
+    ) -> Result:
         """HELICS blocks on another thread, so that this one can give up. With `overdue`, it does so in time."""
         self.check()
         deadline, self.is_waiting = time.monotonic() + self._joining.join_s, True
-        call = self._calls.submit(blocking)
+        call, stuck_at = self._calls.submit(blocking), time.monotonic() + PARTING_S
+        look: Future[bool] | None = None
         while not wait([call], POLL_S).done:
             if self._shutdown.requested and wait([call], PARTING_S).done:
                 break  # only between calls can it take its leave in good order
             self.check()
+            if is_timed and time.monotonic() > stuck_at:
+                # HELICS may never grant the instant at which another federate asked for the end of time.
+                if look and look.done() and look.result():
+                    raise PeerLeftError("The other federates have asked for the end of time.")
+                if look is None or look.done():  # a query to a federate that has died would block this thread
+                    look = self._queries.submit(self._others_are_done, "exec")
+                stuck_at = time.monotonic() + PARTING_S
             if overdue and time.monotonic() > deadline:
                 raise RunError(f"{overdue()}.")
         self.is_waiting = False

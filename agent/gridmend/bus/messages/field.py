@@ -179,6 +179,7 @@ class OutageReport(Message):
     action: Literal["fault", "repair"]
     device: Name = Field(description="The line or transformer.")
     at_s: Seconds | None = Field(default=None, description="When it was found or repaired, on the field's clock.")
+    is_old: bool = Field(default=False, description="A fault that may be history, and so switches off nothing live.")
 
     @property
     def happened_s(self) -> float:

@@ -6,7 +6,6 @@ release a new fault, so a name counts only as a change that was seen, or by a ti
 
 import math
 from dataclasses import dataclass
-from typing import Literal
 
 from gridmend.bus.messages.base import Author
 from gridmend.bus.messages.field import OutageReport
@@ -102,9 +101,10 @@ class Reports:
         return not level.is_restamped and all(abs((stamp or 0) - (level.stamp_s or 0)) > REPEAT_S for stamp in stamps)
 
     def _report(self, point: Point, name: str, now_s: float, at_s: float) -> None:
-        action: Literal["fault", "repair"] = "fault" if point.quantity == "fault" else "repair"
-        is_history = action == "fault" and now_s - at_s > 10 * HISTORY_S
-        if (device := self._network.find(name)) and not is_history and len(self._ready) < MOST_WAITING:
+        if (device := self._network.find(name)) and len(self._ready) < MOST_WAITING:
             header = self._author.header(now_s)
-            report_id = f"{header['session'][:150]}-{header['sequence']}"
-            self._ready.append(OutageReport(**header, report_id=report_id, action=action, device=device, at_s=at_s))
+            report = {"report_id": f"{header['session'][:150]}-{header['sequence']}", "device": device, "at_s": at_s}
+            is_old = now_s - at_s > 10 * HISTORY_S
+            self._ready.append(
+                OutageReport.model_validate({**header, **report, "action": point.quantity, "is_old": is_old})
+            )

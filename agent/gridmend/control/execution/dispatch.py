@@ -7,7 +7,8 @@ from gridmend.control.execution.executor import Executor
 from gridmend.control.execution.strategy import Strategy
 from gridmend.control.execution.switching_order import SwitchingOrder
 from gridmend.control.journal.writer import RETRY_S, JournalWriter
-from gridmend.control.location.observer import Observer
+from gridmend.control.location.flags import FLAG_WAIT_S
+from gridmend.control.location.unheard import UnheardTrips
 from gridmend.control.memory.whole import Memory
 from gridmend.control.recorder import Recorder
 from gridmend.control.safety.interlocking import Interlocking
@@ -34,7 +35,7 @@ class Dispatcher:
     interlocking: Interlocking
     executor: Executor
     journal: JournalWriter
-    observer: Observer
+    unheard: UnheardTrips
 
     def advance(self, fence: int) -> Activity:
         memory, strategy, order = self.memory, self.strategy, self.strategy.order
@@ -73,8 +74,8 @@ class Dispatcher:
         if step.purpose != "isolate" and not self.memory.transfer:
             if self.memory.findings.awaited:
                 return self._busy("Waiting for the flags that show the dead sections to be sound.", None)
-            if now_s < self.observer.wary_until_s:
-                return self._busy("A flag has risen. Waiting to hear of a trip.", self.observer.wary_until_s)
+            if now_s < (until_s := self.unheard.stray_s + FLAG_WAIT_S):
+                return self._busy("A flag has risen. Waiting to hear of a trip.", until_s)
         if not self.link.is_current or (step.action in ("close", "start") and not self.link.has_just_answered):
             self.link.refresh(step.device)
             return self._busy(f"Next: {step.action} {step.device}.", self.link.retry_s)

@@ -7,7 +7,7 @@ leaves a section dead.
 from collections.abc import Collection
 
 from gridmend.bus.messages.field import OutageReport
-from gridmend.control.location.flags import joined
+from gridmend.control.location.flags import TRUSTED_S, joined
 from gridmend.control.memory.findings import Fault, Trip
 from gridmend.control.memory.whole import Memory
 from gridmend.control.recorder import Recorder
@@ -26,14 +26,17 @@ class Evidence:
         self.changed_at = -1  # the agent's sequence number when a section last went dead or became suspect
         self._announced = memory.findings.suspect
 
-    def note_switching(self, before: GridState, field_s: float, by_agent: bool) -> None:
-        """The state has just changed from `before`, at this time on the field's clock."""
+    def note_switching(self, before: GridState, field_s: float, by_agent: bool, doubted: Collection[int]) -> None:
+        """The state has just changed from `before`, at this time on the field's clock.
+
+        The `doubted` sections may have been dead already, from a trip that nobody has reported.
+        """
         network, findings, supply = self._network, self._memory.findings, self._estimate.state.supply
         dropped, energized = newly_live(network, supply, before.supply), newly_live(network, before.supply, supply)
         for section in dropped:
             findings.sound.pop(section, None)
             findings.dead_since_s[section] = field_s
-            if by_agent:
+            if by_agent and section not in doubted:
                 findings.sound[section] = "the agent itself switched it off"
         if dropped and not by_agent:
             self.changed_at = self._recorder.author.sequence
@@ -67,6 +70,9 @@ class Evidence:
         for report in list(findings.reports.values()):  # the repair may have been heard before the trip
             if report.action == "repair" and report.happened_s > trip.field_s:
                 self._repair(report.device, report.happened_s)
+            is_just_in = report.time_s > trip.field_s - TRUSTED_S  # and was passed over, as its section seemed live
+            if report.action == "fault" and report.is_old and is_just_in:
+                self._place(report.device, report.happened_s, only_if_dead=True)
 
     def suspect(self, sections: Collection[int], why: str, field_s: float, branch: str | None = None) -> None:
         self._memory.findings.faults.append(Fault(sections=set(sections), why=why, field_s=field_s, branch=branch))
@@ -83,9 +89,8 @@ class Evidence:
         self._record()
         if added := suspect - before:
             self.changed_at, self._memory.repaired = self._recorder.author.sequence, False
-            text = f"The fault is in the section of {self._listed(added)}."
-            if len(added) > 1 or before:
-                text = f"{'Also suspect' if before else 'Suspect'}: the section{'s' * (len(added) > 1)} of {self._listed(added)}."
+            opening = "Also suspect:" if before else "Suspect:" if len(added) > 1 else "The fault is in"
+            text = f"{opening} the {'sections' if len(added) > 1 else 'section'} of {self._listed(added)}."
             self._recorder.notice("located", text, level="warning")
         if ruled_out := before - suspect:
             self._recorder.notice("located", f"A flag that has come since rules out {self._listed(ruled_out)}.")
@@ -101,7 +106,7 @@ class Evidence:
         reports[branch] = report.model_copy(update={"device": branch})
         self._recorder.record("report", action=report.action, device=branch)
         if report.action == "fault":
-            self._place(branch, report.happened_s)
+            self._place(branch, report.happened_s, only_if_dead=report.is_old)
         else:
             self._repair(branch, report.happened_s)
 
@@ -131,10 +136,11 @@ class Evidence:
         unproven = self._estimate.dark_sections - findings.evidence().keys()
         return findings.suspect.union(unproven, *self._memory.manual.values())
 
-    def _place(self, branch: str, field_s: float) -> None:
+    def _place(self, branch: str, field_s: float, only_if_dead: bool) -> None:
         """The outage system's word settles what the flags left open around that branch."""
         findings, sections = self._memory.findings, self._network.sections_of(branch)
-        if any(fault.branch == branch for fault in findings.faults):
+        is_known = any(fault.branch == branch for fault in findings.faults)
+        if is_known or (only_if_dead and self._estimate.dark_sections.isdisjoint(sections)):
             return
         if not findings.suspect:
             self._estimate.begin_event()

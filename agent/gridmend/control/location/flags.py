@@ -51,6 +51,9 @@ def suspects(network: Network, supply: Supply, trip: Trip, devices: Collection[s
     for late in (True, None) if "late" in trip.flags.values() else (None,):
         flags = {name: late if reading == "late" else meanings.get(reading) for name, reading in trip.flags.items()}
         found |= locate(network, supply, devices, flags.get)
+    if trip.back_fed:
+        undirected = {name: False if meanings.get(reading) is False else None for name, reading in trip.flags.items()}
+        found |= locate(network, supply, devices, undirected.get)
     return found
 
 

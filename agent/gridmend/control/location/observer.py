@@ -5,8 +5,9 @@ from collections.abc import Collection, Sequence
 from itertools import groupby
 
 from gridmend.control.location.evidence import Evidence, listed
-from gridmend.control.location.flags import FLAG_WAIT_S, joined
+from gridmend.control.location.flags import joined
 from gridmend.control.location.trips import Trips
+from gridmend.control.location.unheard import UnheardTrips
 from gridmend.control.memory.findings import Trip
 from gridmend.control.memory.whole import Memory
 from gridmend.control.recorder import Recorder
@@ -17,7 +18,7 @@ from gridmend.control.telemetry.points import Points
 from gridmend.control.telemetry.state_estimate import StateEstimate, is_unfinished
 from gridmend.grid.state import GridState
 from gridmend.grid.steps import Step
-from gridmend.grid.topology import live_sections, newly_live, section_names
+from gridmend.grid.topology import live_sections, newly_live, section_names, sections_behind
 
 # At one instant, or with no time stamps, this order gives a fault the widest area.
 _RANK = {"repair": 0, "close": 0, "start": 0, "trip": 1}
@@ -40,12 +41,11 @@ class Observer:
         self.uncommanded = 0  # changes that the agent did not command
         self.changes = Changes(recorder, settings, memory, link, points, estimate)
         self.trips = Trips(recorder, memory, self._network, link, points, self.changes)
-        self.wary_until_s = -math.inf  # a flag has risen and nothing has tripped, as far as it has heard
+        self.unheard = UnheardTrips(recorder, memory, link, points, self.changes)
         self._earliest_s = (
             memory.heard_s or memory.at_s
         )  # nothing that is found happened before; None at the first start
         self._last_close: tuple[Step, frozenset[int]] | None = None  # by the agent, as sent, and what that made live
-        self._noticed_s: dict[str, float] = {}  # when each flag on a live switch was last accounted for
 
     def digest(self, rivals_devices: Collection[str]) -> bool:
         """Bring the state up to the points. False while protection has yet to finish."""
@@ -54,10 +54,10 @@ class Observer:
             return False
         if changes:
             self._apply(changes, rivals_devices)
-        if self.trips.follow():
+        if self.trips.follow(self._estimate.state):
             self._recorder.record("flags", flags=[dict(trip.flags) for trip in self._memory.findings.trips])
             self._evidence.announce()
-        self._look_for_an_unheard_trip(touched)
+        self.unheard.look(self._estimate.state, touched)
         self._earliest_s = min(self._recorder.now_s, self._link.heard_s) - self._link.round_trip_s
         return True
 
@@ -110,9 +110,10 @@ class Observer:
 
     def _step(self, step: Step, for_good: bool, by_agent: bool = False) -> GridState:
         before, stamp_s = self._estimate.state, self._points.status[step.device].changed_at_s
+        doubted = sections_behind(self._network, before.supply, self.unheard.may_be_open(before) - {step.device})
         self._estimate.apply(step, for_good)
         field_s = self.changes.since_s + self._link.offset_s if stamp_s is None else stamp_s
-        self._evidence.note_switching(before, field_s, by_agent)
+        self._evidence.note_switching(before, field_s, by_agent, doubted)
         self._recorder.record("step", action=step.action, device=step.device, value=step.value)
         return before
 
@@ -180,33 +181,33 @@ class Observer:
                 self._recorder.notice("supply", f"{name} has lost its supply: {kw:.0f} kW is out.", name, "alarm")
         if not trip.suspect:
             memory.failed |= {name: "it tripped" for name in devices if name in network.generators}
-        zones = [zone for zone, (switch, _) in before.supply.parent.items() if switch in devices]
-        self._noticed_s |= dict.fromkeys(trip.flags, self._recorder.now_s)
-        self._noticed_s |= {
-            switch: self._recorder.now_s for zone in zones for switch, _ in before.supply.upstream(zone)
-        }
+        self.unheard.explain(trip, before)
         self._blame_the_last_close(trip)
+        if (
+            trip.closed_onto and trip.closed_onto in devices and not trip.sections
+        ):  # the fault seems live from elsewhere
+            memory.failed[trip.closed_onto] = "closing it tripped"
         self._suspect_beyond_open_switches(trip)
         self._suspect_an_unknown_supply(trip, before)
         self._recorder.record("flags", flags=[dict(trip.flags)])
         self._evidence.add_trip(trip)
 
     def _suspect_beyond_open_switches(self, trip: Trip) -> None:
-        """A switch that reads open may have closed unheard, or be the fault itself. A live far side would have tripped."""
+        """One may have closed unheard, or be the fault itself. A far side that was live would have tripped too."""
         network, state, sent = self._network, self._estimate.state, self._memory.sent
         closing = sent.command.device if sent and sent.moved_s is None and sent.command.action == "close" else None
-        dead = set(range(len(network.sections))) - live_sections(network, state.supply) - trip.sections
+        dead = set(range(len(network.sections))) - live_sections(network, state.supply)
         for name in sorted({name for one in trip.sections for name in network.sections[one].switches} - trip.closed):
             flag, sides = self._points.status[name].flag, network.switches[name].sections
             has_risen = flag.rose_s >= max(trip.quiet_s, trip.began_s - self.changes.lead_s)
-            if (name == closing or has_risen) and (beyond := joined(network, sides, dead, trip.closed)):
+            is_damaged = flag.quality in ("bad", "stale") and not trip.suspect.isdisjoint(sides)
+            if (name == closing or has_risen) and (beyond := joined(network, sides, dead - trip.sections, trip.closed)):
                 self._evidence.suspect(beyond, f"{name} may have closed onto it, though it read open", trip.field_s)
-            elif flag.quality in ("bad", "stale") and not trip.suspect.isdisjoint(sides):
-                if beyond := set(sides) - live_sections(network, state.supply) - trip.suspect:
-                    self._evidence.suspect(beyond, f"the fault may be on {name}, whose flag has gone bad", trip.field_s)
+            elif is_damaged and (beyond := dead.intersection(sides) - trip.suspect):
+                self._evidence.suspect(beyond, f"the fault may be on {name}, whose flag has gone bad", trip.field_s)
 
     def _suspect_an_unknown_supply(self, trip: Trip, before: GridState) -> None:
-        """A switch that was taken to be dead has tripped, so current came from somewhere, and flags have no direction."""
+        """A switch that was taken to be dead has tripped. So current came from somewhere, in some direction."""
         network = self._network
         dead = set(range(len(network.sections))) - live_sections(network, before.supply)
         for name in trip.devices:
@@ -220,21 +221,6 @@ class Observer:
         if self._last_close and last_s is not None and (self._memory.sent or trip.seen_s - last_s <= recently_s):
             step, energized = self._last_close
             trip.closed_onto, trip.energized = step.device, set(energized)
-
-    def _look_for_an_unheard_trip(self, touched: Collection[str]) -> None:
-        """A flag has risen on a switch that seems to be live. Ask after the devices that should have tripped."""
-        state, status, now_s = self._estimate.state, self._points.status, self._recorder.now_s
-        since_s = max(self.changes.reclosed_s, now_s - FLAG_WAIT_S)
-        risen = {
-            name for name in touched if status[name].flag.rose_s > max(since_s, self._noticed_s.get(name, since_s))
-        }
-        zones = [zone for zone, (switch, _) in state.supply.parent.items() if switch in risen] if risen else []
-        if zones:
-            self._noticed_s |= dict.fromkeys(risen, now_s)
-            self.wary_until_s = self._recorder.now_s + FLAG_WAIT_S
-            self._recorder.record("flags", flags=[dict.fromkeys(sorted(risen), "stray")])
-            sent = [self._memory.sent.command.device] if self._memory.sent else []
-            self._link.poll([*sent, *(switch for zone in zones for switch, _ in state.supply.upstream(zone))])
 
 
 def _is_normal(state: GridState, device: str) -> bool:

@@ -61,9 +61,11 @@ class Trips:
         self._polled_s = -math.inf
         return trip
 
-    def follow(self) -> bool:
+    def follow(self, state: GridState) -> bool:
         """Take in the latest readings. True if any of them says something new."""
-        changed = [trip for trip in self._memory.findings.trips if self._read(trip)]
+        changed = [
+            trip for trip in self._memory.findings.trips if self._read(trip) | self._look_for_back_feed(trip, state)
+        ]
         for trip in changed:
             self._locate(trip)
         self._poll()
@@ -80,6 +82,20 @@ class Trips:
             if trip.flags[name] in ("up", "late"):
                 spent_s[name] = max(spent, flag.rose_s)
         return trip.flags != before
+
+    def _look_for_back_feed(self, trip: Trip, state: GridState) -> bool:
+        """The flags lead to a tie that may be closed, and its other side is dead too. True if that is news."""
+        network, now_s = self._network, self._recorder.now_s
+        if trip.back_fed or now_s > trip.began_s + TRUSTED_S:
+            return False
+        ties = {name for section in trip.suspect for name in network.sections[section].switches} - trip.closed
+        for name in ties:
+            point = self._points.status[name]
+            may_be_closed = not point.good or point.flag.rose_s >= trip.began_s - self._changes.lead_s
+            is_dead = not state.supply.live[list(network.switches[name].poles[0])].any()
+            is_unseen = name not in state.closed and name not in self._memory.findings.never_close
+            trip.back_fed |= may_be_closed and is_dead and is_unseen
+        return trip.back_fed
 
     def _locate(self, trip: Trip) -> None:
         network = self._network

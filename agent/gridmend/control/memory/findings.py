@@ -42,6 +42,7 @@ class Trip(BaseModel):
     suspect: set[int] = set()
     unproven: set[int] = set()  # not suspect, and not shown to be sound either
     awaited: set[int] = set()  # sound if the awaited flags are down
+    back_fed: bool = False  # current may have come the other way too, so a flag that is up shows no direction
     closed_onto: str | None = None  # the agent's close that it followed
     energized: set[int] = set()  # by that close
 

@@ -6,20 +6,21 @@ from gridmend.control.memory.whole import Memory
 from gridmend.control.telemetry.points import Points
 from gridmend.control.telemetry.state_estimate import StateEstimate
 from gridmend.grid.state import GridState
-from gridmend.grid.topology import sections_at
+from gridmend.grid.topology import sections_at, sections_behind
 
 
 @dataclass(frozen=True)
 class Constraints:
     # Sections:
     suspect: frozenset[int] = frozenset()
-    unproven: frozenset[int] = frozenset()  # dead, with no evidence that it is sound and no other bar
+    unproven: frozenset[int] = frozenset()  # dead or perhaps dead, with no evidence that it is sound and no other bar
     hot: frozenset[int] = frozenset()  # under a hot-line tag
     switched_out: frozenset[int] = frozenset()  # dead by an operator's hand, or a substation without supply
     # Devices:
     do_not_operate: frozenset[str] = frozenset()
     local: frozenset[str] = frozenset()
     unknown: frozenset[str] = frozenset()  # stale, of bad quality, moving, or never reported
+    may_be_open: frozenset[str] = frozenset()  # they read closed, and may have tripped unheard
     unseen: frozenset[str] = frozenset()  # not telemetered, and taken to be as in the model
     manual: frozenset[str] = frozenset()
     failed: frozenset[str] = frozenset()
@@ -36,7 +37,7 @@ class Constraints:
         return self.hot.union(self.switched_out, self.unproven, *(sections_at(network, name) for name in doubtful))
 
 
-def constraints_of(memory: Memory, points: Points, estimate: StateEstimate) -> Constraints:
+def constraints_of(memory: Memory, points: Points, estimate: StateEstimate, may_be_open: frozenset[str]) -> Constraints:
     network, state, findings = estimate.network, estimate.state, memory.findings
     unknown, unseen, local = set(memory.doubted), set[str](), set[str]()
     for name in network.commandable:
@@ -51,17 +52,18 @@ def constraints_of(memory: Memory, points: Points, estimate: StateEstimate) -> C
     tags = [tag for tag in memory.restrictions.tags if network.find(tag.device)]
     hot = [sections_at(network, tag.device) for tag in tags if tag.tag == "hot_line"]
     switched_out = frozenset[int]().union(*memory.manual.values(), *(sections_at(network, s) for s in state.lost))
+    # The plan counts on the awaited flags, and no close goes out before they have come.
+    unproven = estimate.dark_sections.difference(findings.evidence(), findings.awaited)
+    unproven |= sections_behind(network, state.supply, may_be_open)
     return Constraints(
         suspect=findings.suspect,
-        # The plan counts on the awaited flags, and no close goes out before they have come.
-        unproven=estimate.dark_sections.difference(
-            findings.evidence(), findings.suspect, findings.awaited, switched_out
-        ),
+        unproven=unproven - findings.suspect - switched_out,
         hot=frozenset[int]().union(*hot),
         switched_out=switched_out,
         do_not_operate=frozenset(tag.device for tag in tags if tag.tag == "do_not_operate"),
         local=frozenset(local),
         unknown=frozenset(unknown),
+        may_be_open=may_be_open,
         unseen=frozenset(unseen),
         manual=frozenset(memory.manual),
         failed=frozenset(memory.failed),

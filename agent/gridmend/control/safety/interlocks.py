@@ -91,6 +91,8 @@ def unknown_position(move: Move) -> str | None:
     """Sections and loops again, with each switch or generator of unknown position taken as closed or running."""
     network, constraints = move.before.network, move.constraints
     switches, units = constraints.unknown & network.switches.keys(), constraints.unknown & network.generators.keys()
+    if move.closes and (doubted := constraints.may_be_open & move.after.supply.loops - move.before.supply.loops):
+        return f"it would feed a fault if {min(doubted)} has tripped unheard"
     if not move.closes or (switches <= move.after.closed and units <= move.after.started):
         return None
     before, after = (trace(network, s.closed | switches, s.started | units, s.lost) for s in (move.before, move.after))

@@ -67,9 +67,9 @@ function drawChart(container, { size: [width, height], domain, axis = timeAxis, 
     ...limits.map(({ label, value }) => ({ label, colour: "var(--muted)", x: across, y: y(value) })),
   ];
   const probe = plot.append("text").attr("class", "name").text("Ag");
-  const lineHeight = Math.max(12, probe.node().getBBox().height - 1); // fonts differ in height
+  const lineHeight = Math.max(12, probe.node().getBBox().height); // fonts differ in height
   probe.remove();
-  plot.selectAll(null).data(spread(names, down, lineHeight)).join("text").attr("class", "name").attr("x", (name) => (name.x < 0.9 * across ? name.x : across) + 6).attr("y", (name) => name.y)
+  plot.selectAll(null).data(spread(names, down - 3, lineHeight)).join("text").attr("class", "name").attr("x", (name) => (name.x < 0.9 * across ? name.x : across) + 6).attr("y", (name) => name.y)
     .style("fill", (name) => name.colour).text((name) => name.label);
 }
 
