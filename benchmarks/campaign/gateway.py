@@ -95,6 +95,8 @@ class RealGateway:
         self.point_map = _point_map(world.network, self._keys, habits)
         self._cache: dict[Key, _Cached] = {}
         self._plant: dict[str, Status] = {}
+        self._in_plant: dict[Key, tuple[Any, bool]] = {}
+        self.changed_s = 0.0  # when a status last changed
         self._retained: dict[str, Raw] = {}
         self._is_up = True
         self.commands: dict[str, str] = {}  # the plant's ID of each command, and the agent's
@@ -176,7 +178,7 @@ class RealGateway:
         if not holds or key not in self._cache:
             self._set(key, status.fault_flag, is_good)
         elif status.flag_quality != before.flag_quality:
-            self._set(key, self._cache[key].value, is_good)
+            self._set(key, self._in_plant[key][0], is_good)
 
     def _reset(self, device: str, when_raised: Status) -> None:
         if (status := self._plant[device]).flag_rose_s == when_raised.flag_rose_s:
@@ -185,8 +187,10 @@ class RealGateway:
     def _set(self, key: Key, value: Any, good: bool = True) -> None:
         """The plant has this value now. The cache has it when the device gets through."""
         world, now_s = self._world, self._world.now_s
-        if key not in self._keys or value is None:
+        if key not in self._keys or value is None or self._in_plant.get(key) == (value, good):
             return
+        self._in_plant[key] = (value, good)
+        self.changed_s = self.changed_s if key[1] == "kw" else now_s
 
         def arrive() -> None:
             cached = self._cache.get(key)

@@ -121,7 +121,7 @@ class World:
         self._timers: list[tuple[float, int, Callable[[], object]]] = []
         self._beats: list[tuple[float, int, float, Callable[[], object]]] = []  # timers that never end
         self._wire: list[tuple[float, int, Seat | None, Message | Raw]] = []  # None is the field
-        self._down_until_s = self._busy_s = 0.0
+        self._down_until_s = self._timed_s = 0.0
 
     def add_gateway(self, habits: Habits) -> None:
         """From now on the field speaks only through this. Call it before any agent is added."""
@@ -230,13 +230,13 @@ class World:
         leaders = [one for one in running if one.status.in_charge or one.status.mode == "shadow"]
         is_quiet = not self._timers and all(isinstance(item[3], Status | Handover | Raw) for item in self._wire)
         if self.gateway:  # a change takes a while to get through, and the agent is idle meanwhile
-            self._busy_s = self._busy_s if is_quiet and self.field.idle else self.now_s
-            is_quiet &= self.now_s > max([self._busy_s, *(entry.step.at_s for entry in self.field.log[-1:])]) + 10
+            is_quiet &= self.now_s > max(self.gateway.changed_s, self._timed_s) + 10
         return self.field.idle and is_quiet and bool(leaders or not running) and all(one.idle for one in leaders)
 
     def _settle(self) -> None:
         for _ in range(MOST_ROUNDS):
             while self._timers and self._timers[0][0] <= self.now_s:
+                self._timed_s = self.now_s
                 heapq.heappop(self._timers)[2]()
             while self._beats and self._beats[0][0] <= self.now_s:
                 _, _, period_s, action = heapq.heappop(self._beats)

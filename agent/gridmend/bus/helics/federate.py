@@ -194,6 +194,8 @@ class Federate:
             if is_timed and time.monotonic() > stuck_at:
                 # HELICS may never grant the instant at which another federate asked for the end of time.
                 if look and look.done() and look.result():
+                    wait([self._queries.submit(helics.helicsFederateDisconnect, self._handle), call], PARTING_S)
+                    self.is_waiting = not call.done()
                     raise PeerLeftError("The other federates have asked for the end of time.")
                 if look is None or look.done():  # a query to a federate that has died would block this thread
                     look = self._queries.submit(self._others_are_done, "exec")

@@ -113,7 +113,7 @@ class Changes:
             return []
         if point.closed or not point.lockout:
             self._memory.lockouts.discard(name)
-        return self._position_changes(name, point.closed, point.lockout)
+        return self._position_changes(name, point.closed, bool(point.lockout))
 
     def _position_changes(self, name: str, closed: bool, lockout: bool) -> list[Change]:
         network, state, sent = self._network, self._estimate.state, self._memory.sent
@@ -150,5 +150,7 @@ class Changes:
         status, earliest_s = self._points.status, self._points.status[switch].opened_s - self.lead_s
         if not self._network.switches[switch].protective or earliest_s == -math.inf:
             return False
+        if status[switch].reclosing is False and status[switch].lockout is False:
+            return False  # it says itself that it is neither reclosing nor locked out
         behind = switches_behind(self._network, self._estimate.state.supply, switch)
         return any(status[name].flag.rose_s >= earliest_s for name in (switch, *behind))

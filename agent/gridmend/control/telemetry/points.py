@@ -58,8 +58,8 @@ class DevicePoints:
     tap: int | None = None
     held: bool | None = None
     moving: bool | None = None
-    lockout: bool = False
-    reclosing: bool = False
+    lockout: bool | None = None
+    reclosing: bool | None = None
     local: bool = False
     good: bool = True  # the quality of its position
     changed_at_s: float | None = None  # on the field's clock
@@ -92,7 +92,7 @@ class DevicePoints:
         elif status.closed is not None or status.tap is not None:
             self._time_position(status, arrival)
             self.good, self.doubted_s = True, None
-        if status.closed and status.lockout is None:
+        if status.closed and status.lockout is None and self.lockout:
             self.lockout = False
         for name in ("closed", "tap", "held", "moving", "lockout", "reclosing", "local", "changed_at_s"):
             if (value := getattr(status, name)) is not None:

@@ -61,7 +61,7 @@ function choices({ kind, name: device, section, sections = [section] }, { status
     const name = TAG_NAMES[tag].toLowerCase();
     const holders = new Set(status.tags.filter((placed) => placed.device === device && placed.tag === tag).map(({ operator }) => operator));
     const lift = (holder) => ({
-      label: `Remove tag: ${name}, of ${holder}`,
+      label: `Remove tag: ${name}${holders.size > 1 ? `, of ${holder}` : ""}`,
       action: { kind: "untag", device, tag, holder },
       ask: `Is everybody who works under ${holder} clear? The agent may then operate or energize it.`,
     });
