@@ -4,6 +4,7 @@ import gc
 import os
 import sys
 
+from gridmend.bus.transport import serve
 from gridmend.errors import InputError
 from gridmend.runtime.launch import Joining, SimulatorLaunch
 from gridmend.runtime.lifetime import EXIT_FAILED, RunError, Shutdown, leave
@@ -23,12 +24,12 @@ def simulate(launch: SimulatorLaunch) -> None:
     gc.freeze()  # a full collection of a large model would outlast a scan
     sys.setswitchinterval(0.001)  # and so that the power flow's thread lets a scan begin on time
     if joining.bus == "helics":
-        from gridmend_sim.service.on_helics import run_on_helics as run_on_bus
+        from gridmend_sim.service.helics_transport import join
     else:
-        from gridmend_sim.service.on_mqtt import run_on_mqtt as run_on_bus
+        from gridmend_sim.service.mqtt_transport import join
     with monitor.serving(joining.metrics_host, joining.metrics_port):
         try:
-            run_on_bus(run, joining, shutdown, monitor)
+            serve(run, join(run, joining, shutdown, monitor))
         except RunError:
             run.finish()
             raise

@@ -1,13 +1,14 @@
-"""The controller with what stands around it on either bus: the planner, the point gateway and the log."""
+"""The controller with what stands around it on any bus: the planner, the log and the metrics."""
 
 import logging
 import time
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 
+from gridmend.bus.inbox import Packet
 from gridmend.bus.messages.agent import Notice, Status
 from gridmend.bus.messages.base import Message
+from gridmend.bus.transport import Solve, Transport, Turn
 from gridmend.control.execution.jobs import Job, PlanningResult
 from gridmend.planning.planner import Planner
 from gridmend.runtime.metrics import Gauge
@@ -18,22 +19,15 @@ _LEVELS = {"info": logging.INFO, "warning": logging.WARNING, "alarm": logging.ER
 log = logging.getLogger(__name__)
 
 
-@dataclass(frozen=True)
-class Solve:
-    """A job that is with the planner. Its result is the outcome and the wall time that it took."""
-
-    began_s: float
-    future: Future[tuple[PlanningResult, float]]
-
-
 class Agent:
-    """Planning always runs on a thread of its own. Whether time stands meanwhile is for the bus's loop to say."""
+    """Planning always runs on a thread of its own. Whether time stands meanwhile is for the transport to say."""
 
     def __init__(self, station: Station, planner: Planner) -> None:
-        self.station = station
-        self.controller, self.session, self.gateway = station.controller, station.session, station.gateway
+        self._station, self._controller, self._gateway = station, station.controller, station.gateway
+        self.session, self.resumed_s = station.session, station.controller.resumed_s
+        self.has_point_map = station.gateway is not None
+        self.inputs, self.outputs = (station.gateway.inputs, station.gateway.outputs) if station.gateway else ((), ())
         self.solves: list[Solve] = []
-        self.send: Callable[[list[Message]], None] = lambda _: None
         self.on_solved: Callable[[], None] = lambda: None
         self._planner = planner
         self._planning = ThreadPoolExecutor(max_workers=1, thread_name_prefix="planner")
@@ -41,27 +35,29 @@ class Agent:
 
     @property
     def wake_s(self) -> float:
-        return self.station.wake_s
+        return self._station.wake_s
 
     @property
     def idle(self) -> bool:
-        return self.controller.idle and not self.solves
+        return self._controller.idle and not self.solves
 
-    def is_due(self, now_s: float) -> bool:
-        return self.wake_s <= now_s
-
-    def step(self, now_s: float, inbox: Sequence[Message] = ()) -> None:
+    def take_turn(self, turn: Turn, transport: Transport) -> None:
         """Commands go out before any planning begins, so isolation never waits for a solver."""
-        for outbox in self.station.step(now_s, inbox):
-            self.send(outbox)
+        gateway = self._gateway
+        if gateway:
+            if turn.follows_a_gap:
+                gateway.doubt_all(turn.now_s)
+            for point in turn.points:
+                gateway.receive(point.topic, point.payload, turn.now_s, point.retained)
+        for solve in turn.solved:
+            self.solves.remove(solve)
+            self._controller.finish(solve.future.result()[0])
+        for outbox in self._station.step(turn.now_s, turn.messages):
+            writes = gateway.take_writes() if gateway else []
+            transport.send(outbox, [Packet(address, payload.encode()) for address, payload in writes])
             self._note(outbox)
-        if job := self.controller.take_job():
-            self._start(now_s, job)
-
-    def finish(self, solve: Solve) -> None:
-        """Hand a finished solve to the controller, which then needs a step."""
-        self.solves.remove(solve)
-        self.controller.finish(solve.future.result()[0])
+        if job := self._controller.take_job():
+            self._start(turn.now_s, job)
 
     def problem(self) -> str | None:
         if self._status is None or self._status.phase == "starting":
@@ -69,8 +65,8 @@ class Agent:
         return f"it cannot act: {'; '.join(self._status.problems)}" if self._status.problems else None
 
     def readings(self) -> Iterator[Gauge]:
-        if self.gateway:
-            yield Gauge("points_dropped_total", "Payloads that the point map could not read", self.gateway.dropped)
+        if self._gateway:
+            yield Gauge("points_dropped_total", "Payloads that the point map could not read", self._gateway.dropped)
         if (status := self._status) is None:
             return
         yield Gauge("agent_mode", "1 for the mode in force", {status.mode: 1}, "mode")

@@ -13,6 +13,7 @@ from gridmend.bus.clock import Pacer, next_instant
 from gridmend.bus.messages.base import Message
 from gridmend.bus.messages.field import SnapshotRequest
 from gridmend.bus.mqtt.client import new_session
+from gridmend.bus.transport import Transport, Turn
 from gridmend.errors import InputError
 from gridmend.files import read_text
 from gridmend.grid.opendss.power_flow import PowerFlow
@@ -83,14 +84,15 @@ class Run:
         until_s = self.launch.until_s
         return next_instant(self.field.wake_s if until_s is None else min(self.field.wake_s, until_s))
 
-    def step(self, now_s: float, inbox: Sequence[Message], send: Callable[[list[Message]], None]) -> None:
+    def take_turn(self, turn: Turn, transport: Transport) -> None:
         """The state is on disk before anyone hears of it, so a restart never takes a move back."""
-        field, began_s = self.field, self.pacer.now_s if self.pacer else now_s
+        field, now_s = self.field, turn.now_s
+        began_s = self.pacer.now_s if self.pacer else now_s
         with self.solver.answering:
-            outbox = field.step(now_s, _with_few_snapshots(inbox))
+            outbox = field.step(now_s, _with_few_snapshots(turn.messages))
             if self.launch.state and field.revision != self._saved_revision:
                 self._save(self.launch.state)
-            send(outbox)
+            transport.send(outbox)
         if self.pacer:
             self.pacer.record(now_s, began_s)
         for entry in field.log[self._steps :]:

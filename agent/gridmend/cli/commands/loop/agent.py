@@ -65,6 +65,7 @@ def agent(
     if journal and no_journal:
         raise InputError("Give --journal or --no-journal, not both.")
 
+    from gridmend.bus.transport import serve
     from gridmend.control.journal.store import Retention
     from gridmend.control.settings import Settings
     from gridmend.runtime.logs import start_logging
@@ -89,13 +90,13 @@ def agent(
             monitor.readings.append(running.readings)
             monitor.checks.append(running.problem)
             if bus is Bus.HELICS:
-                from gridmend.service.on_helics import run_on_helics
+                from gridmend.bus.helics.agent_transport import join as join_helics
 
-                run_on_helics(running, joining, shutdown, monitor, delay, until_s)
+                serve(running, join_helics(running, joining, shutdown, monitor, delay, until_s))
             else:
-                from gridmend.service.on_mqtt import run_on_mqtt
+                from gridmend.bus.mqtt.agent_transport import join as join_mqtt
 
-                run_on_mqtt(running, joining, shutdown, monitor)
+                serve(running, join_mqtt(running, joining, shutdown, monitor))
     except RunError as error:
         leave(EXIT_FAILED, str(error))
     except InputError as error:

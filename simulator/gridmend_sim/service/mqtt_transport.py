@@ -4,14 +4,18 @@ import logging
 import math
 import time
 from collections import deque
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 from gridmend.bus.clock import Pacer, next_instant
+from gridmend.bus.inbox import Packet
 from gridmend.bus.messages.base import Author, Channel, Message
 from gridmend.bus.messages.field import SnapshotRequest
 from gridmend.bus.messages.link import PROBE_ID, Presence, Tick, Tock
 from gridmend.bus.mqtt.broker import Broker
 from gridmend.bus.mqtt.connection import Connection
 from gridmend.bus.topics import FIELD_HEARS
+from gridmend.bus.transport import Transport, Turn
 from gridmend.runtime.launch import Joining
 from gridmend.runtime.lifetime import Shutdown
 from gridmend.runtime.metrics import Monitor
@@ -29,23 +33,16 @@ def connect(run: Run, joining: Joining, hears: frozenset[Channel]) -> Connection
     return Connection(Broker.at(joining.broker or ""), joining.area, hears, presence)
 
 
-def run_on_mqtt(run: Run, joining: Joining, shutdown: Shutdown, monitor: Monitor) -> None:
+@contextmanager
+def join(run: Run, joining: Joining, shutdown: Shutdown, monitor: Monitor) -> Iterator[Transport]:
     with connect(run, joining, FIELD_HEARS | {Channel.CLOCK, Channel.PRESENCE}) as connection:
         monitor.readings.append(connection.traffic.readings)
         monitor.checks.append(connection.problem)
-        loop = _Loop(run, connection, shutdown, monitor)
         run.solver.on_solved = connection.wake
-        if not run.launch.speed:
-            loop.in_lock_step()
-            return
-        if run.launch.waits_for_agent:  # or the events might be over before the agent has seen the grid whole
-            loop.greet()
-        run.start()
-        if run.pacer:
-            loop.in_real_time(run.pacer)
+        yield MqttFieldTransport(run, connection, shutdown, monitor)
 
 
-class _Loop:
+class MqttFieldTransport:
     def __init__(self, run: Run, connection: Connection, shutdown: Shutdown, monitor: Monitor) -> None:
         self._run, self._connection, self._shutdown, self._monitor = run, connection, shutdown, monitor
         self._author = Author("clock", run.field.session)
@@ -55,14 +52,28 @@ class _Loop:
         self._ticks_s: dict[int, float] = {}  # the times of recent ticks
         self._newcomer = False
 
-    def in_lock_step(self) -> None:
+    def turns(self) -> Iterator[Turn]:
+        run = self._run
+        if not run.launch.speed:
+            yield from self._in_lock_step()
+            return
+        if run.launch.waits_for_agent:  # or the events might be over before the agent has seen the grid whole
+            yield from self._greet()
+        run.start()
+        if run.pacer:
+            yield from self._in_real_time(run.pacer)
+
+    def send(self, messages: Sequence[Message], points: Sequence[Packet] = ()) -> None:
+        self._connection.send_all(messages)
+
+    def _in_lock_step(self) -> Iterator[Turn]:
         """Time moves on only when neither side has anything more to say, so the machine's speed changes nothing."""
         run = self._run
         self._exchange()
         run.start()
         while not self._shutdown.requested:
             if self._inbox or self._now_s >= run.wake_s:
-                self._step()
+                yield self._turn()
             self._exchange()
             if self._inbox:
                 continue
@@ -74,21 +85,21 @@ class _Loop:
                 time.sleep(min(POLL_S, (next_s - self._now_s) / run.launch.story_speed))
             self._now_s = max(self._now_s, next_s)
 
-    def in_real_time(self, pacer: Pacer) -> None:
+    def _in_real_time(self, pacer: Pacer) -> Iterator[Turn]:
         run, ticked = self._run, -math.inf
         while not self._shutdown.requested and not run.is_over(self._agent_idle_s()):
             self._now_s = max(self._now_s, math.floor(1e3 * pacer.now_s) / 1e3)
             if self._newcomer or time.monotonic() - ticked >= POLL_S:
                 self._connection.send(self._tick(pacer.speed))
                 self._newcomer, ticked = False, time.monotonic()
-            self._step()
+            yield self._turn()
             self._listen(min(POLL_S, pacer.wait_s(run.wake_s)))
 
-    def greet(self) -> None:
+    def _greet(self) -> Iterator[Turn]:
         """Time stands until the agent has its snapshot."""
         self._exchange()
         while self._inbox and not self._shutdown.requested:
-            self._step()
+            yield self._turn()
             self._exchange()
 
     def _exchange(self) -> None:
@@ -106,10 +117,10 @@ class _Loop:
                 log.info("time stands until an agent joins")
                 told = True
 
-    def _step(self) -> None:
+    def _turn(self) -> Turn:
         inbox = list(self._inbox)
         self._inbox.clear()
-        self._run.step(self._now_s, inbox, self._connection.send_all)
+        return Turn(self._now_s, inbox)
 
     def _tick(self, speed: float | None) -> Tick:
         tick = Tick(**self._author.header(self._now_s), speed=speed)

@@ -2,33 +2,37 @@
 
 import threading
 import time
-from contextlib import ExitStack, suppress
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 
 import helics
 
 from gridmend.bus.clock import next_instant
 from gridmend.bus.helics.federate import HOP_S, POLL_S, Federate, StoppedError
+from gridmend.bus.inbox import Packet
 from gridmend.bus.messages.base import Channel, Message
 from gridmend.bus.mqtt.connection import Connection
 from gridmend.bus.topics import AGENT_IDLE_AT, FIELD_FINISHED, FIELD_HEARS
+from gridmend.bus.transport import Transport, Turn
 from gridmend.errors import InputError
 from gridmend.runtime.launch import Joining
 from gridmend.runtime.lifetime import RunError, Shutdown
 from gridmend.runtime.metrics import Monitor
-from gridmend_sim.service.on_mqtt import connect
+from gridmend_sim.service.mqtt_transport import connect
 from gridmend_sim.service.publications import Publications
 from gridmend_sim.service.run import Run
 
 
-def run_on_helics(run: Run, joining: Joining, shutdown: Shutdown, monitor: Monitor) -> None:
+@contextmanager
+def join(run: Run, joining: Joining, shutdown: Shutdown, monitor: Monitor) -> Iterator[Transport]:
     with ExitStack() as stack:
         hears = frozenset({Channel.INJECT, Channel.REQUEST})
         operators = stack.enter_context(connect(run, joining, hears)) if joining.broker else None
         federate = stack.enter_context(Federate(joining, "field", FIELD_HEARS, shutdown, monitor))
-        _Loop(run, federate, operators).to_the_end()
+        yield HelicsFieldTransport(run, federate, operators)
 
 
-class _Loop:
+class HelicsFieldTransport:
     def __init__(self, run: Run, federate: Federate, operators: Connection | None) -> None:
         self._run, self._federate, self._operators = run, federate, operators
         self._publications = Publications(federate, run.field)
@@ -40,7 +44,7 @@ class _Loop:
         self._solved = threading.Event()
         run.solver.on_solved = self._solved.set
 
-    def to_the_end(self) -> None:
+    def turns(self) -> Iterator[Turn]:
         run, federate = self._run, self._federate
         federate.start("the agent", [f"{federate.prefix}agent"])
         while federate.granted_s < (start_s := run.field.now_s + 1.5 * HOP_S):
@@ -49,11 +53,11 @@ class _Loop:
             raise InputError(f'--source-voltage: no federate publishes "{key}".')
         run.start()
         with suppress(StoppedError):
-            self._step()
+            yield from self._turn_now()
             while not run.is_over(self._agent_idle()):
                 federate.advance(self._next_s())
                 self._keep_pace()
-                self._step()
+                yield from self._turn_now()
         if not federate.is_waiting:
             helics.helicsPublicationPublishBoolean(self._finished, True)
 
@@ -73,16 +77,16 @@ class _Loop:
             time.sleep(min(wait_s, POLL_S))
             self._federate.check()
 
-    def _step(self) -> None:
+    def _turn_now(self) -> Iterator[Turn]:
         run, now_s = self._run, self._federate.now_s
         inbox = self._federate.receive() + (self._operators.receive(0) if self._operators else [])
         self._follow_the_source()
         if inbox or now_s >= run.wake_s or self._solved.is_set():
             self._solved.clear()
-            run.step(now_s, inbox, self._send)
+            yield Turn(now_s, inbox)
             self._publications.update()
 
-    def _send(self, messages: list[Message]) -> None:
+    def send(self, messages: Sequence[Message], points: Sequence[Packet] = ()) -> None:
         self._federate.send(messages, to="agent")
         if self._operators:
             self._operators.send_all(messages)
