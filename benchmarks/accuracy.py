@@ -8,7 +8,7 @@ from benchmarks.baseline import FOLDER
 from gridmend.grid.opendss.power_flow import PowerFlow
 from gridmend.grid.state import GridState
 from gridmend.grid.topology import feeder_heads
-from gridmend.planning.linear.candidate_paths import Area
+from gridmend.planning.linear.candidate_paths import CandidatePaths
 from gridmend.planning.linear.model import LinearModel
 
 
@@ -20,7 +20,7 @@ def errors(power_flow: PowerFlow, level: float, every: int = 1) -> tuple[float, 
     network = power_flow.network
     state, linear = GridState.normal(network), LinearModel(power_flow.normal)
     flow = power_flow.solve(state, state.demand() * level)
-    area = Area.present(linear, state, state.supply.live)
+    area = CandidatePaths.present(linear, state, state.supply.live)
     banks = [
         flow.controls.capacitors[name] * np.mean(flow.v_pu[list(c.nodes)] ** 2)
         for name, c in network.capacitors.items()

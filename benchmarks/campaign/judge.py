@@ -76,9 +76,10 @@ class Judge:
                 step.at_s
             )
             rules = [*self._energizing(step, sent_s, gained, command, was_on), *self._spacing(step)]
-            if not any(sent_s - self._news_s <= at_s for at_s in self._events_s):
+            is_late = self._has_late_position(number, sent_s)
+            if not is_late and not any(sent_s - self._news_s <= at_s for at_s in self._events_s):
                 rules += self._loop(step, cycles)
-            if is_informed:
+            if is_informed and not is_late:
                 rules += ["phases: a load lacks a phase"] * bool(grid.partly - partly)
                 rules += self._interruption(step, served - grid.served, lost, command)
                 rules += self._limits(number, step.at_s - sent_s, lost)
@@ -220,6 +221,12 @@ class Judge:
         has_twin |= any(command.device == device and sent_s <= at_s for sent_s, command in self._sent.values())
         is_muddled = self._scenario.telemetry.points == "minimal" or len(self._world.seats) > 1
         return not has_twin and not is_muddled and not self._failing(device, at_s, "mute", "offline")
+
+    def _has_late_position(self, number: int, sent_s: float) -> bool:
+        """Whether a device had moved, and the gateway was still giving its old position as good."""
+        late_s = self._habits.late_s if self._habits else {}
+        moved = (entry.step for entry in self._log[:number] if (entry.step.device, "closed") in late_s)
+        return any(sent_s <= step.at_s + late_s[step.device, "closed"] + 1 for step in moved)
 
     def _is_hidden(self, at_s: float) -> bool:
         """Whether a device that cannot report has moved."""

@@ -15,10 +15,10 @@ from gridmend.grid.network import Floats
 from gridmend.grid.opendss.power_flow import PowerFlow
 from gridmend.grid.state import GridState
 from gridmend.grid.steps import Step
-from gridmend_sim.memory import Memory, dump, recall
+from gridmend_sim.memory import FieldMemory, dump, recall
 from gridmend_sim.plant.commands import REMEMBERED_IDS, Commands
 from gridmend_sim.plant.demand import TrueDemand
-from gridmend_sim.plant.equipment import Entry, Equipment, Reclosing
+from gridmend_sim.plant.equipment import Equipment, LogEntry, Reclosing
 from gridmend_sim.plant.failures import Failures
 from gridmend_sim.plant.samples import Sample
 from gridmend_sim.plant.solver import Solver
@@ -52,7 +52,7 @@ class Field:
         self.session, self.scan_s = session, scan_s or scenario.telemetry.scan_s
         self.revision = 0  # grows when there is something new to save
         fingerprint = hashlib.sha256(repr((network.commandable, network.buses, scenario)).encode()).hexdigest()
-        memory = self._memory = Memory(fingerprint) if saved is None else recall(saved, fingerprint)
+        memory = self._memory = FieldMemory(fingerprint) if saved is None else recall(saved, fingerprint)
         memory.source_pu = {name: source.v_pu for name, source in network.sources.items()} | memory.source_pu
         self._failures = failures = Failures(scenario.failures)
         self._equipment = Equipment(network, scenario.protection, failures, memory.latches, self._solve_step)
@@ -117,7 +117,7 @@ class Field:
         return self._demand.scale(self.now_s)
 
     @property
-    def log(self) -> Sequence[Entry]:
+    def log(self) -> Sequence[LogEntry]:
         return self._memory.latches.log
 
     @property

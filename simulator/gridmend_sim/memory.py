@@ -13,7 +13,7 @@ from gridmend_sim.scada.outage_system import OutageLog
 
 
 @dataclass
-class Memory:
+class FieldMemory:
     fingerprint: str  # of the network and the scenario
     version: Literal[1] = 1
     now_s: float = 0.0
@@ -26,14 +26,14 @@ class Memory:
     series: Series = field(default_factory=Series)
 
 
-_ADAPTER = TypeAdapter(Memory)
+_ADAPTER = TypeAdapter(FieldMemory)
 
 
-def dump(memory: Memory) -> dict[str, Any]:
+def dump(memory: FieldMemory) -> dict[str, Any]:
     return dict(_ADAPTER.dump_python(memory, mode="json"))
 
 
-def recall(saved: dict[str, Any], fingerprint: str) -> Memory:
+def recall(saved: dict[str, Any], fingerprint: str) -> FieldMemory:
     advice = "Delete the file to start again from the normal state."
     try:
         memory = _ADAPTER.validate_python(saved)

@@ -14,8 +14,8 @@ from tests.console.village import CASE, FORMULA, MARKUP, oddly_named_village, ro
 def cosim(lab, tmp_path):
     """Starts a run in advisory mode in which nothing happens by itself, and gives its process and address."""
 
-    def start(case):
-        (tmp_path / "quiet.toml").write_text("")
+    def start(case, scenario=""):
+        (tmp_path / "quiet.toml").write_text(scenario)
         options = ["--console", "--mode=advisory", "--speed=10", "--out", tmp_path / "run"]
         run = lab.gridmend("cosim", case, tmp_path / "quiet.toml", *options)
         run.says("#token=")
@@ -167,3 +167,16 @@ def test_a_silent_field_a_missing_agent_and_a_lost_broker_are_each_announced(lab
     expect(page.locator("#toast")).to_contain_text("Not sent")
     console.terminate()
     console.ends_with(0)
+
+
+def test_the_page_says_why_a_section_stays_dead_and_releases_just_that_one(cosim, page):
+    scenario = 'events = [{at_s = 60, action = "fault", device = "Line.n5_n6"}]\n'
+    _, url = cosim(CASE, scenario + 'failures = [{device = "Line.north_sw2", kind = "no_flag"}]\n')
+    page.goto(url)
+    expect(page.locator("#held li")).to_have_count(2)
+    expect(page.locator("#held li").first).to_contain_text("the flag of Line.north_sw2 has given no good reading")
+    find(page, "Line.n3_n4")
+    expect(page.locator("#details dl")).to_contain_text("gridmend clear Line.n3_n4")
+    press(page, "Declare sound")
+    press(page, "Confirm")
+    expect(page.locator("#held li")).to_have_text([re.compile("Line.n5_n6")])

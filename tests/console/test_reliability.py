@@ -7,7 +7,7 @@ import pytest
 from gridmend.errors import InputError
 from gridmend.grid.state import GridState
 from gridmend.grid.steps import Step
-from gridmend.report.record import Entry, Reclosing, Record, faults_in
+from gridmend.report.record import MomentaryOutage, OrderLine, Restoration, faults_in
 from gridmend.report.reliability import Assumptions, compare
 
 HOUR = 3600
@@ -19,8 +19,8 @@ REPAIRED = [(HOUR, "repair", "n3_n4"), (HOUR, "close", "north_sw1")]
 
 def record_of(network, steps, by="restore"):
     steps = [Step(at_s, action, name if "." in name else f"Line.{name}") for at_s, action, name in steps]
-    entries = tuple(Entry(step, by if step.is_command else "event") for step in steps)
-    return Record("simulated", GridState.normal(network), entries, (), faults_in(network, entries))
+    entries = tuple(OrderLine(step, by if step.is_command else "event") for step in steps)
+    return Restoration("simulated", GridState.normal(network), entries, (), faults_in(network, entries))
 
 
 def test_the_indices_follow_from_who_was_out_for_how_long(village):
@@ -77,7 +77,7 @@ def test_the_agent_gets_no_credit_for_what_others_restore(village):
 
 
 def test_a_recloser_that_holds_is_a_momentary_interruption(village):
-    record = replace(record_of(village, []), reclosings=(Reclosing("Line.north_breaker", 10, 12),))
+    record = replace(record_of(village, []), reclosings=(MomentaryOutage("Line.north_breaker", 10, 12),))
     ours = compare(record, Assumptions()).automated
     assert (ours.momentary, ours.sustained, ours.caidi_min) == (247, 0, None)
 

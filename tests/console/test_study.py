@@ -9,7 +9,7 @@ from gridmend.planning.plan import Unserved
 from gridmend.study import workers
 from gridmend.study.progress import fingerprint
 from gridmend.study.results import rank_limits
-from gridmend.study.trials import Outcome, Trial, list_trials
+from gridmend.study.trials import Trial, TrialResult, list_trials
 from tests.bus.lab import until
 from tests.console.village import CASE, copy_of_village, rows_of
 
@@ -126,7 +126,7 @@ def test_a_larger_sample_of_pairs_holds_a_smaller_one(village):
 def test_limits_rank_by_the_load_that_they_keep_out_over_all_faults():
     def outcome(section, **kw):
         parts = tuple(Unserved(each, (), "limit", "loading", name, "") for name, each in kw.items())
-        return Outcome(Trial((section,)), "planned", unserved=(*parts, Unserved(9000, (), "faulted", "", "", "")))
+        return TrialResult(Trial((section,)), "planned", unserved=(*parts, Unserved(9000, (), "faulted", "", "", "")))
 
     ranked = rank_limits([outcome(1, a=500, b=300), outcome(2, b=400)])
     assert [(limit.element, limit.kw, limit.faults, limit.worst.trial.sections) for limit in ranked] == [

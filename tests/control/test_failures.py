@@ -2,6 +2,7 @@
 
 import pytest
 
+from benchmarks.campaign.gateway import Habits
 from gridmend.bus.messages.field import Command, Telemetry
 from gridmend.bus.messages.operator import Clear
 from tests.control.rig import (
@@ -180,3 +181,9 @@ def test_a_silent_tie_is_polled_before_the_trip_that_it_caused_is_located(points
     world = run(fault(), fault(END, 11), failures=[failure(TIE, "silent")], telemetry={"points": points})
     assert set(world.status.suspect) == {MIDDLE, END}
     assert trips(world) == [BREAKER, "Line.south_breaker"]
+
+
+def test_a_tie_that_reads_open_while_the_meters_show_it_closed_is_not_replaced():
+    world = run(fault(at_s=30), habits=Habits(frozen={(TIE, "closed"): 20}))
+    assert "reports the old position, but" in world.status.unavailable[TIE]
+    assert f"start {UNIT}" not in done(world)

@@ -115,3 +115,15 @@ def test_a_run_far_faster_than_real_time_still_restores(lab):
     lab.gridmend("cosim", CASE, SCENARIO, "--speed=500", "--out=out").ends_with(0)
     assert summary_of(lab.folder / "out")["restored_kw"] == RESTORABLE_KW
     assert referee(CASE, steps_of(lab.folder / "out"))["ok"]
+
+
+def test_a_planner_error_is_shown_and_fails_the_run(lab):
+    (lab.folder / "sitecustomize.py").write_text(
+        "import sys\n"
+        "if 'agent' in sys.orig_argv:\n"
+        "    from gridmend.planning.planner import Planner\n"
+        "    Planner.plan = lambda *_: 1 / 0\n"
+    )
+    run = lab.gridmend("cosim", CASE, SCENARIO, "--out=out", env={"PYTHONPATH": lab.folder})
+    assert "Planning failed: ZeroDivisionError" in run.ends_with(1)
+    assert (lab.folder / "out/executed.json").exists()

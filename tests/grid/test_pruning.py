@@ -32,11 +32,11 @@ def case(tmp_path):
 
 
 def test_gives_the_power_flow_of_the_whole_model(case, monkeypatch):
-    parked = PowerFlow.load(case)
+    pruned = PowerFlow.load(case)
     monkeypatch.setattr(pruning, "FEWEST_SOURCES", 99)
-    whole, rng = PowerFlow(parked.network), random.Random(1)
+    whole, rng = PowerFlow(pruned.network), random.Random(1)
     for _ in range(80):
-        name, state = rng.choice(NAMES[1:]), GridState.normal(parked.network)
+        name, state = rng.choice(NAMES[1:]), GridState.normal(pruned.network)
         steps = rng.choice(
             [
                 [("trip", f"Line.sw_{name}0"), ("close", f"Line.tie_{name}")],
@@ -45,15 +45,15 @@ def test_gives_the_power_flow_of_the_whole_model(case, monkeypatch):
                 [("trip", f"Vsource.{name}")],
             ]
         )
-        start = rng.choice([None, parked.normal.controls])
+        start = rng.choice([None, pruned.normal.controls])
         for at_s, step in enumerate(steps):
             state = state.after(Step(600 * at_s, *step))
-            ours, theirs = (flow.solve(state, start=None if at_s else start) for flow in (parked, whole))
+            ours, theirs = (flow.solve(state, start=None if at_s else start) for flow in (pruned, whole))
             assert ours.controls == theirs.controls
             assert ours.v_pu == pytest.approx(theirs.v_pu, abs=2e-4)
             assert ours.loading == pytest.approx(theirs.loading, abs=2e-4)
             assert ours.supplied_kva == pytest.approx(theirs.supplied_kva, abs=1)
-    assert parked.work < 0.8 * whole.work
+    assert pruned.work < 0.8 * whole.work
 
 
 def test_the_referee_accepts_plans_across_substations(case):

@@ -2,6 +2,8 @@
 
 import json
 import shutil
+import sqlite3
+from contextlib import closing
 from pathlib import Path
 
 import httpx
@@ -98,6 +100,13 @@ def test_a_journal_is_replayed_and_reported(old, gridmend, journal):  # noqa: F8
     assert replayed.code == 0, replayed.out
     assert "open Line.north_sw1" in replayed.out
     assert gridmend("report", old / journal, "--case", old / "case.toml", "--out", old / "again").code == 0
+
+
+def test_a_replay_that_differs_says_that_the_journal_is_from_an_earlier_release(old, gridmend):  # noqa: F811
+    with closing(sqlite3.connect(old / "journal.sqlite")) as database, database:
+        database.execute("UPDATE entries SET payload = replace(payload, 'n3_n4', 'n5_n6') WHERE kind = 'located'")
+    replayed = gridmend("replay", old / "journal.sqlite", "--case", old / "case.toml")
+    assert (replayed.code, "earlier release" in replayed.out) == (1, True)
 
 
 def test_a_study_resumes(old, gridmend):  # noqa: F811

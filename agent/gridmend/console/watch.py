@@ -9,7 +9,7 @@ from gridmend.bus.messages import agent, field
 from gridmend.bus.messages.base import Message
 from gridmend.bus.messages.link import Presence, Role
 from gridmend.display.drawing.diagram import picture
-from gridmend.display.meters import Meters
+from gridmend.display.meters import MeterValues
 from gridmend.grid.network import Network
 from gridmend.grid.state import GridState
 from gridmend.grid.steps import Step
@@ -22,7 +22,7 @@ POINT_S = 2.0  # between points of the curves while nothing is switched
 
 class Watch:
     def __init__(self, network: Network) -> None:
-        self.network, self.meters = network, Meters(network)
+        self.network, self.meters = network, MeterValues(network)
         self.state = GridState.normal(network)
         self.devices: dict[str, field.Status] = {}
         self.status: agent.Status | None = None

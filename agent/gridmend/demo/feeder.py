@@ -4,7 +4,7 @@ from collections import Counter
 from dataclasses import dataclass, field
 from random import Random
 
-from gridmend.demo.streets import Corner, Route
+from gridmend.demo.streets import Corner, FeederRoute
 
 _KW_FOR_EACH_HOME = 4.5
 _BUSINESS_SHARE = 0.3
@@ -38,7 +38,7 @@ class Pole:
         return sum(pole.kw for pole in self.beyond())
 
 
-def equip(name: str, route: Route, load_kw: float, hospital: bool, random: Random) -> list[Pole]:
+def equip(name: str, route: FeederRoute, load_kw: float, hospital: bool, random: Random) -> list[Pole]:
     """The feeder's poles, its head first and parents before their children."""
     at = {route.head: Pole(f"{name}_1", route.head, None, switch=f"{name}_breaker")}
     for corner, before in route.parent.items():

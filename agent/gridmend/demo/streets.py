@@ -20,7 +20,7 @@ _STRAIGHT_ON = 0.85
 
 
 @dataclass(frozen=True)
-class Route:
+class FeederRoute:
     """One feeder, as a tree of corners."""
 
     head: Corner
@@ -30,7 +30,7 @@ class Route:
 
 @dataclass(frozen=True)
 class Town:
-    routes: tuple[Route, ...]
+    routes: tuple[FeederRoute, ...]
     substations: tuple[tuple[float, float], ...]
     ties: tuple[tuple[Corner, Corner], ...]
     block_m: float
@@ -71,7 +71,7 @@ def lay_out(feeders: int, buses_per_feeder: int, random: Random) -> Town:
         parent = _run_trunk(streets, head, ends, top + height // 2, random)
         trunk = frozenset({head, *parent})
         _grow_laterals(streets, parent, head, buses_per_feeder, random)
-        routes.append(Route(head, parent, trunk))
+        routes.append(FeederRoute(head, parent, trunk))
     sites = tuple((float(column), row - 0.5) for column, row in substations)
     return Town(tuple(routes), sites, tuple(ties), DISTRICT_WIDTH_M / width)
 

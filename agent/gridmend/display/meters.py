@@ -11,7 +11,7 @@ from gridmend.grid.state import GridState
 LIVE_PU = 0.5
 
 
-class Meters:
+class MeterValues:
     """The latest good value of each analog point."""
 
     def __init__(self, network: Network) -> None:

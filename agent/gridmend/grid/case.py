@@ -36,11 +36,11 @@ class Switches(Table):
     transfer_s: float = Field(30.0, ge=0)
 
 
-class Protection(Table):
+class ProtectionRules(Table):
     devices: tuple[str, ...] = ("*",)
 
 
-class Loads(Table):
+class LoadRules(Table):
     switchable: tuple[str, ...] = ()
     priority: dict[str, float] = Field(default_factory=dict)
 
@@ -87,8 +87,8 @@ class Case(Table):
     feeder: Feeder
     limits: Limits = Limits()
     switches: Switches = Switches()
-    protection: Protection = Protection()
-    loads: Loads = Loads()
+    protection: ProtectionRules = ProtectionRules()
+    loads: LoadRules = LoadRules()
     cold_load: ColdLoad = ColdLoad()
     der: Der = Der()
     generators: tuple[GridFormer, ...] = ()

@@ -7,7 +7,7 @@ import numpy as np
 
 from gridmend.grid.network import Mask
 from gridmend.planning.problem import Problem
-from gridmend.planning.verify.verification import Moment
+from gridmend.planning.verify.verification import OperatingPoint
 
 # Costs are in operations, and ranked so that each outweighs all of those below it.
 GENERATOR_COST = 30.0
@@ -26,13 +26,13 @@ class Merit(NamedTuple):
         return self.cost < other.cost - 1e-6
 
 
-def merit(problem: Problem, moments: Sequence[Moment]) -> Merit:
+def merit(problem: Problem, moments: Sequence[OperatingPoint]) -> Merit:
     """Of the plan whose steps lead to these moments."""
     network, options, start = problem.network, problem.options, problem.state
     end = moments[-1].state if moments else start
     operations = sum(moment.step.device not in network.load_switches for moment in moments if moment.step)
     blinked_kw = float(network.load_kw[interrupted([problem.start, *moments])].sum())
-    restored = float(problem.worth[end.served & ~start.served].sum())
+    restored = float(problem.weighted_kw[end.served & ~start.served].sum())
     cost = operations + GENERATOR_COST * len(end.started) + BLINK_COST * blinked_kw / problem.total_kw
     if problem.situation.to_normal:
         banks = network.capacitors
@@ -43,6 +43,6 @@ def merit(problem: Problem, moments: Sequence[Moment]) -> Merit:
     return Merit(restored - options.operation_kw * operations - options.blink_price * blinked_kw, cost)
 
 
-def interrupted(moments: Sequence[Moment]) -> Mask:
+def interrupted(moments: Sequence[OperatingPoint]) -> Mask:
     """The loads that are served at the first moment and not at all of the others."""
     return np.asarray(moments[0].state.served & ~np.logical_and.reduce([moment.state.served for moment in moments]))

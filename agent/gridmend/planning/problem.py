@@ -13,11 +13,11 @@ from gridmend.grid.operating_limits import OperatingLimits
 from gridmend.grid.state import GridState
 from gridmend.grid.topology import zone_feeders
 from gridmend.planning.isolation import reachable_zones
-from gridmend.planning.linear.candidate_paths import Area
+from gridmend.planning.linear.candidate_paths import CandidatePaths
 from gridmend.planning.linear.model import LinearModel
 from gridmend.planning.plan import Situation
-from gridmend.planning.solver import Meter
-from gridmend.planning.verify.verification import Moment
+from gridmend.planning.solver import SolverBudget
+from gridmend.planning.verify.verification import OperatingPoint
 
 TIE_HOPS = 2  # the feeders that touch the outage, and those that can take load off them
 MOST_LOAD_SWITCHES, MOST_SECTIONS = 12, 20  # in an outage whose every load gets a binary in stage 1
@@ -30,12 +30,12 @@ class Problem:
     linear: LinearModel
     normal: GridState
     heads: frozenset[str]
-    start: Moment
+    start: OperatingPoint
     envelope: OperatingLimits  # that the end of the plan must keep
     ready_s: float
     faulted: frozenset[int]
     deadline: float  # on the clock of `time.perf_counter`
-    meter: Meter = field(default_factory=Meter)
+    budget: SolverBudget = field(default_factory=SolverBudget)
 
     @property
     def network(self) -> Network:
@@ -67,7 +67,7 @@ class Problem:
     @cached_property
     def everything(self) -> float:
         """The score of restoring all that some path reaches."""
-        return float(self.worth[self.reachable].sum())
+        return float(self.weighted_kw[self.reachable].sum())
 
     @property
     def resolution(self) -> float:
@@ -94,7 +94,7 @@ class Problem:
         return self.network.locked | self.situation.unavailable | self.meshed
 
     @cached_property
-    def judged_start(self) -> Moment:
+    def judged_start(self) -> OperatingPoint:
         return self.start.judged_by(self.envelope)
 
     @property
@@ -130,7 +130,7 @@ class Problem:
         return np.asarray(self.network.load_weight * np.where(self.state.blinking, _BLINKING_WEIGHT, 1))
 
     @cached_property
-    def worth(self) -> Floats:
+    def weighted_kw(self) -> Floats:
         """The weighted kW of each load."""
         return np.asarray(np.maximum(self.network.load_kw, 0) * self.weight)
 
@@ -194,8 +194,8 @@ class Problem:
         return highest
 
     @cached_property
-    def present(self) -> Area:
-        return Area.present(self.linear, self.state, self.scope)
+    def present(self) -> CandidatePaths:
+        return CandidatePaths.present(self.linear, self.state, self.scope)
 
     def _zones_to_mend(self) -> list[int]:
         network, state = self.network, self.state

@@ -26,7 +26,7 @@ _OPTIONS: dict[str, bool | int] = {
 
 
 @dataclass(frozen=True)
-class Solution:
+class MilpSolution:
     values: Sequence[float]  # by column
     objective: float
     bound: float
@@ -40,7 +40,7 @@ class Solution:
 
 
 @dataclass
-class Meter:
+class SolverBudget:
     """The solver's work, in about seconds, estimated from each model's size and pivots."""
 
     work: float = 0.0
@@ -49,11 +49,11 @@ class Meter:
 class Milp:
     """A maximization. Effort is limited in nodes, not seconds, so that a busy machine finds the same plan."""
 
-    def __init__(self, meter: Meter) -> None:
+    def __init__(self, budget: SolverBudget) -> None:
         self.model = mip.Model(sense=mip.MAXIMIZE, solver_name=mip.HIGHS)
         self.model.verbose = 0
         self.proven = True  # whether the last solve gave a bound, or showed that there is no solution
-        self._meter = meter
+        self._budget = budget
         self._impossible = False
         for name, value in _OPTIONS.items():  # python-mip has no public way to pass HiGHS its own options
             getattr(self.model.solver, f"_set_{type(value).__name__}_option_value")(name, value)
@@ -75,15 +75,15 @@ class Milp:
 
     def maximize(
         self, objective: Expr, gap: float, nodes: int | None, seconds: float, start: Sequence[float] = ()
-    ) -> Solution | None:
+    ) -> MilpSolution | None:
         """The best solution found, or None. `gap` is absolute."""
         model = self.model
         self.proven = seconds > 0
         if self._impossible or seconds <= 0:
             return None
         if not model.num_cols:
-            value = Solution((), 0, 0)[objective]
-            return Solution((), value, value)
+            value = MilpSolution((), 0, 0)[objective]
+            return MilpSolution((), value, value)
         model.objective = mip.maximize(total([objective]))
         model.max_mip_gap, model.max_mip_gap_abs = 0.0, gap
         if len(start):
@@ -94,13 +94,13 @@ class Milp:
             log.warning("HiGHS failed on a model of %d rows; going on with the plans so far", model.num_rows)
             status = mip.OptimizationStatus.NO_SOLUTION_FOUND
         pivots = max(model.solver._get_int_info_value("simplex_iteration_count"), 0)
-        self._meter.work += 2e-4 * model.num_int + 1e-5 * model.num_nz + pivots * (1e-4 + 1.5e-7 * model.num_rows)
+        self._budget.work += 2e-4 * model.num_int + 1e-5 * model.num_nz + pivots * (1e-4 + 1.5e-7 * model.num_rows)
         self.proven = status != mip.OptimizationStatus.NO_SOLUTION_FOUND
         log.debug("MILP of %d rows and %d integers: %s, %d pivots", model.num_rows, model.num_int, status.name, pivots)
         if status not in (mip.OptimizationStatus.OPTIMAL, mip.OptimizationStatus.FEASIBLE):
             return None
         bound = model.objective_bound if model.num_int else model.objective_value
-        return Solution([var.x for var in model.vars], model.objective_value, bound)
+        return MilpSolution([var.x for var in model.vars], model.objective_value, bound)
 
     def _add(self, row: Expr, sense: str) -> None:
         if row.expr:

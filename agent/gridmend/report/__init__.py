@@ -7,14 +7,14 @@ from gridmend.planning.plan import Plan
 from gridmend.report.from_plan import plan_record
 from gridmend.report.from_run import run_record
 from gridmend.report.page import write_report_page
-from gridmend.report.record import Record
+from gridmend.report.record import Restoration
 from gridmend.report.reliability import Assumptions
 from gridmend.report.story import switching_order
 from gridmend.report.tables import write_series, write_switching
 from gridmend.report.timeline import timeline
 
 
-def write_report(record: Record, folder: Path, assumed: Assumptions | None = None) -> Path:
+def write_report(record: Restoration, folder: Path, assumed: Assumptions | None = None) -> Path:
     lines, moments = switching_order(record), timeline(record)
     write_switching(folder / "switching.csv", record, lines)
     write_series(folder / "series.csv", record, moments)

@@ -9,7 +9,7 @@ from typing import Any
 from gridmend.bus.messages.agent import PlanView
 from gridmend.bus.messages.field import Command, Telemetry
 from gridmend.control.journal.store import read_journal
-from gridmend.display.meters import Meters
+from gridmend.display.meters import MeterValues
 from gridmend.errors import InputError
 from gridmend.grid.network import Network
 from gridmend.grid.state import GridState
@@ -17,13 +17,13 @@ from gridmend.grid.steps import Step
 from gridmend.report.record import (
     BY_OTHERS,
     SETTLING_S,
-    Entry,
-    Fault,
+    Damage,
+    GridFigures,
+    MomentaryOutage,
+    OrderLine,
     Planned,
-    Reading,
-    Reclosing,
-    Record,
-    Sample,
+    Restoration,
+    TimedFigures,
     faults_in,
 )
 
@@ -32,10 +32,10 @@ CLOCKS_DIFFER_S = 0.5  # the agent's may be ahead of the simulator's
 
 
 @dataclass
-class Sent:
+class SentCommand:
     """A command, with the time at which it was sent."""
 
-    entry: Entry
+    entry: OrderLine
     outcome: str = ""
 
 
@@ -44,27 +44,31 @@ class Decisions:
     """The agent's plans and commands, which give each step of a log its purpose and its prediction."""
 
     plans: dict[str, PlanView] = field(default_factory=dict)
-    sent: dict[str, Sent] = field(default_factory=dict)
+    sent: dict[str, SentCommand] = field(default_factory=dict)
+    extensions: dict[str, str] = field(default_factory=dict)  # an isolation begins at once, and a plan then extends it
     reached: set[tuple[str, int]] = field(default_factory=set)  # the plan and step of each command
 
     def read(self, at_s: float, kind: str, payload: dict[str, Any]) -> None:
         if kind == "plan":
             plan = PlanView.model_validate(payload["plan"])
+            isolation = next(reversed(self.plans.values()), None)
+            if isolation and isolation.goal == "isolate" and plan.steps[: len(isolation.steps)] == isolation.steps:
+                self.extensions[isolation.id] = plan.id
             self.plans[plan.id] = plan
         elif kind == "command":
             command, place = Command.model_validate(payload["command"]), (payload["plan"], payload["step"])
             step = Step(at_s, command.action, command.device, command.value)
-            entry = Entry(step, payload["purpose"], self._prediction(*place), payload.get("approver") or "")
+            entry = OrderLine(step, payload["purpose"], self._prediction(*place), payload.get("approver") or "")
             self.reached.add(place)
-            self.sent.setdefault(command.command_id, Sent(entry))
+            self.sent.setdefault(command.command_id, SentCommand(entry))
         elif kind == "result" and (sent := self.sent.get(payload["id"])):
             sent.outcome = payload["state"]
             if sent.outcome == "done":
                 sent.entry = replace(sent.entry, confirm_s=at_s - sent.entry.step.at_s)
 
-    def explain(self, steps: list[Step]) -> tuple[tuple[Entry, ...], tuple[Entry, ...]]:
+    def explain(self, steps: list[Step]) -> tuple[tuple[OrderLine, ...], tuple[OrderLine, ...]]:
         """An entry for each step, and one for each command that failed and that no step answers."""
-        waiting, entries = defaultdict[Step, list[Sent]](list), []
+        waiting, entries = defaultdict[Step, list[SentCommand]](list), []
         for sent in self.sent.values():
             waiting[replace(sent.entry.step, at_s=0)].append(sent)
         for step in steps:
@@ -72,7 +76,7 @@ class Decisions:
             if earlier := bisect_right(alike, step.at_s + CLOCKS_DIFFER_S, key=lambda sent: sent.entry.step.at_s):
                 entries.append(replace(alike.pop(earlier - 1).entry, step=step))
             else:
-                entries.append(Entry(step, BY_OTHERS if step.is_command else "event"))
+                entries.append(OrderLine(step, BY_OTHERS if step.is_command else "event"))
         unanswered = (sent for alike in waiting.values() for sent in alike)
         return tuple(entries), tuple(sent.entry for sent in unanswered if sent.outcome == "failed")
 
@@ -87,12 +91,13 @@ class Decisions:
         )
 
     def _unsent(self, plan: PlanView) -> tuple[Step, ...]:
-        steps = (step for index, step in enumerate(plan.steps) if (plan.id, index) not in self.reached)
+        reached = {index for plan_id, index in self.reached if plan.id in (plan_id, self.extensions.get(plan_id))}
+        steps = (step for index, step in enumerate(plan.steps) if index not in reached)
         return tuple(Step(step.at_s, step.action, step.device, step.value) for step in steps if step.state != "done")
 
-    def _prediction(self, plan: str, index: int) -> Reading | None:
+    def _prediction(self, plan: str, index: int) -> GridFigures | None:
         steps = self.plans[plan].steps[index : index + 1] if plan in self.plans else ()
-        return Reading.of(steps[0].predicted) if steps and steps[0].predicted else None
+        return GridFigures.of(steps[0].predicted) if steps and steps[0].predicted else None
 
 
 def case_of(journal: Path) -> Path:
@@ -103,7 +108,7 @@ def case_of(journal: Path) -> Path:
     raise InputError(f"{journal}: the journal is empty.")
 
 
-def journal_record(network: Network, journal: Path) -> Record:
+def journal_record(network: Network, journal: Path) -> Restoration:
     decisions, watch = Decisions(), _Watch(network, journal)
     for entry in read_journal(journal):
         decisions.read(entry.at_s, entry.kind, entry.payload)
@@ -112,16 +117,16 @@ def journal_record(network: Network, journal: Path) -> Record:
     entries, failed = decisions.explain(watch.steps)
     faults = (*watch.faults, *faults_in(network, entries))
     start, samples = GridState.normal(network), tuple(watch.samples)
-    return Record("field", start, entries, samples, faults, decisions.planned, failed, tuple(watch.reclosings))
+    return Restoration("field", start, entries, samples, faults, decisions.planned, failed, tuple(watch.reclosings))
 
 
 class _Watch:
     """Follows the grid through a journal."""
 
     def __init__(self, network: Network, journal: Path) -> None:
-        self.network, self.journal, self.meters = network, journal, Meters(network)
-        self.steps, self.samples, self.faults = list[Step](), list[Sample](), list[Fault]()
-        self.reclosings, self.open, self.opened_s = list[Reclosing](), set[str](), dict[str, float]()
+        self.network, self.journal, self.meters = network, journal, MeterValues(network)
+        self.steps, self.samples, self.faults = list[Step](), list[TimedFigures](), list[Damage]()
+        self.reclosings, self.open, self.opened_s = list[MomentaryOutage](), set[str](), dict[str, float]()
         self.heard_s: float | None = None
         self.latest: Telemetry | None = None
         self.sections = {section.name: index for index, section in enumerate(network.sections)}
@@ -131,7 +136,7 @@ class _Watch:
             for message in (message for message in payload["messages"] if message["kind"] == "telemetry"):
                 self.hear(at_s, Telemetry.model_validate(message))
         elif kind == "notice" and payload["event"] == "reclosed" and payload["device"] in self.network.switches:
-            self.reclosings.append(Reclosing(payload["device"], self.opened_s.get(payload["device"], at_s), at_s))
+            self.reclosings.append(MomentaryOutage(payload["device"], self.opened_s.get(payload["device"], at_s), at_s))
         elif kind == "step":
             device = self.network.device(payload["device"], f"{self.journal} does not fit {self.network.case.path}")
             if payload["action"] == "trip" and device in self.open:  # the outage began before the lockout
@@ -164,7 +169,7 @@ class _Watch:
         if new := suspect.difference(*(fault.sections for fault in self.faults if fault.repaired_s is None)):
             repaired_s = max((fault.repaired_s or -1e18 for fault in self.faults), default=-1e18)
             trips = (step.at_s for step in reversed(self.steps) if step.action == "trip" and step.at_s >= repaired_s)
-            self.faults.append(Fault(f"the section of {self.network.sections[min(new)].name}", new, next(trips, at_s)))
+            self.faults.append(Damage(f"the section of {self.network.sections[min(new)].name}", new, next(trips, at_s)))
 
     def sample(self, last: bool = False) -> None:
         if self.heard_s is None:
@@ -173,5 +178,5 @@ class _Watch:
         after_step = bool(self.steps) and at_s <= self.steps[-1].at_s + SETTLING_S
         if last or after_step or not self.samples or at_s >= self.samples[-1].at_s + SAMPLE_S:
             most_loaded, loading = max(self.meters.loading.items(), key=lambda item: item[1], default=("", None))
-            reading = Reading(None, self.meters.v_min_pu, loading, most_loaded, self.meters.feeder_kw)
-            self.samples.append(Sample(at_s, len(self.steps), reading))
+            reading = GridFigures(None, self.meters.v_min_pu, loading, most_loaded, self.meters.feeder_kw)
+            self.samples.append(TimedFigures(at_s, len(self.steps), reading))

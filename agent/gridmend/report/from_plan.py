@@ -8,18 +8,18 @@ from gridmend.grid.opendss.power_flow import PowerFlow
 from gridmend.grid.state import GridState
 from gridmend.planning.plan import Plan, Situation
 from gridmend.planning.verify.verification import Verifier
-from gridmend.report.record import Entry, Planned, Reading, Record, Sample, faults_in
+from gridmend.report.record import GridFigures, OrderLine, Planned, Restoration, TimedFigures, faults_in
 from gridmend.report.timeline import settled_s
 
 SAMPLES = 60
 
 
-def plan_record(power_flow: PowerFlow, plan: Plan) -> Record:
+def plan_record(power_flow: PowerFlow, plan: Plan) -> Restoration:
     """The plan has a power flow after each step. More are solved here, to follow cold load between them."""
     network, predictions = power_flow.network, plan.verdict.predictions
-    entries = tuple(map(Entry, plan.steps, plan.purposes, map(Reading.of, predictions)))
+    entries = tuple(map(OrderLine, plan.steps, plan.purposes, map(GridFigures.of, predictions)))
     planned = Planned(0.0, plan.plan_s, plan.restored_kw, tuple(part.text for part in plan.unserved))
-    record = Record("predicted", GridState.normal(network), entries, (), faults_in(network, entries), (planned,))
+    record = Restoration("predicted", GridState.normal(network), entries, (), faults_in(network, entries), (planned,))
     at_steps = [(entry.step.at_s, count) for count, entry in enumerate(entries, 1)]
     times = np.linspace(record.begin_s, settled_s(record), SAMPLES)[1:].round().tolist()
     between = {(at_s, record.steps_until(at_s)) for at_s in times} - set(at_steps)
@@ -29,5 +29,5 @@ def plan_record(power_flow: PowerFlow, plan: Plan) -> Record:
         state = record.states[count].at(at_s)
         moment = replace(moment, state=state, flow=power_flow.solve(state, start=moment.flow.controls))
         prediction = verifier.verdict((), moment).settled if (at_s, count) in between else predictions[count - 1]
-        samples.append(Sample(at_s, count, Reading.of(prediction)))
+        samples.append(TimedFigures(at_s, count, GridFigures.of(prediction)))
     return replace(record, samples=tuple(samples))

@@ -12,7 +12,7 @@ from gridmend.grid.network import Network
 from gridmend.grid.state import GridState
 from gridmend.grid.steps import Action, Step
 from gridmend.report.from_journal import Decisions
-from gridmend.report.record import BY_OTHERS, Reading, Reclosing, Record, Sample, faults_in
+from gridmend.report.record import BY_OTHERS, GridFigures, MomentaryOutage, Restoration, TimedFigures, faults_in
 
 EXECUTED, MEASURED, JOURNAL = "executed.json", "measured.json", "journal.sqlite"
 
@@ -51,12 +51,12 @@ class _Measured(BaseModel):
     samples: list[_Sample]
 
 
-def run_record(network: Network, folder: Path) -> Record:
+def run_record(network: Network, folder: Path) -> Restoration:
     """Only the switching log must be there."""
     executed, where = read_json(folder / EXECUTED, _Executed), str(folder / EXECUTED)
     log = executed.history or executed.steps
     steps = [Step(step.at_s, step.action, network.device(step.device, where), step.value) for step in log]
-    reclosings = tuple(Reclosing(network.device(r.device, where), r.at_s, r.until_s) for r in executed.momentary)
+    reclosings = tuple(MomentaryOutage(network.device(r.device, where), r.at_s, r.until_s) for r in executed.momentary)
     measured = read_json(folder / MEASURED, _Measured).samples if (folder / MEASURED).exists() else []
     if any(not 0 <= sample.steps <= len(steps) for sample in measured):
         raise InputError(f"{folder / MEASURED}: it is of another run than {EXECUTED}.")
@@ -68,6 +68,6 @@ def run_record(network: Network, folder: Path) -> Record:
         replace(entry, purpose="command") if entry.purpose == BY_OTHERS and step.by == "agent" else entry
         for entry, step in zip(explained, log, strict=True)
     )
-    samples = tuple(Sample(sample.at_s, sample.steps, Reading.of(sample)) for sample in measured)
+    samples = tuple(TimedFigures(sample.at_s, sample.steps, GridFigures.of(sample)) for sample in measured)
     start, faults = GridState.normal(network), faults_in(network, entries)
-    return Record("simulated", start, entries, samples, faults, decisions.planned, failed, reclosings)
+    return Restoration("simulated", start, entries, samples, faults, decisions.planned, failed, reclosings)

@@ -7,15 +7,15 @@ from typing import Any
 from gridmend.display.drawing.diagram import geometry
 from gridmend.display.pages import write_page
 from gridmend.report import story
-from gridmend.report.record import Reading, Record
+from gridmend.report.record import GridFigures, Restoration
 from gridmend.report.reliability import Assumptions, compare
-from gridmend.report.timeline import Moment
+from gridmend.report.timeline import TimelinePoint
 
 MOST_MOMENTS = 1500  # on the page; the CSV has them all
 
 
 def write_report_page(
-    path: Path, record: Record, lines: list[story.Line], moments: list[Moment], assumed: Assumptions
+    path: Path, record: Restoration, lines: list[story.Line], moments: list[TimelinePoint], assumed: Assumptions
 ) -> Path:
     network, restored = record.network, record.states[story.restored_count(record)]
     diagrams = story.diagrams(record)
@@ -51,7 +51,7 @@ def write_report_page(
     )
 
 
-def _is_front_loaded(record: Record, moments: list[Moment]) -> bool:
+def _is_front_loaded(record: Restoration, moments: list[TimelinePoint]) -> bool:
     """Whether the switching begins at once and the rest is a long tail, which a logarithmic axis shows best."""
     first_command = [entry for entry in record.entries if entry.by_agent][:1]
     marks = [*first_command, *(entry for entry in record.entries if not entry.step.is_command)]
@@ -75,7 +75,7 @@ def _flows(commands: list[story.Line]) -> list[dict[str, Any]]:
     return list(worst.values())
 
 
-def _thinned(moments: list[Moment]) -> list[Moment]:
+def _thinned(moments: list[TimelinePoint]) -> list[TimelinePoint]:
     """Every moment at which load dropped or came back, and evenly spaced ones between."""
     stride = len(moments) // MOST_MOMENTS + 1
     return [
@@ -85,9 +85,9 @@ def _thinned(moments: list[Moment]) -> list[Moment]:
     ]
 
 
-def _moment(moment: Moment, begin_s: float) -> dict[str, Any]:
+def _moment(moment: TimelinePoint, begin_s: float) -> dict[str, Any]:
     return asdict(moment) | {"at_s": moment.at_s - begin_s}
 
 
-def _plain(reading: Reading | None) -> dict[str, Any] | None:
+def _plain(reading: GridFigures | None) -> dict[str, Any] | None:
     return asdict(reading) if reading else None

@@ -19,7 +19,7 @@ SETTLING_S = 2.0  # measurements may follow a position by this much
 
 
 @dataclass(frozen=True)
-class Reading:
+class GridFigures:
     """The grid's figures at one instant. None where nothing measures one."""
 
     cold_kw: float | None = None
@@ -29,25 +29,25 @@ class Reading:
     feeder_kw: Mapping[str, float] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, flow: object) -> "Reading":
+    def of(cls, flow: object) -> "GridFigures":
         """From a plan's prediction or a simulator's sample, which name their figures alike."""
         return cls(**{part.name: getattr(flow, part.name) for part in fields(cls)})
 
 
 @dataclass(frozen=True)
-class Sample:
+class TimedFigures:
     at_s: float
     steps: int  # how many had been carried out
-    reading: Reading
+    reading: GridFigures
 
 
 @dataclass(frozen=True)
-class Entry:
+class OrderLine:
     """A line of the switching order."""
 
     step: Step
     purpose: str
-    planned: Reading | None = None
+    planned: GridFigures | None = None
     approver: str = ""
     confirm_s: float | None = None  # from sending a command to its confirmation
 
@@ -57,7 +57,7 @@ class Entry:
 
 
 @dataclass(frozen=True)
-class Fault:
+class Damage:
     """Something that needs repair: a line, a located section, or a substation's supply."""
 
     name: str
@@ -70,7 +70,7 @@ class Fault:
 
 
 @dataclass(frozen=True)
-class Reclosing:
+class MomentaryOutage:
     """A recloser that opened and then held, which leaves no step."""
 
     device: str
@@ -90,15 +90,15 @@ class Planned:
 
 
 @dataclass(frozen=True, eq=False)
-class Record:
+class Restoration:
     origin: Literal["simulated", "field", "predicted"]
     start: GridState
-    entries: tuple[Entry, ...]
-    samples: tuple[Sample, ...]
-    faults: tuple[Fault, ...]
+    entries: tuple[OrderLine, ...]
+    samples: tuple[TimedFigures, ...]
+    faults: tuple[Damage, ...]
     plans: tuple[Planned, ...] = ()
-    failed: tuple[Entry, ...] = ()  # commands that were sent and moved nothing
-    reclosings: tuple[Reclosing, ...] = ()
+    failed: tuple[OrderLine, ...] = ()  # commands that were sent and moved nothing
+    reclosings: tuple[MomentaryOutage, ...] = ()
 
     @property
     def network(self) -> Network:
@@ -122,9 +122,9 @@ class Record:
         return max(times, default=self.begin_s)
 
     @cached_property
-    def measured(self) -> tuple[Reading | None, ...]:
+    def measured(self) -> tuple[GridFigures | None, ...]:
         """For each entry, the reading just after it."""
-        after: dict[int, Reading] = {}
+        after: dict[int, GridFigures] = {}
         for sample in self.samples if self.origin != "predicted" else ():
             if sample.steps and (
                 sample.steps not in after or sample.at_s <= self.entries[sample.steps - 1].step.at_s + SETTLING_S
@@ -135,7 +135,7 @@ class Record:
     def steps_until(self, at_s: float) -> int:
         return bisect_right(self.entries, at_s, key=lambda entry: entry.step.at_s)
 
-    def event(self, number: int) -> "Record":
+    def event(self, number: int) -> "Restoration":
         """One event, counted from 1, or backward from -1. An event begins with a trip or a fault on a sound grid."""
         firsts = [index for index, entry in enumerate(self.entries) if self._begins_event(index, entry.step)]
         if not 1 <= abs(number) <= len(firsts):
@@ -145,7 +145,7 @@ class Record:
         from_s = self.entries[first].step.at_s
         to_s = self.entries[last].step.at_s if last < len(self.entries) else np.inf
         none = np.zeros_like(self.start.outaged)
-        return Record(
+        return Restoration(
             self.origin,
             replace(self.states[first], outaged=none, blinked=none, restored=none),
             self.entries[first:last],
@@ -162,14 +162,14 @@ class Record:
         return step.action in ("fault", "trip") and sound and not (before.outaged & ~before.served).any()
 
 
-def faults_in(network: Network, entries: tuple[Entry, ...]) -> tuple[Fault, ...]:
+def faults_in(network: Network, entries: tuple[OrderLine, ...]) -> tuple[Damage, ...]:
     """The faults and losses of supply that the steps themselves name."""
-    faults: list[Fault] = []
+    faults: list[Damage] = []
     for step in (entry.step for entry in entries):
         if step.action == "fault":
-            faults.append(Fault(step.device, network.sections_of(step.device), step.at_s))
+            faults.append(Damage(step.device, network.sections_of(step.device), step.at_s))
         elif step.action == "trip" and step.device in network.sources:
-            faults.append(Fault(step.device, frozenset(), step.at_s))
+            faults.append(Damage(step.device, frozenset(), step.at_s))
         elif step.action == "repair":
             faults = [
                 replace(fault, repaired_s=step.at_s)

@@ -7,7 +7,7 @@ import numpy as np
 
 from gridmend.grid.network import Network
 from gridmend.grid.steps import Step
-from gridmend.report.record import Record
+from gridmend.report.record import Restoration
 
 MOMENTARY_S = 300.0
 
@@ -60,12 +60,12 @@ class Comparison:
     by_repair: Indices  # no switching at all
 
 
-def compare(record: Record, assumed: Assumptions) -> Comparison:
+def compare(record: Restoration, assumed: Assumptions) -> Comparison:
     actual = interruptions(record, assumed)
     return Comparison(*(indices(record.network, some) for some in (actual, *_without_agent(actual, assumed))))
 
 
-def interruptions(record: Record, assumed: Assumptions) -> list[Interruption]:
+def interruptions(record: Restoration, assumed: Assumptions) -> list[Interruption]:
     """Each time that a load was off. One that is still off at the end comes back when its cause is repaired."""
     ended, ongoing = list[Interruption](), dict[int, Interruption]()
     for entry, before, after in zip(record.entries, record.states, record.states[1:], strict=False):
@@ -97,7 +97,7 @@ def indices(network: Network, interrupted: Iterable[Interruption]) -> Indices:
     return Indices(sum(load.customers for load in network.loads), sustained, momentary, minutes, kwh)
 
 
-def _repair_time(record: Record, at_s: float, assumed: Assumptions) -> float:
+def _repair_time(record: Restoration, at_s: float, assumed: Assumptions) -> float:
     """Load that drops is put down to the newest of the faults that are on."""
     on = [fault for fault in record.faults if fault.is_on(at_s)]
     newest_s = max((fault.at_s for fault in on), default=at_s)

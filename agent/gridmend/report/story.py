@@ -7,7 +7,7 @@ from typing import Any
 
 from gridmend.display.drawing.diagram import picture
 from gridmend.grid.state import GridState
-from gridmend.report.record import Entry, Planned, Reading, Record
+from gridmend.report.record import GridFigures, OrderLine, Planned, Restoration
 
 UNIX_TIME_S = 1e9  # a clock beyond this is a field's, and not a simulator's
 
@@ -17,13 +17,13 @@ class Line:
     """A line of the switching order. Only the agent's commands that took effect have a number."""
 
     number: int | None
-    entry: Entry
+    entry: OrderLine
     state: GridState  # just after it
-    measured: Reading | None
+    measured: GridFigures | None
     failed: bool = False
 
 
-def switching_order(record: Record) -> list[Line]:
+def switching_order(record: Restoration) -> list[Line]:
     numbers = iter(range(1, len(record.entries) + 1))
     done = [
         Line(next(numbers) if entry.by_agent else None, entry, state, measured)
@@ -33,13 +33,13 @@ def switching_order(record: Record) -> list[Line]:
     return sorted([*done, *failed], key=lambda line: line.entry.step.at_s)
 
 
-def restored_count(record: Record) -> int:
+def restored_count(record: Restoration) -> int:
     """How many steps the restoration took: all of them, or those before the first repair that followed a command."""
     repaired_s = _first_repair_s(record)
     return sum(entry.step.at_s < repaired_s for entry in record.entries)
 
 
-def diagrams(record: Record) -> list[dict[str, Any]]:
+def diagrams(record: Restoration) -> list[dict[str, Any]]:
     """Before the first command, after the restoration, and at the end if more happened."""
     entries, restored = record.entries, restored_count(record)
     tripped = next((index for index, entry in enumerate(entries) if entry.by_agent), restored)
@@ -70,7 +70,7 @@ def _notes(lines: list[Line]) -> list[dict[str, str]]:
     return [{"device": device, "text": ", ".join(words[-3:]), "pill": "step"} for device, words in said.items()]
 
 
-def timings(record: Record) -> dict[str, float | None]:
+def timings(record: Restoration) -> dict[str, float | None]:
     """Seconds from the first event, and how long planning and confirmation took."""
     count = restored_count(record)
     moves = list(zip(record.entries[:count], record.states, record.states[1:], strict=False))
@@ -92,12 +92,12 @@ def timings(record: Record) -> dict[str, float | None]:
     }
 
 
-def last_plan(record: Record) -> Planned | None:
+def last_plan(record: Restoration) -> Planned | None:
     """The last plan of the restoration, which says why load stayed out."""
     return next((plan for plan in reversed(record.plans) if plan.at_s < _first_repair_s(record)), None)
 
 
-def _first_repair_s(record: Record) -> float:
+def _first_repair_s(record: Restoration) -> float:
     """The first repair after the agent began to act, which is where the restoration ends."""
     commands = (entry.step.at_s for entry in record.entries if entry.by_agent)
     first_s = min((*commands, *(plan.at_s for plan in record.plans)), default=record.begin_s)

@@ -4,14 +4,14 @@ from pathlib import Path
 
 from gridmend.display.drawing.diagram import feeders
 from gridmend.display.spreadsheet import write_csv
-from gridmend.report.record import Reading, Record
+from gridmend.report.record import GridFigures, Restoration
 from gridmend.report.story import Line
-from gridmend.report.timeline import Moment
+from gridmend.report.timeline import TimelinePoint
 
 FIGURES = ("v_min_pu", "max_loading", "most_loaded")
 
 
-def write_switching(path: Path, record: Record, lines: list[Line]) -> None:
+def write_switching(path: Path, record: Restoration, lines: list[Line]) -> None:
     columns = [
         "step",
         "at_s",
@@ -42,13 +42,13 @@ def write_switching(path: Path, record: Record, lines: list[Line]) -> None:
     write_csv(path, columns, rows)
 
 
-def write_series(path: Path, record: Record, moments: list[Moment]) -> None:
+def write_series(path: Path, record: Restoration, moments: list[TimelinePoint]) -> None:
     names = feeders(record.network)
     columns = ["at_s", "basis", "served_kw", "out_kw", "restored_kw", "cold_kw", *FIGURES]
     columns += [f"{name} {figure}" for name in names for figure in ("kw", "picked_up_kw", "cold_kw")]
 
-    def row(moment: Moment) -> dict[str, object]:
-        reading = moment.reading or Reading()
+    def row(moment: TimelinePoint) -> dict[str, object]:
+        reading = moment.reading or GridFigures()
         cells: dict[str, object] = {
             **{column: getattr(moment, column) for column in ("at_s", "served_kw", "out_kw", "restored_kw")},
             "basis": record.origin if moment.at_s <= record.end_s else "projected",
@@ -64,5 +64,5 @@ def write_series(path: Path, record: Record, moments: list[Moment]) -> None:
     write_csv(path, columns, map(row, moments))
 
 
-def _figures(reading: Reading | None, prefix: str = "") -> dict[str, object]:
+def _figures(reading: GridFigures | None, prefix: str = "") -> dict[str, object]:
     return {prefix + figure: getattr(reading, figure) for figure in FIGURES} if reading else {}

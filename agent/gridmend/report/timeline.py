@@ -6,24 +6,24 @@ from dataclasses import dataclass
 import numpy as np
 
 from gridmend.display.drawing.diagram import feeder_of_loads
-from gridmend.report.record import Reading, Record
+from gridmend.report.record import GridFigures, Restoration
 
 DECAY_CONSTANTS = 3  # after which cold load counts as gone
 FILL = 80  # moments that follow the cold-load curve where nothing was sampled
 
 
 @dataclass(frozen=True)
-class Moment:
+class TimelinePoint:
     at_s: float
     served_kw: float  # loads count at their normal kW
     out_kw: float
     restored_kw: float
     picked_up_kw: dict[str, float]  # restored load, by the feeder that now carries it
     cold_kw: dict[str, float]  # what that load draws on top, by the case's curve
-    reading: Reading | None  # None where only the model speaks
+    reading: GridFigures | None  # None where only the model speaks
 
 
-def settled_s(record: Record) -> float:
+def settled_s(record: Restoration) -> float:
     """When the cold load of the last pickup has all but gone."""
     last, curve = record.states[-1], record.network.case.cold_load
     if not (last.demand() > 1).any():
@@ -31,7 +31,7 @@ def settled_s(record: Record) -> float:
     return max(record.end_s, last.at_s + curve.delay_s + DECAY_CONSTANTS * curve.decay_s)
 
 
-def timeline(record: Record) -> list[Moment]:
+def timeline(record: Restoration) -> list[TimelinePoint]:
     """A moment for each sample and step, and more past the end of the record until cold load has gone."""
     # A trip is journalled at its lockout, so a sample in between does not count it yet.
     readings = {(s.at_s, max(s.steps, record.steps_until(s.at_s - 1e-6))): s.reading for s in record.samples}
@@ -44,8 +44,8 @@ def timeline(record: Record) -> list[Moment]:
 
 
 def _moments(
-    record: Record, instants: list[tuple[float, int]], readings: dict[tuple[float, int], Reading]
-) -> Iterator[Moment]:
+    record: Restoration, instants: list[tuple[float, int]], readings: dict[tuple[float, int], GridFigures]
+) -> Iterator[TimelinePoint]:
     kw, shown, carried = record.network.load_kw, -1, {}
     for at_s, count in instants:
         state = record.states[count].at(at_s)
@@ -53,7 +53,7 @@ def _moments(
             shown, feeder, back = count, feeder_of_loads(state), state.outaged & state.served
             carried = {str(name): back & (feeder == name) for name in np.unique(feeder[back])}
         extra_kw = kw * (state.demand() - 1) if carried else kw
-        yield Moment(
+        yield TimelinePoint(
             at_s,
             served_kw=float(kw[state.served].sum()),
             out_kw=float(kw[(state.outaged | state.blinking) & ~state.served].sum()),

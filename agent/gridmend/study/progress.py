@@ -11,14 +11,14 @@ from pydantic import TypeAdapter, ValidationError
 
 from gridmend.errors import InputError
 from gridmend.grid.opendss.power_flow import PowerFlow
-from gridmend.study.trials import Outcome, Trial
+from gridmend.study.trials import Trial, TrialResult
 
 
 @dataclass(frozen=True)
 class _Line:
     version: Literal[1]
     fingerprint: str
-    outcome: Outcome
+    outcome: TrialResult
 
 
 _LINE = TypeAdapter(_Line)
@@ -49,7 +49,7 @@ class Progress:
 
     def __init__(self, path: Path, fingerprint: str) -> None:
         self.path, self.fingerprint = path, fingerprint
-        self.done: dict[Trial, Outcome] = {}
+        self.done: dict[Trial, TrialResult] = {}
         self.outdated = 0
         self._append(b"")
         content = path.read_bytes()
@@ -63,7 +63,7 @@ class Progress:
         if content and not content.endswith(b"\n"):
             self._append(b"\n")
 
-    def add(self, outcome: Outcome) -> None:
+    def add(self, outcome: TrialResult) -> None:
         """An error is reported and not kept, so that the next run tries again."""
         self.done[outcome.trial] = outcome
         if outcome.status != "error":

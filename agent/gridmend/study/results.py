@@ -9,7 +9,7 @@ from gridmend.display.drawing.diagram import geometry
 from gridmend.display.pages import write_page
 from gridmend.display.spreadsheet import write_csv
 from gridmend.grid.network import Network
-from gridmend.study.trials import Outcome
+from gridmend.study.trials import TrialResult
 
 COLUMNS = (
     *("fault", "second_fault", "load", "outage_s", "status", "lost_kw", "restored_kw", "out_kw", "reachable_kw"),
@@ -35,11 +35,11 @@ class Limit:
     element: str
     kw: float  # kept out, summed over the faults
     faults: int
-    worst: Outcome
+    worst: TrialResult
 
 
-def rank_limits(outcomes: list[Outcome]) -> list[Limit]:
-    costs = defaultdict[tuple[str, str], list[tuple[float, Outcome]]](list)
+def rank_limits(outcomes: list[TrialResult]) -> list[Limit]:
+    costs = defaultdict[tuple[str, str], list[tuple[float, TrialResult]]](list)
     for outcome in outcomes:
         for limit, kw in outcome.limits.items():
             costs[limit].append((kw, outcome))
@@ -50,10 +50,10 @@ def rank_limits(outcomes: list[Outcome]) -> list[Limit]:
     return sorted(limits, key=lambda limit: -limit.kw)
 
 
-def write_results(folder: Path, network: Network, outcomes: list[Outcome], missing: int = 0) -> Path:
+def write_results(folder: Path, network: Network, outcomes: list[TrialResult], missing: int = 0) -> Path:
     """`missing` counts the trials that an interruption left undone."""
     write_csv(folder / "study.csv", COLUMNS, (_row(network, outcome) for outcome in outcomes))
-    by_level = defaultdict[tuple[float, float], list[Outcome]](list)
+    by_level = defaultdict[tuple[float, float], list[TrialResult]](list)
     for outcome in outcomes:
         by_level[outcome.trial.load, outcome.trial.outage_s].append(outcome)
     levels = [_level(load, outage_s, each) for (load, outage_s), each in by_level.items()]
@@ -69,7 +69,7 @@ def write_results(folder: Path, network: Network, outcomes: list[Outcome], missi
     )
 
 
-def _row(network: Network, outcome: Outcome) -> dict[str, object]:
+def _row(network: Network, outcome: TrialResult) -> dict[str, object]:
     names = [network.sections[section].name for section in outcome.trial.sections]
     (kind, element), kw = max(outcome.limits.items(), key=lambda item: item[1], default=(("", ""), None))
     figures = {column: getattr(outcome, column) for column in COLUMNS if hasattr(outcome, column)}
@@ -85,11 +85,11 @@ def _row(network: Network, outcome: Outcome) -> dict[str, object]:
     }
 
 
-def _reasons(outcome: Outcome) -> list[str]:
+def _reasons(outcome: TrialResult) -> list[str]:
     return [text for text in (outcome.note, *(part.text for part in outcome.unserved)) if text]
 
 
-def _level(load: float, outage_s: float, outcomes: list[Outcome]) -> dict[str, Any]:
+def _level(load: float, outage_s: float, outcomes: list[TrialResult]) -> dict[str, Any]:
     """A fault that no switch can clear is listed apart: it would head every ranking and hide the rest."""
     singles = [outcome for outcome in outcomes if len(outcome.trial.sections) == 1]
     cleared = sorted((o for o in outcomes if o.status not in ("cannot clear", "error")), key=lambda o: -o.out_kw)

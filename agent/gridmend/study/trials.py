@@ -28,7 +28,7 @@ class Trial:
 
 
 @dataclass(frozen=True)
-class Outcome:
+class TrialResult:
     """Load is in kW at the trial's load level."""
 
     trial: Trial
@@ -83,13 +83,13 @@ def list_trials(
     return [Trial(faulted, load, outage_s) for load, outage_s, faulted in product(loads, outages_s, faults)]
 
 
-def run_trial(planner: Planner, trial: Trial) -> Outcome:
+def run_trial(planner: Planner, trial: Trial) -> TrialResult:
     network = planner.network
     tripped = _after_trips(network, trial.sections)
     if tripped.lost:
         lost_kw, source = tripped.outage_kw * trial.load, min(tripped.lost)
         note = f"No switch that can trip lies between this fault and {source}."
-        return Outcome(trial, "cannot clear", lost_kw, note=note)
+        return TrialResult(trial, "cannot clear", lost_kw, note=note)
     names = [network.sections[section].name for section in trial.sections]
     if all(name in network.branches for name in names):
         return _summary(trial, planner.plan_faults(names, trial.outage_s, load_scale=trial.load))
@@ -107,9 +107,9 @@ def _after_trips(network: Network, sections: tuple[int, ...]) -> GridState:
     return state
 
 
-def _summary(trial: Trial, plan: Plan) -> Outcome:
+def _summary(trial: Trial, plan: Plan) -> TrialResult:
     pickups = [step.at_s for step, purpose in zip(plan.steps, plan.purposes, strict=True) if purpose == "restore"]
-    return Outcome(
+    return TrialResult(
         trial,
         "unverified" if not plan.verdict.ok else "deadline" if plan.timed_out else "planned",
         lost_kw=plan.outage_kw * trial.load,

@@ -17,7 +17,7 @@ from gridmend.errors import InputError
 from gridmend.grid.opendss.power_flow import PowerFlow
 from gridmend.planning.planner import Planner
 from gridmend.study.progress import fingerprint
-from gridmend.study.trials import Outcome, Trial, run_trial
+from gridmend.study.trials import Trial, TrialResult, run_trial
 
 QUEUED = 256  # trials handed out at once
 JOIN_S = 15
@@ -31,7 +31,7 @@ def cores() -> int:
 
 def run_trials(
     case: Path, expected: str, trials: list[Trial], jobs: int, scheduler: str | None = None
-) -> Generator[Outcome, None, None]:
+) -> Generator[TrialResult, None, None]:
     """Each outcome as it comes. Every worker loads the case itself, and checks its fingerprint."""
     if not trials:
         return
@@ -46,13 +46,13 @@ def run_trials(
             ) from None
 
 
-def attempt(case: Path, expected: str, trial: Trial) -> Outcome:
+def attempt(case: Path, expected: str, trial: Trial) -> TrialResult:
     with _one_at_a_time:
         planner = _planner(case, expected)
         try:
             return run_trial(planner, trial)
         except Exception as error:  # one fault that the planner cannot handle must not cost the whole study
-            return Outcome(trial, "error", note=f"{type(error).__name__}: {error}")
+            return TrialResult(trial, "error", note=f"{type(error).__name__}: {error}")
 
 
 @lru_cache(maxsize=1)
@@ -63,8 +63,8 @@ def _planner(case: Path, expected: str) -> Planner:
     return Planner(power_flow)
 
 
-def _as_finished(futures: Iterable[Future[Outcome]]) -> Iterator[Outcome]:
-    running = set[Future[Outcome]]()
+def _as_finished(futures: Iterable[Future[TrialResult]]) -> Iterator[TrialResult]:
+    running = set[Future[TrialResult]]()
     while running := running | set(islice(futures, QUEUED - len(running))):
         finished, running = wait(running, return_when=FIRST_COMPLETED)
         yield from (future.result() for future in finished)

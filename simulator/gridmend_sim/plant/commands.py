@@ -14,7 +14,7 @@ ROUNDING_S = 1e-7
 
 
 @dataclass(frozen=True)
-class Answer:
+class CommandAnswer:
     command_id: str
     device: str
     outcome: Outcome
@@ -37,7 +37,7 @@ class Ledger:
 
     fence: int = 0
     holder: str | None = None
-    answers: dict[str, Answer] = field(default_factory=dict)
+    answers: dict[str, CommandAnswer] = field(default_factory=dict)
     moves: list[Travel] = field(default_factory=list)
     last_moved_s: float | None = None
     last_sent_s: float = 0.0
@@ -69,7 +69,7 @@ class Commands:
             ledger.fence, ledger.holder = fence, session
         return fence == ledger.fence and ledger.holder in (None, session)
 
-    def receive(self, now_s: float, command: Command) -> Answer | None:
+    def receive(self, now_s: float, command: Command) -> CommandAnswer | None:
         """Start a move, unless there is a reason not to. The answer is None if the command never reaches the device."""
         ledger, device = self.ledger, self._network.find(command.device)
         ledger.counts["received"] += 1
@@ -81,15 +81,15 @@ class Commands:
             return None
         if refusal := self._refusal(now_s, command, device):
             ledger.counts[refusal[0]] += 1
-            return self._remember(Answer(command.command_id, device or command.device, "refused", *refusal))
+            return self._remember(CommandAnswer(command.command_id, device or command.device, "refused", *refusal))
         assert device is not None
         if device not in self._failures.devices(now_s, "stuck"):
             travel_s = self._travel_s(device, command) + self._failures.delay_s(now_s, device)
             step = Step(now_s + travel_s, command.action, device, command.value)
             ledger.moves.append(Travel(step, command.command_id, command.time_s))
-        return self._remember(Answer(command.command_id, device, "accepted"))
+        return self._remember(CommandAnswer(command.command_id, device, "accepted"))
 
-    def finish_next(self, now_s: float) -> Answer:
+    def finish_next(self, now_s: float) -> CommandAnswer:
         """Complete the move that is due first."""
         ledger = self.ledger
         move = min(ledger.moves, key=self._arrival_s)
@@ -97,11 +97,11 @@ class Commands:
         step = Step(now_s, move.step.action, move.step.device, move.step.value)
         if step.action == "start" and step.device in self._failures.devices(now_s, "no_start"):
             ledger.counts["failed"] += 1
-            return self._remember(Answer(move.command_id, step.device, "failed", text="The unit did not start."))
+            return self._remember(CommandAnswer(move.command_id, step.device, "failed", text="The unit did not start."))
         ledger.counts["done"] += 1
         ledger.last_moved_s, ledger.last_sent_s = now_s, move.sent_s
         self._equipment.operate(step, "agent", move.command_id)
-        return self._remember(Answer(move.command_id, step.device, "done"))
+        return self._remember(CommandAnswer(move.command_id, step.device, "done"))
 
     def _refusal(self, now_s: float, command: Command, device: str | None) -> tuple[Refusal, str] | None:
         latches = self._equipment.latches
@@ -146,7 +146,7 @@ class Commands:
         earliest_s = ledger.last_moved_s + gap_s
         return earliest_s if earliest_s > move.step.at_s + ROUNDING_S else move.step.at_s
 
-    def _remember(self, answer: Answer) -> Answer:
+    def _remember(self, answer: CommandAnswer) -> CommandAnswer:
         answers = self.ledger.answers
         answers[answer.command_id] = answer
         if len(answers) > REMEMBERED_IDS:

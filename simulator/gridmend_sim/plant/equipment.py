@@ -16,7 +16,7 @@ Origin: TypeAlias = Literal["event", "protection", "operator", "agent"]
 
 
 @dataclass(frozen=True)
-class Entry:
+class LogEntry:
     """A line of the switching log."""
 
     step: Step
@@ -41,7 +41,7 @@ class Reclosing:
 class Latches:
     """All that the equipment remembers. Replaying `log` gives the state of the grid."""
 
-    log: list[Entry] = field(default_factory=list)
+    log: list[LogEntry] = field(default_factory=list)
     momentary: list[Reclosing] = field(default_factory=list)  # those that held, and so are not in the log
     reclosing: dict[str, Reclosing] = field(default_factory=dict)
     lockouts: set[str] = field(default_factory=set)
@@ -145,7 +145,7 @@ class Equipment:
 
     def _apply(self, step: Step, by: Origin, command_id: str | None = None) -> None:
         self.state = self.state.after(step)
-        self.latches.log.append(Entry(step, by, command_id))
+        self.latches.log.append(LogEntry(step, by, command_id))
         if step.action not in ("fault", "repair") or step.device in self.network.sources:
             self.latches.changed_at_s[step.device] = step.at_s
             self.touched.add(step.device)

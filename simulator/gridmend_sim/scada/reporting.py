@@ -7,7 +7,7 @@ from typing import Literal
 
 from gridmend.bus.messages.base import Author, Message
 from gridmend.bus.messages.field import CommandResult, InjectionResult, OutageReport, Quality, Telemetry
-from gridmend_sim.plant.commands import Answer, Commands
+from gridmend_sim.plant.commands import CommandAnswer, Commands
 from gridmend_sim.plant.failures import Failures
 from gridmend_sim.plant.truth import Truth
 from gridmend_sim.scada.indications import Indications
@@ -58,7 +58,7 @@ class Reporter:
     def poll(self, now_s: float, request_id: str, devices: Collection[str]) -> None:
         self._telemetry(now_s, "poll", devices, request_id)
 
-    def answer(self, now_s: float, answer: Answer, repeat: bool = False) -> None:
+    def answer(self, now_s: float, answer: CommandAnswer, repeat: bool = False) -> None:
         if answer.device not in self._failures.devices(now_s, "silent", "mute"):
             self._outbox.append((CommandResult(**self._field.header(now_s), **asdict(answer), repeat=repeat), True))
 

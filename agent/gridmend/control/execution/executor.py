@@ -2,6 +2,7 @@
 
 import math
 from collections import Counter
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Literal, TypeAlias
 
@@ -34,6 +35,9 @@ class ConfirmingMeter:
     after_kw: float  # as predicted
     swing_kw: float
     uncommanded: int  # any other change in the grid excuses it
+
+    def has_followed(self, kw: Mapping[str, float]) -> bool:
+        return self.device in kw and (kw[self.device] - self.before_kw) / self.swing_kw > 0.5
 
 
 class Executor:
@@ -117,7 +121,7 @@ class Executor:
         """What has become of the command in flight. None while that is not known."""
         sent = self._memory.sent
         assert sent is not None
-        result = self._moved(sent, uncommanded) if sent.moved_s is not None else self._unmoved(sent)
+        result = self._moved(sent, uncommanded) if sent.moved_s is not None else self._unmoved(sent, uncommanded)
         if result is None:
             self._follow_up(sent, may_repeat)
             return None
@@ -142,7 +146,7 @@ class Executor:
         self._recorder.notice("confirmed", f"Confirmed: {sent.step(0)}.", device)
         return "done"
 
-    def _unmoved(self, sent: Sent) -> Result | None:
+    def _unmoved(self, sent: Sent, uncommanded: int) -> Result | None:
         """Nothing is assumed until the device has been polled after the command could last have acted."""
         device, answer, answered_s = sent.command.device, self._answer, self._link.answered_s
         point = self._points.status[device]
@@ -159,6 +163,11 @@ class Executor:
             return None
         if not point.good or point.moving:
             return self._fail(device, "its position is not known")
+        if self._meter and self._meter.uncommanded == uncommanded and self._meter.has_followed(self._points.kw):
+            self._memory.doubted.add(device)
+            return self._fail(
+                device, f"it reports the old position, but {self._meter.device} has changed as if it moved"
+            )
         if sent.accepted and sent.command.field_session == self._link.session:
             return self._fail(device, "it is stuck")
         return self._again(device, "it did not answer")

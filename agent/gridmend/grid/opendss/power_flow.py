@@ -13,7 +13,7 @@ from gridmend.grid.network import Floats, Indices, Network, short_name
 from gridmend.grid.opendss.engine import Engine
 from gridmend.grid.opendss.local_controls import LocalControls
 from gridmend.grid.opendss.preparation import former_source, prepare
-from gridmend.grid.opendss.pruning import Parking
+from gridmend.grid.opendss.pruning import Pruning
 from gridmend.grid.opendss.reader import read_network
 from gridmend.grid.state import GridState
 
@@ -39,13 +39,13 @@ class PowerFlow:
         self._shown = GridState.normal(network)
         self._demand = np.ones(len(network.loads))
         self._offline: dict[str, tuple[int, float, float]] = {}  # DER, with a generator's own model, kW and kvar
-        self._present = np.ones(len(network.nodes), dtype=bool)  # by node: not parked
+        self._present = np.ones(len(network.nodes), dtype=bool)  # by node: not pruned
         self._node_order: Indices | None = None  # unknown once the engine has numbered its nodes again
 
         self.normal = self._read(converged=True)
         self._controls = self.normal.controls
-        self._parking = Parking(self._engine, self._shown, self._controls)
-        self._repark(self._shown, self._shown.demand(), self._controls)
+        self._pruning = Pruning(self._engine, self._shown, self._controls)
+        self._prune(self._shown, self._shown.demand(), self._controls)
 
     @classmethod
     def load(cls, case: Case | Path) -> "PowerFlow":
@@ -63,7 +63,7 @@ class PowerFlow:
         controls where they stood at some earlier time.
         """
         demand = state.demand() if demand is None else demand
-        self._repark(state, demand, start or self._controls)
+        self._prune(state, demand, start or self._controls)
         if start is not None:
             self._local.restore(start)
         if start is self.normal.controls:  # a new beginning: neither dead loads nor the first guess may carry over
@@ -83,15 +83,15 @@ class PowerFlow:
         return flow
 
     def set_source_voltage(self, source: str, v_pu: float) -> None:
-        self._parking.keep(source)
-        self._repark(self._shown, self._demand, self._controls)
+        self._pruning.keep(source)
+        self._prune(self._shown, self._demand, self._controls)
         self._engine.Vsources.Name(short_name(source))
         self._engine.Vsources.PU(v_pu)
 
-    def _repark(self, state: GridState, demand: Floats, controls: Controls) -> None:
-        needed = self._parking.needed(state, demand, controls)
-        if self._parking.fetch(needed) | self._parking.tidy(needed):
-            self._present, self._node_order = ~self._parking.zones[self.network.node_zone], None
+    def _prune(self, state: GridState, demand: Floats, controls: Controls) -> None:
+        needed = self._pruning.needed(state, demand, controls)
+        if self._pruning.fetch(needed) | self._pruning.tidy(needed):
+            self._present, self._node_order = ~self._pruning.zones[self.network.node_zone], None
 
     def _recover(self) -> None:
         """After a failed solve, neither the voltages nor the regulators' directions can be trusted.

@@ -28,18 +28,18 @@ _PARTS = (
 _LOCAL_CONTROLS = ("RegControl.", "CapControl.")  # these follow their zones, as they do when dead
 
 
-class Parking:
+class Pruning:
     def __init__(self, engine: Engine, normal: GridState, controls: Controls) -> None:
         network = normal.network
         self._engine, self._normal, self._controls = engine, normal, controls
         self._number = {name: index for index, name in enumerate(network.sources)}
-        self._system = np.full(len(network.zone_section), -1)  # by zone; -1 is never parked
+        self._system = np.full(len(network.zone_section), -1)  # by zone; -1 is never pruned
         self._system[list(normal.supply.source)] = [self._number[name] for name in normal.supply.source.values()]
         self._parts = self._list_parts() if len(network.sources) >= FEWEST_SOURCES and not normal.supply.loops else {}
-        self._parked: set[int] = set()
+        self._pruned: set[int] = set()
         self._last_needed: set[int] = set()
         self._kept = {0}  # the engine needs one source
-        self.zones: Mask = np.zeros(len(self._system), dtype=bool)  # that are parked
+        self.zones: Mask = np.zeros(len(self._system), dtype=bool)  # that are pruned
 
     def keep(self, source: str) -> None:
         self._kept.add(self._number[source])
@@ -67,15 +67,15 @@ class Parking:
         return {*self._system[[*zones, *network.zones_of(nodes)]].tolist(), *self._kept}
 
     def fetch(self, needed: set[int]) -> bool:
-        """Put these systems back in the engine. True if any was parked."""
-        return self._move(self._parked & needed, enabled=True)
+        """Put these systems back in the engine. True if any was pruned."""
+        return self._move(self._pruned & needed, enabled=True)
 
     def tidy(self, needed: set[int]) -> bool:
-        """Park the other systems, once there are too many of them. True if any was parked.
+        """Prune the other systems, once there are too many of them. True if any was pruned.
 
         One that the last power flow needed stays, as the engine would lose the edits that put it back to normal.
         """
-        idle = self._parts.keys() - self._parked - needed - self._last_needed
+        idle = self._parts.keys() - self._pruned - needed - self._last_needed
         self._last_needed = needed
         return len(idle) >= _SPARE and self._move(idle, enabled=False)
 
@@ -85,8 +85,8 @@ class Parking:
                 self._engine.Circuit.SetActiveElement(name)
                 self._engine.CktElement.Enabled(enabled)
         if systems:
-            self._parked ^= systems
-            self.zones = np.isin(self._system, list(self._parked))
+            self._pruned ^= systems
+            self.zones = np.isin(self._system, list(self._pruned))
         return bool(systems)
 
     def _list_parts(self) -> dict[int, list[str]]:

@@ -50,7 +50,7 @@ class Route:
             route = route.parent
 
 
-class Area:
+class CandidatePaths:
     """Routes, fewest ties first. A *slot* is one draw on one route, and is what a row has a coefficient for."""
 
     def __init__(
@@ -92,7 +92,7 @@ class Area:
         self._index_slots()
 
     @classmethod
-    def present(cls, linear: LinearModel, state: GridState, scope: Mask) -> "Area":
+    def present(cls, linear: LinearModel, state: GridState, scope: Mask) -> "CandidatePaths":
         """Only the routes that feed the grid in this state."""
         return cls(linear, state, scope, state.closed | state.started, lambda route: route.present)
 

@@ -9,7 +9,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from gridmend.grid.network import Floats, Indices, Phasors
-from gridmend.planning.linear.candidate_paths import Area, Route
+from gridmend.planning.linear.candidate_paths import CandidatePaths, Route
 
 
 class TapTerm(NamedTuple):
@@ -25,7 +25,7 @@ class BankTerm(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Limit:
+class LinearLimit:
     """Σ Re(w·S) + Σ tap terms + Σ capacitor overrides ≤ room, in per unit of a rating or of squared voltage."""
 
     key: Hashable  # a newer limit with the same key replaces this one
@@ -55,44 +55,44 @@ class Limit:
 
 @dataclass(frozen=True, eq=False)
 class Row:
-    limit: Limit
+    limit: LinearLimit
     effects: Floats  # by slot
     when: tuple[Route, ...] | None  # it holds while one of these is chosen; None for always
     der_slots: Indices
     der_help: Floats  # what each of those adds once it has reconnected, on top of `effects`
 
 
-class Limits:
+class LinearLimits:
     """The limits found so far for one problem."""
 
     def __init__(self) -> None:
-        self._limits: dict[Hashable, Limit] = {}
-        self._rows: WeakKeyDictionary[Area, dict[Limit, Row]] = WeakKeyDictionary()
+        self._limits: dict[Hashable, LinearLimit] = {}
+        self._rows: WeakKeyDictionary[CandidatePaths, dict[LinearLimit, Row]] = WeakKeyDictionary()
         self.revisions: dict[Hashable, int] = {}
 
-    def add(self, limit: Limit) -> None:
+    def add(self, limit: LinearLimit) -> None:
         self._limits[limit.key] = limit
         self.revisions[limit.key] = self.revisions.get(limit.key, 0) + 1
 
-    def refit(self, limit: Limit) -> None:
+    def refit(self, limit: LinearLimit) -> None:
         """Replace a limit with a better fit of it, which may be looser."""
         if limit.key in self._limits:
             self._limits[limit.key] = limit
 
-    def __iter__(self) -> Iterator[Limit]:
+    def __iter__(self) -> Iterator[LinearLimit]:
         return iter(list(self._limits.values()))
 
     @property
     def revision(self) -> int:
         return sum(self.revisions.values())
 
-    def rows(self, area: Area) -> list[Row]:
+    def rows(self, area: CandidatePaths) -> list[Row]:
         known = self._rows.get(area, {})
         self._rows[area] = {limit: known.get(limit) or lay_out(limit, area) for limit in self._limits.values()}
         return [row for row in self._rows[area].values() if row.when != ()]
 
 
-def lay_out(limit: Limit, area: Area) -> Row:
+def lay_out(limit: LinearLimit, area: CandidatePaths) -> Row:
     when = None
     if limit.via:
         routes = area.into.get(limit.zone, [])
@@ -109,7 +109,7 @@ def lay_out(limit: Limit, area: Area) -> Row:
     return Row(limit, effects, when, *_doubt_der(effects, area))
 
 
-def _doubt_der(effects: Floats, area: Area) -> tuple[Indices, Floats]:
+def _doubt_der(effects: Floats, area: CandidatePaths) -> tuple[Indices, Floats]:
     """A grid-following unit that is moved or restored is off at first, so take out of `effects` where it helps."""
     linear, online = area.linear, area.state.der_online
     slots = np.flatnonzero((area.slot_shunt >= linear.first_der) & (area.slot_shunt < linear.first_capacitor))

@@ -9,14 +9,14 @@ import numpy as np
 from gridmend.grid.network import Floats
 from gridmend.grid.state import GridState
 from gridmend.grid.steps import Step
-from gridmend.planning.linear.limits import Limits
+from gridmend.planning.linear.limits import LinearLimits
 from gridmend.planning.objective import Merit, merit
 from gridmend.planning.problem import Problem
 from gridmend.planning.search.learning import learn
 from gridmend.planning.stage1.configuration import Target
 from gridmend.planning.stage2.lattice import positions
 from gridmend.planning.stage2.sequence import Sequencer
-from gridmend.planning.verify.verification import Moment, Verifier, expected_demand
+from gridmend.planning.verify.verification import OperatingPoint, Verifier, expected_demand
 
 log = logging.getLogger(__name__)
 
@@ -30,15 +30,15 @@ SEQUENCES = 8  # tried for one target
 class Candidate:
     """Commands that passed in AC."""
 
-    moments: tuple[Moment, ...]
-    settled: Moment
+    moments: tuple[OperatingPoint, ...]
+    settled: OperatingPoint
     merit: Merit
 
 
-class Judge:
+class AcCheck:
     """Keeps the best plan that has passed, and the count of work."""
 
-    def __init__(self, problem: Problem, verifier: Verifier, limits: Limits) -> None:
+    def __init__(self, problem: Problem, verifier: Verifier, limits: LinearLimits) -> None:
         self.problem, self.verifier, self.limits = problem, verifier, limits
         self.best: Candidate | None = None
         self.to_beat = Merit(-np.inf, np.inf) if problem.mending else merit(problem, ())
@@ -47,10 +47,10 @@ class Judge:
     @property
     def spent(self) -> float:
         """The share of the allowed work that is done."""
-        work = self.problem.meter.work + AC_WORK * (self.verifier.power_flow.work - self._ac_work_before)
+        work = self.problem.budget.work + AC_WORK * (self.verifier.power_flow.work - self._ac_work_before)
         return 0.0 if self.problem.exhaustive else work / (EFFORT * self.problem.options.effort)
 
-    def try_target(self, target: Target, demand: Floats) -> Moment:
+    def try_target(self, target: Target, demand: Floats) -> OperatingPoint:
         """A configuration as if reached in one move, with the DER that it disturbs still off."""
         problem, network = self.problem, self.problem.network
         state = problem.state.at(problem.ready_s).moved(False, closed=target.closed, started=target.started)
@@ -63,7 +63,7 @@ class Judge:
     def realize(self, sequencer: Sequencer, doubtful: bool) -> Candidate | None:
         """Stage 2, replayed and tightened until it passes. A `doubtful` one first has its last step tried alone."""
         tried: list[list[Step]] = []
-        moments: list[Moment] = []
+        moments: list[OperatingPoint] = []
         while len(tried) < SEQUENCES and self.problem.remaining_s > 0 and not (tried and self.best and self.spent > 1):
             if (steps := sequencer.steps()) is None or steps in tried:
                 break
@@ -86,21 +86,21 @@ class Judge:
                 self._salvage(moments, failures[0])
         return None
 
-    def _try(self, state: GridState, demand: Floats) -> Moment:
+    def _try(self, state: GridState, demand: Floats) -> OperatingPoint:
         flow = self.verifier.power_flow.solve(state, demand, start=self.problem.start.flow.controls)
-        moment = Moment(None, state, demand, flow, self.problem.envelope).judged_by(self.problem.envelope)
+        moment = OperatingPoint(None, state, demand, flow, self.problem.envelope).judged_by(self.problem.envelope)
         learn(self.problem, self.limits, moment)
         return moment
 
-    def _try_end(self, steps: Sequence[Step]) -> Moment:
+    def _try_end(self, steps: Sequence[Step]) -> OperatingPoint:
         state = self.problem.state
         for step in steps:
             state = state.after(step)
         return self._try(state, expected_demand(self.problem.situation, state))
 
-    def _replay(self, steps: Sequence[Step], earlier: Sequence[Moment]) -> list[Moment]:
+    def _replay(self, steps: Sequence[Step], earlier: Sequence[OperatingPoint]) -> list[OperatingPoint]:
         """From where the steps part from the last attempt. While work is plenty, go on past a failure."""
-        moments: list[Moment] = []
+        moments: list[OperatingPoint] = []
         for step, moment in zip(steps, earlier, strict=False):
             if step != moment.step:
                 break
@@ -112,7 +112,7 @@ class Judge:
                 break
         return moments
 
-    def _finish(self, moments: Sequence[Moment]) -> Candidate | Moment:
+    def _finish(self, moments: Sequence[OperatingPoint]) -> Candidate | OperatingPoint:
         """The plan that ends with these moments, or the moment at which that ending fails."""
         problem = self.problem
         last = (moments[-1] if moments else problem.start).judged_by(problem.envelope)
@@ -124,7 +124,7 @@ class Judge:
             self.best, self.to_beat = candidate, candidate.merit
         return candidate
 
-    def _salvage(self, moments: Sequence[Moment], failure: Moment) -> None:
+    def _salvage(self, moments: Sequence[OperatingPoint], failure: OperatingPoint) -> None:
         """The steps up to the last pickup before a failure are a plan too."""
         sound = list(moments[: moments.index(failure)] if failure in moments else moments[:-1])
         while sound and (
@@ -135,9 +135,9 @@ class Judge:
             self._finish(sound)
 
 
-def _worst(failures: list[Moment]) -> list[Moment]:
+def _worst(failures: list[OperatingPoint]) -> list[OperatingPoint]:
     """For each limit, the radial moment that exceeds it most."""
-    worst: dict[tuple[str, int, str], tuple[float, Moment]] = {}
+    worst: dict[tuple[str, int, str], tuple[float, OperatingPoint]] = {}
     for moment in failures:
         for violation in () if moment.state.new_loops else moment.violations:
             key, excess = (violation.kind, violation.index, violation.element), abs(violation.value - violation.limit)

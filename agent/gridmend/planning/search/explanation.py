@@ -11,13 +11,13 @@ from gridmend.grid.network import Mask
 from gridmend.grid.state import GridState
 from gridmend.grid.steps import Step
 from gridmend.grid.topology import zone_feeders
-from gridmend.planning.linear.candidate_paths import Area
+from gridmend.planning.linear.candidate_paths import CandidatePaths
 from gridmend.planning.plan import Unserved
 from gridmend.planning.problem import Problem
-from gridmend.planning.verify.verification import Moment, Verifier
+from gridmend.planning.verify.verification import OperatingPoint, Verifier
 
 
-def explain(problem: Problem, verifier: Verifier, settled: Moment) -> tuple[Unserved, ...]:
+def explain(problem: Problem, verifier: Verifier, settled: OperatingPoint) -> tuple[Unserved, ...]:
     network, state = problem.network, settled.state
     out = ~state.served & problem.normal.served
     faulted = out & np.isin(network.load_section, list(problem.faulted))
@@ -66,7 +66,9 @@ def _ways_in(problem: Problem, state: GridState, out: Mask) -> Iterator[tuple[Ma
         yield np.isin(np.arange(len(out)), loads), list(closing)
 
 
-def _try_closing(problem: Problem, verifier: Verifier, settled: Moment, loads: Mask, devices: list[str]) -> Unserved:
+def _try_closing(
+    problem: Problem, verifier: Verifier, settled: OperatingPoint, loads: Mask, devices: list[str]
+) -> Unserved:
     network, state = problem.network, settled.state
     if not devices:
         return _unserved(state, loads, "no path", "that no path reaches from any source.")
@@ -82,7 +84,7 @@ def _try_closing(problem: Problem, verifier: Verifier, settled: Moment, loads: M
         return _unserved(
             state, loads, "limit", f"{doing} {fault}.", "loop" if closed.new_loops else "phases", devices[0]
         )
-    routes = Area.present(problem.linear, closed, problem.scope).routes
+    routes = CandidatePaths.present(problem.linear, closed, problem.scope).routes
     backfed = [name for route in routes if not state.supply.live[route.zones[0]] for name in route.backfed]
     closed = replace(closed, held={**dict.fromkeys(backfed, 0), **closed.held})
     picked_up = closed.served & ~state.served

@@ -3,19 +3,19 @@
 from collections import Counter
 from dataclasses import replace
 
-from gridmend.planning.linear.limits import Limits
+from gridmend.planning.linear.limits import LinearLimits
 from gridmend.planning.problem import Problem
-from gridmend.planning.search.linearization import Point
-from gridmend.planning.verify.verification import Moment
+from gridmend.planning.search.linearization import Linearization
+from gridmend.planning.verify.verification import OperatingPoint
 
 _OPTIMISM = 0.1  # of a rating's spare room, added to its first row
 _PER_PHASE = 3  # ratings taken from one power flow, on each phase of each feeder
 
 
-def seed(problem: Problem, limits: Limits) -> None:
+def seed(problem: Problem, limits: LinearLimits) -> None:
     """The limits that are plainly in reach: each generator's, and the tightest rating on the way to each tie."""
     network, start = problem.network, problem.start
-    point = Point(problem, start, limits)
+    point = Linearization(problem, start, limits)
     for name in network.generators:
         for kind, sign in (("kw", 1), ("kvar", 1), ("kvar", -1), ("reverse power", 1)):
             limits.add(point.generator(name, kind, sign))
@@ -42,9 +42,9 @@ def seed(problem: Problem, limits: Limits) -> None:
         limits.add(replace(limit, room=limit.room + _OPTIMISM * spare * (not problem.pooled)))
 
 
-def learn(problem: Problem, limits: Limits, moment: Moment) -> None:
+def learn(problem: Problem, limits: LinearLimits, moment: OperatingPoint) -> None:
     """Add a limit for each of the worst violations."""
-    point, taken = Point(problem, moment, limits), Counter[tuple[str, object]]()
+    point, taken = Linearization(problem, moment, limits), Counter[tuple[str, object]]()
     for limit in point.runaways() if any("voltage" in violation.kind for violation in moment.violations) else ():
         limits.add(limit)
     for violation in moment.violations:
@@ -61,9 +61,9 @@ def learn(problem: Problem, limits: Limits, moment: Moment) -> None:
                     limits.add(limit)
 
 
-def refit(problem: Problem, limits: Limits, moment: Moment) -> None:
+def refit(problem: Problem, limits: LinearLimits, moment: OperatingPoint) -> None:
     """Fit the ratings that are nearly reached here to this power flow, so that stage 2 can use all of them."""
-    point = Point(problem, moment, limits)
+    point = Linearization(problem, moment, limits)
     for limit in limits:
         if limit.wire >= 0 and 0.85 < moment.flow.loading[limit.wire] / problem.envelope.loading[limit.wire] <= 1:
             limits.refit(point.loading(limit.wire))

@@ -12,10 +12,10 @@ import numpy as np
 
 from gridmend.grid.network import Floats, Regulator
 from gridmend.grid.operating_limits import Violation
-from gridmend.planning.linear.candidate_paths import Area
-from gridmend.planning.linear.limits import BankTerm, Limit, Limits, TapTerm, lay_out
+from gridmend.planning.linear.candidate_paths import CandidatePaths
+from gridmend.planning.linear.limits import BankTerm, LinearLimit, LinearLimits, TapTerm, lay_out
 from gridmend.planning.problem import Problem
-from gridmend.planning.verify.verification import Moment
+from gridmend.planning.verify.verification import OperatingPoint
 
 
 class _Stage(NamedTuple):
@@ -27,13 +27,13 @@ class _Stage(NamedTuple):
     output: int  # the node after it
 
 
-class Point:
+class Linearization:
     """One AC power flow, to linearize about."""
 
-    def __init__(self, problem: Problem, moment: Moment, limits: Limits) -> None:
+    def __init__(self, problem: Problem, moment: OperatingPoint, limits: LinearLimits) -> None:
         self.problem, self.limits, self.linear, self.network = problem, limits, problem.linear, problem.network
         self.state, self.flow, self.envelope = moment.state, moment.flow, problem.envelope
-        self.area = Area.present(self.linear, moment.state, problem.scope)
+        self.area = CandidatePaths.present(self.linear, moment.state, problem.scope)
         banks = self.network.capacitors
         u_pu = np.array([np.mean(self.flow.v_pu[list(bank.nodes)] ** 2) for bank in banks.values()])
         self._output = np.where(u_pu > 0.5, np.minimum(u_pu, 1.2), 1.0)
@@ -60,17 +60,17 @@ class Point:
                 found.append(wires.start[branch.name] + sum(branch.terminals, ()).index(end))
         return found
 
-    def generator(self, name: str, kind: str, sign: int) -> Limit:
+    def generator(self, name: str, kind: str, sign: int) -> LinearLimit:
         """Σφ P ≤ P_max, ±Σφ Q ≤ Q_max, or Σφ P ≥ 0."""
         unit = self.network.generators[name]
         weight = {"kw": 1, "kvar": -1j * sign, "reverse power": -1}[kind] / unit.kw
         bound = {"kw": 1, "kvar": unit.kvar / unit.kw, "reverse power": 0}[kind]
         zone = int(self.network.node_zone[unit.nodes[0]])
         weights = np.zeros(len(self.linear.branch), dtype=complex)
-        limit = Limit((name, weight), weights, bound, source=name, source_weight=weight, zone=zone, via=(name,))
+        limit = LinearLimit((name, weight), weights, bound, source=name, source_weight=weight, zone=zone, via=(name,))
         return self._fitted(limit, (weight * self.flow.supplied_kva.get(name, 0j)).real, bound)
 
-    def loading(self, wire: int) -> Limit:
+    def loading(self, wire: int) -> LinearLimit:
         """One side of the polygon for P² + Q² ≤ S²: the tangent to the circle where this flow points."""
         flow, network = self.flow, self.network
         node, kva = int(flow.wires.node[wire]), flow.kva[wire]
@@ -82,9 +82,11 @@ class Point:
         ratio = value / lossless if lossless > 0.2 * value > 0 else 1.0
         # Under 1, a parallel path shares the flow. Over 1, losses grow with its square: take their chord to the limit.
         weights *= ratio if ratio < 0.8 else 1 + min(max(ratio - 1, 0.0) * (1 + bound / max(value, 0.3)), 0.25)
-        return self._fitted(Limit((wire, round(np.angle(heading) / (np.pi / 6))), weights, 0.0, wire), value, bound)
+        return self._fitted(
+            LinearLimit((wire, round(np.angle(heading) / (np.pi / 6))), weights, 0.0, wire), value, bound
+        )
 
-    def voltage_with_regulators(self, violation: Violation) -> Iterator[Limit]:
+    def voltage_with_regulators(self, violation: Violation) -> Iterator[LinearLimit]:
         """The violated limit, and the opposite one after each regulator on the way, which bounds a held tap."""
         sign = 1 if violation.kind == "high voltage" else -1
         yield from self.voltage(violation.index, sign)
@@ -92,7 +94,7 @@ class Point:
             if self.envelope.banded[stage.output]:
                 yield from (limit for limit in self.voltage(stage.output, -sign) if limit.taps)
 
-    def voltage(self, node: int, sign: int) -> Iterator[Limit]:
+    def voltage(self, node: int, sign: int) -> Iterator[LinearLimit]:
         """±U ≤ ±U_limit, counted from the source and from each regulator that holds its own output.
 
         A regulator on local control hides all that is upstream, until it runs out of taps. So the row from one
@@ -123,7 +125,7 @@ class Point:
             entered = max(at for at, _ in entries if at <= max(first - 1, 0))
             via = tuple(device for at, device in reversed(entries) if at >= entered)
             name, zone = anchor.unit.name if anchor else "", int(self.network.node_zone[node])
-            limit = Limit(
+            limit = LinearLimit(
                 (node, sign, via, name, observed), -sign * weights, 0.0, zone=zone, via=via, anchor=name, taps=terms
             )
             origin = (
@@ -141,7 +143,7 @@ class Point:
                 stages.append(_Stage(unit, position, 1 if output in unit.nodes else -1, output))
         return stages
 
-    def runaways(self) -> Iterator[Limit]:
+    def runaways(self) -> Iterator[LinearLimit]:
         """A reversible regulator that a new route leaves watching its source side must be held: 0 ≤ −1 unless it is."""
         for name, unit in self.network.regulators.items():
             zone = int(self.network.node_zone[unit.nodes[0]])
@@ -157,7 +159,8 @@ class Point:
             if stages and moved and not self._regulates(stages[0]):
                 nothing = np.zeros(len(self.linear.branch), dtype=complex)
                 yield replace(
-                    self._fitted(Limit((name, via), nothing, 0.0, zone=zone, via=via, anchor=name), 0, 0), room=-1.0
+                    self._fitted(LinearLimit((name, via), nothing, 0.0, zone=zone, via=via, anchor=name), 0, 0),
+                    room=-1.0,
                 )
 
     def _regulates(self, stage: _Stage) -> bool:
@@ -168,7 +171,7 @@ class Point:
         turned = unit.name in self.flow.would_reverse
         return turned == (stage.direction < 0)
 
-    def _fitted(self, limit: Limit, value: float, bound: float, unloaded: float | None = None) -> Limit:
+    def _fitted(self, limit: LinearLimit, value: float, bound: float, unloaded: float | None = None) -> LinearLimit:
         """Set the room so that the row gives `value` here, and add the capacitors' terms.
 
         For a voltage, `unloaded` is the value where the row's path begins.
@@ -197,7 +200,7 @@ class Point:
         caution = 0.001 * max(0, self.limits.revisions.get(limit.key, 0) - 2) ** 2
         return self._allowing_the_start(replace(limit, room=float(here + bound - value + doubt - caution), banks=banks))
 
-    def _allowing_the_start(self, limit: Limit) -> Limit:
+    def _allowing_the_start(self, limit: LinearLimit) -> LinearLimit:
         """The state that the plan starts from has passed in AC, so no row may rule it out."""
         problem = self.problem
         row = lay_out(limit, problem.present)

@@ -7,16 +7,16 @@ from collections.abc import Hashable
 import numpy as np
 
 from gridmend.grid.network import Floats
-from gridmend.planning.linear.candidate_paths import Area
-from gridmend.planning.linear.limits import Limits
+from gridmend.planning.linear.candidate_paths import CandidatePaths
+from gridmend.planning.linear.limits import LinearLimits
 from gridmend.planning.objective import Merit
 from gridmend.planning.problem import MOST_LOAD_SWITCHES, Problem
-from gridmend.planning.search.ac_check import Candidate, Judge
+from gridmend.planning.search.ac_check import AcCheck, Candidate
 from gridmend.planning.search.learning import learn, refit, seed
 from gridmend.planning.stage1.choices import survey
 from gridmend.planning.stage1.configuration import Target, build, configure
 from gridmend.planning.stage2.sequence import Sequencer
-from gridmend.planning.verify.verification import Moment, Verifier
+from gridmend.planning.verify.verification import OperatingPoint, Verifier
 
 log = logging.getLogger(__name__)
 
@@ -29,8 +29,8 @@ MILD_COLD = 1.15  # a peak too small to be worth waiting out
 
 class Search:
     def __init__(self, problem: Problem, verifier: Verifier) -> None:
-        self.problem, self.limits = problem, Limits()
-        self.judge = Judge(problem, verifier, self.limits)
+        self.problem, self.limits = problem, LinearLimits()
+        self.ac = AcCheck(problem, verifier, self.limits)
         self.bound = problem.everything  # on the score of any plan
         self._strikes = Counter[Hashable]()
         self._ties_count = problem.mending or problem.situation.to_normal or problem.exhaustive  # cost matters too
@@ -50,52 +50,52 @@ class Search:
         if not problem.mending:
             near = survey(problem, transfers=False)
             self._pass(near, overrides=False, share=0.5)
-            if not self._is_all(self.judge.to_beat.score) and any(
+            if not self._is_all(self.ac.to_beat.score) and any(
                 row.limit.taps or row.limit.anchor for row in self.limits.rows(near)
             ):
                 self._pass(near, overrides=True, share=0.75)
-        if not self._is_all(self.judge.to_beat.score) or self._ties_count:
+        if not self._is_all(self.ac.to_beat.score) or self._ties_count:
             self._pass(survey(problem, transfers=True), overrides=True, share=1.0)
-        return self.judge.best
+        return self.ac.best
 
     def _is_all(self, score: float) -> bool:
         return score >= self.problem.everything - self.problem.resolution
 
-    def _pass(self, area: Area, overrides: bool, share: float) -> None:
+    def _pass(self, area: CandidatePaths, overrides: bool, share: float) -> None:
         """Propose until stage 2 reaches a proposal, within `share` of the work, or more while there is no plan."""
-        problem, judge = self.problem, self.judge
+        problem, ac = self.problem, self.ac
         mild = not problem.exhaustive and len(problem.optional) <= MOST_LOAD_SWITCHES and self._peak(10) <= MILD_COLD
         excluded: list[Target] = []
         coldness, commands, ceiling, least_gain = float(mild), 0, problem.everything, 2 * problem.resolution
         for left in reversed(range(PROPOSALS * (20 if problem.exhaustive else 1))):
-            if judge.spent > (0.8 * share if judge.best else share + 0.5):
+            if ac.spent > (0.8 * share if ac.best else share + 0.5):
                 return
-            at_least = judge.to_beat.score + (-problem.resolution if self._ties_count else least_gain)
+            at_least = ac.to_beat.score + (-problem.resolution if self._ties_count else least_gain)
             model = build(problem, area, self._demand(coldness, commands), self.limits.rows(area), excluded, overrides)
             target = configure(model, at_least, ceiling)
             if model.proven and not excluded:
                 ceiling = min(problem.everything, target.bound if target else at_least)
                 self.bound = ceiling if share == 1 and coldness == mild else self.bound
-            if not target or not Merit(target.score, target.cost).beats(judge.to_beat, problem.resolution):
+            if not target or not Merit(target.score, target.cost).beats(ac.to_beat, problem.resolution):
                 return
             if self._strikes[target.positions] >= STRIKES:
                 excluded.append(target)
                 continue
             commands = target.commands(problem.state)
-            trial = judge.try_target(target, self._demand(coldness, commands))
+            trial = ac.try_target(target, self._demand(coldness, commands))
             log.debug(
                 "stage 1: %.1f at a cost of %.2f, %s", target.score, target.cost, [*map(str, trial.violations[:2])]
             )
-            last_chance = left < 2 or (judge.spent > share / 2 and not judge.best)
+            last_chance = left < 2 or (ac.spent > share / 2 and not ac.best)
             if not trial.flow.converged or (trial.violations and not last_chance and not self._slight(trial)):
                 self._strikes[target.positions] += (1 if problem.pooled else 2) if trial.flow.converged else STRIKES
                 continue
             if coldness < 1 and self._peak(commands) > MILD_COLD:  # show stage 2 the limits that cold load meets
-                judge.try_target(target, self._demand(1.0, commands))
+                ac.try_target(target, self._demand(1.0, commands))
             refit(problem, self.limits, trial)
             revision = self.limits.revision
             stand_in = share < 1 and len(problem.optional) > MOST_LOAD_SWITCHES and not self._is_all(target.score)
-            candidate = judge.realize(Sequencer(problem, self.limits, target, stand_in), bool(trial.violations))
+            candidate = ac.realize(Sequencer(problem, self.limits, target, stand_in), bool(trial.violations))
             if candidate and (stand_in or self._reaches(candidate, target)):
                 return
             least_gain = max(problem.tolerance, least_gain)
@@ -107,10 +107,10 @@ class Search:
             else:
                 excluded.append(target)
                 self._strikes[target.positions] += 0 if candidate else STRIKES
-            if len(excluded) >= SHORTFALLS and judge.best and not problem.exhaustive:
+            if len(excluded) >= SHORTFALLS and ac.best and not problem.exhaustive:
                 return
 
-    def _slight(self, trial: Moment) -> bool:
+    def _slight(self, trial: OperatingPoint) -> bool:
         """Whether shedding a little more load would do, which stage 2 sees to without another proposal."""
         small = all(v.kind in ("loading", "kw") and v.value < 1.05 * v.limit for v in trial.violations)
         return self.problem.pooled and small

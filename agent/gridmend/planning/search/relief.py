@@ -5,17 +5,17 @@ from dataclasses import replace
 import numpy as np
 
 from gridmend.grid.steps import Step
-from gridmend.planning.linear.candidate_paths import Area
-from gridmend.planning.linear.limits import Limits
+from gridmend.planning.linear.candidate_paths import CandidatePaths
+from gridmend.planning.linear.limits import LinearLimits
 from gridmend.planning.problem import Problem
 from gridmend.planning.search.learning import learn
-from gridmend.planning.verify.verification import Moment, Verifier
+from gridmend.planning.verify.verification import OperatingPoint, Verifier
 
 MOST_COMMANDS = 40
 
 
-def shed(problem: Problem, verifier: Verifier) -> list[Moment]:
-    """Open one device after another, each the one that clears most of the excess for the least worth."""
+def shed(problem: Problem, verifier: Verifier) -> list[OperatingPoint]:
+    """Open one device after another, each the one that clears most of the excess for the least weighted kW."""
     moments, at_s = [problem.judged_start], problem.ready_s
     while moments[-1].violations and len(moments) <= MOST_COMMANDS:
         step = _best_to_open(problem, moments[-1], at_s)
@@ -29,10 +29,10 @@ def shed(problem: Problem, verifier: Verifier) -> list[Moment]:
     return [moment.judged_by(problem.start.envelope) for moment in moments[1:]]
 
 
-def _best_to_open(problem: Problem, moment: Moment, at_s: float) -> Step | None:
-    network, state, limits = problem.network, moment.state, Limits()
+def _best_to_open(problem: Problem, moment: OperatingPoint, at_s: float) -> Step | None:
+    network, state, limits = problem.network, moment.state, LinearLimits()
     learn(problem, limits, moment)
-    area = Area.present(problem.linear, state, problem.scope)
+    area = CandidatePaths.present(problem.linear, state, problem.scope)
     rows = limits.rows(area)
     loads = problem.linear.first_der
     drawn = [row.effects * area.by_slot(moment.demand, 1.0) for row in rows]
@@ -54,6 +54,6 @@ def _best_to_open(problem: Problem, moment: Moment, at_s: float) -> Step | None:
         dropped = state.served & ~after.served
         if dropped.any() and not (dropped & ~may_drop).any() and not after.partly_fed.any():
             cleared = np.minimum(effects[:, dropped].sum(axis=1), excess).sum()
-            if (ratio := cleared / (problem.worth[dropped].sum() + 1e-6)) > best_ratio:
+            if (ratio := cleared / (problem.weighted_kw[dropped].sum() + 1e-6)) > best_ratio:
                 best, best_ratio = step, ratio
     return best

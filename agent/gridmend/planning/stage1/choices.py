@@ -7,7 +7,7 @@ import numpy as np
 
 from gridmend.grid.network import Floats, Mask
 from gridmend.grid.topology import DISTRIBUTION_KV
-from gridmend.planning.linear.candidate_paths import Area, Route
+from gridmend.planning.linear.candidate_paths import CandidatePaths, Route
 from gridmend.planning.linear.limits import Row
 from gridmend.planning.problem import Problem
 
@@ -15,7 +15,7 @@ SMALL_LATERAL = 0.04  # of the outage
 MOST_ROUTES = 1500  # once there are this many, routes with yet another tie are left out
 
 
-def survey(problem: Problem, transfers: bool) -> Area:
+def survey(problem: Problem, transfers: bool) -> CandidatePaths:
     """The routes open to a plan. Without `transfers`, live sections keep their source and no generator starts."""
     network, state = problem.network, problem.state
     devices = {*state.closed, *state.started, *filter(problem.can_close, network.switches)}
@@ -40,7 +40,7 @@ def survey(problem: Problem, transfers: bool) -> Area:
             return False
         return not _splits_a_joint(problem, route) and not _backfeeds_a_substation(problem, route)
 
-    return Area(problem.linear, state, problem.scope, devices, admits, MOST_ROUTES)
+    return CandidatePaths(problem.linear, state, problem.scope, devices, admits, MOST_ROUTES)
 
 
 def _backfeeds_a_substation(problem: Problem, route: Route) -> bool:
@@ -61,7 +61,7 @@ def _splits_a_joint(problem: Problem, route: Route) -> bool:
     )
 
 
-def undecided(problem: Problem, area: Area) -> set[str]:
+def undecided(problem: Problem, area: CandidatePaths) -> set[str]:
     """The switches worth a variable. The rest stay as they are, and their sections merge with their neighbours."""
     network, state, linear = problem.network, problem.state, problem.linear
     switched = {load for loads in problem.optional.values() for load in loads}
@@ -86,7 +86,7 @@ def undecided(problem: Problem, area: Area) -> set[str]:
     return free if problem.situation.to_normal or problem.mending else free - _in_series(problem, area, free)
 
 
-def _in_series(problem: Problem, area: Area, free: set[str]) -> set[str]:
+def _in_series(problem: Problem, area: CandidatePaths, free: set[str]) -> set[str]:
     """Of two switches with nothing between them but line, one is as good as the other, so a closed one stays closed."""
     network, state = problem.network, problem.state
     blocks = nx.Graph()
@@ -106,12 +106,12 @@ def _in_series(problem: Problem, area: Area, free: set[str]) -> set[str]:
     return spare
 
 
-def small_laterals(problem: Problem, area: Area, rows: Sequence[Row]) -> set[str]:
+def small_laterals(problem: Problem, area: CandidatePaths, rows: Sequence[Row]) -> set[str]:
     """Where loads are pooled, the switches of which stage 1 may take a share. No limit may hang on their position."""
     if not problem.pooled:
         return set()
     network, state = problem.network, problem.state
-    worth = np.bincount(network.load_section, problem.worth, len(network.sections))
+    weighted_kw = np.bincount(network.load_section, problem.weighted_kw, len(network.sections))
     whole = {route.section for row in rows for route in row.when or ()}
     whole |= {int(network.bus_section[network.node_bus[unit.nodes[0]]]) for unit in network.regulators.values()}
     whole |= {int(network.bus_section[bank.bus]) for bank in network.capacitors.values()}
@@ -120,14 +120,16 @@ def small_laterals(problem: Problem, area: Area, rows: Sequence[Row]) -> set[str
         if route.parent and route.device in state.closed - small.keys() and not state.supply.live[route.zones[0]]:
             onward = [name for name in network.sections[route.section].switches if name != route.device]
             if len(area.entries[route.section]) == 1 and route.section not in whole and small.keys() >= set(onward):
-                worth[route.section] += sum(worth[small[name]] for name in onward)
+                weighted_kw[route.section] += sum(weighted_kw[small[name]] for name in onward)
                 whole.add(route.section)
-                if worth[route.section] < SMALL_LATERAL * problem.everything:
+                if weighted_kw[route.section] < SMALL_LATERAL * problem.everything:
                     small[route.device] = route.section
     return set(small)
 
 
-def overloaded(problem: Problem, area: Area, owner: Sequence[int], slot_demand: Floats, rows: Sequence[Row]) -> Mask:
+def overloaded(
+    problem: Problem, area: CandidatePaths, owner: Sequence[int], slot_demand: Floats, rows: Sequence[Row]
+) -> Mask:
     """By route, whether the load that it cannot avoid on its way already breaks a rating.
 
     The solver's presolve would find the same, but takes most of a solve to do it.

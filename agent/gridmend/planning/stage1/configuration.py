@@ -7,10 +7,10 @@ import numpy as np
 
 from gridmend.grid.network import Floats
 from gridmend.grid.state import GridState
-from gridmend.planning.linear.candidate_paths import Area, Route
+from gridmend.planning.linear.candidate_paths import CandidatePaths, Route
 from gridmend.planning.linear.limits import Row
 from gridmend.planning.problem import Problem
-from gridmend.planning.solver import Solution, weighted
+from gridmend.planning.solver import MilpSolution, weighted
 from gridmend.planning.stage1.constraints import (
     exclude,
     hold_backfed_regulators,
@@ -30,7 +30,7 @@ _USED = 1e-3  # a lateral of which any share is taken is closed
 class Target:
     """A final configuration, as the linear model sees it."""
 
-    area: Area
+    area: CandidatePaths
     routes: tuple[Route, ...]
     closed: frozenset[str]
     started: frozenset[str]
@@ -54,7 +54,12 @@ class Target:
 
 
 def build(
-    problem: Problem, area: Area, demand: Floats, rows: Sequence[Row], excluded: Sequence[Target], overrides: bool
+    problem: Problem,
+    area: CandidatePaths,
+    demand: Floats,
+    rows: Sequence[Row],
+    excluded: Sequence[Target],
+    overrides: bool,
 ) -> Configuration:
     model = Configuration(problem, area, demand, rows, overrides)
     require_radiality(model)
@@ -74,7 +79,7 @@ def configure(model: Configuration, at_least: float, at_most: float) -> Target |
     nodes = None if problem.exhaustive else max(NODE_ROWS // max(model.model.num_rows, 1), 20)
     tolerance = max(problem.tolerance / 2, problem.resolution)
 
-    def best(objective: object, gap: float, floor: float, start: Solution | None = None) -> Solution | None:
+    def best(objective: object, gap: float, floor: float, start: MilpSolution | None = None) -> MilpSolution | None:
         model.floor.lb = floor
         # Some of the time is kept for stage 2, without which a configuration is no plan.
         return model.maximize(objective, gap, nodes, problem.remaining_s / 3, start.values if start else ())
@@ -97,7 +102,7 @@ def configure(model: Configuration, at_least: float, at_most: float) -> Target |
     return _read(model, best(-model.cost, 1e-3, max(most.objective - tolerance, at_least), most) or most, most.bound)
 
 
-def _read(model: Configuration, solution: Solution, bound: float) -> Target:
+def _read(model: Configuration, solution: MilpSolution, bound: float) -> Target:
     area, state, linear = model.area, model.problem.state, model.problem.linear
     columns = np.array([solution[column] for column in model.columns])
     drawn = columns[model.slot_column] * linear.draw_share[area.slot_draw]

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 import numpy as np
 
 from gridmend.planning.linear.candidate_paths import Route
-from gridmend.planning.linear.limits import Limit, Row
+from gridmend.planning.linear.limits import LinearLimit, Row
 from gridmend.planning.solver import SCALE, Expr, total, weighted
 from gridmend.planning.stage1.variables import Configuration
 
@@ -143,7 +143,7 @@ def _owners(model: Configuration, routes: Iterable[Route]) -> tuple[int, ...]:
     return tuple(sorted(model.owner[route.index] for route in routes))
 
 
-def _tap_terms(model: Configuration, limit: Limit) -> tuple[Expr, float]:
+def _tap_terms(model: Configuration, limit: LinearLimit) -> tuple[Expr, float]:
     """Σ per tap · (tap if held, else the local tap), and the most that it can be."""
     terms, most = [], 0.0
     for name, (per_tap, local_tap, _) in limit.taps.items():

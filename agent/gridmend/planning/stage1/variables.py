@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gridmend.grid.network import Floats
-from gridmend.planning.linear.candidate_paths import Area, Route
+from gridmend.planning.linear.candidate_paths import CandidatePaths, Route
 from gridmend.planning.linear.limits import Row
 from gridmend.planning.objective import BLINK_COST, GENERATOR_COST, OFF_NORMAL_COST, TAP_COST
 from gridmend.planning.problem import Problem
@@ -31,9 +31,11 @@ class Override(NamedTuple):
 class Configuration(Milp):
     """The variables. A *column* is what multiplies a slot: its route, or its load group's share of that route."""
 
-    def __init__(self, problem: Problem, area: Area, demand: Floats, rows: Sequence[Row], overrides: bool) -> None:
+    def __init__(
+        self, problem: Problem, area: CandidatePaths, demand: Floats, rows: Sequence[Row], overrides: bool
+    ) -> None:
         """Without `overrides`, regulators and capacitors take a command only where a route needs it."""
-        super().__init__(problem.meter)
+        super().__init__(problem.budget)
         self.problem, self.area = problem, area
         network, state = problem.network, problem.state
         self._divisible = small_laterals(problem, area, rows)
@@ -152,7 +154,7 @@ class Configuration(Milp):
             return total(1 - on if name in closed else on for name, on in positions.items())
 
         operations = total([changes(state.closed | state.started), *self._commands])
-        restored = self.sum(self.by_column(area.by_slot(problem.worth * problem.reachable, 0) * share))
+        restored = self.sum(self.by_column(area.by_slot(problem.weighted_kw * problem.reachable, 0) * share))
         moved = ~area.route_present[area.slot_route] & (network.case.switches.transfer == "open")
         blinked = self.sum(self.by_column(area.by_slot(network.load_kw * state.served, 0) * share * moved))
         costs = [

@@ -14,7 +14,7 @@ from gridmend.planning.stage1.configuration import Target
 
 
 @dataclass(frozen=True)
-class Unit:
+class LoadBlock:
     """Load that comes on at one time: a dead section, or the loads behind one load switch."""
 
     devices: tuple[str, ...]  # that pick it up
@@ -32,7 +32,7 @@ class Forest:
     def __init__(self, problem: Problem, target: Target) -> None:
         self.problem, self.target = problem, target
         self.routes = _with_spare_laterals(problem, target)
-        self.units = [Unit((), (), is_open=False, is_load_switch=False)]
+        self.units = [LoadBlock((), (), is_open=False, is_load_switch=False)]
         self.section_unit = self._add_sections()
         network = problem.network
         self.load_unit: Indices = np.array(
@@ -44,11 +44,13 @@ class Forest:
         self.load_unit[~(problem.state.served | problem.reachable) | ~fed[network.load_zones].all(axis=1)] = -1
         for name, loads in problem.optional.items():
             if (self.load_unit[list(loads)] >= 0).all():
-                self.units.append(Unit((name,), (int(self.load_unit[loads[0]]),), name in problem.state.shed, True))
+                self.units.append(
+                    LoadBlock((name,), (int(self.load_unit[loads[0]]),), name in problem.state.shed, True)
+                )
                 self.load_unit[list(loads)] = len(self.units) - 1
             else:
                 self.load_unit[list(loads)] = -1
-        self.worth = self.by_unit(problem.worth * ~problem.state.served)
+        self.weighted_kw = self.by_unit(problem.weighted_kw * ~problem.state.served)
 
     def by_unit(self, by_load: Floats) -> Floats:
         """Sum the last axis by unit."""
@@ -84,7 +86,7 @@ class Forest:
                 unit[section] = max(parents, default=0)
             else:
                 unit[section] = len(self.units)
-                self.units.append(Unit(devices, parents, devices[0] not in state.closed, is_load_switch=False))
+                self.units.append(LoadBlock(devices, parents, devices[0] not in state.closed, is_load_switch=False))
         return unit
 
 

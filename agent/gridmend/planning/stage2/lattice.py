@@ -13,8 +13,8 @@ import numpy as np
 from gridmend.grid.network import Floats, Indices
 from gridmend.grid.state import GridState
 from gridmend.grid.steps import Step
-from gridmend.planning.linear.candidate_paths import Area, Route
-from gridmend.planning.linear.limits import Limits
+from gridmend.planning.linear.candidate_paths import CandidatePaths, Route
+from gridmend.planning.linear.limits import LinearLimits
 from gridmend.planning.problem import Problem
 
 Positions: TypeAlias = frozenset[object]
@@ -30,7 +30,7 @@ def bits(indices: Iterable[int]) -> int:
 
 
 @dataclass(frozen=True)
-class Outcome:
+class LatticeResult:
     live: int  # zones
     looped: bool
     unserved: float  # weighted kW, of the load that is served in the end
@@ -40,7 +40,7 @@ class Lattice:
     def __init__(
         self,
         problem: Problem,
-        limits: Limits,
+        limits: LinearLimits,
         start: GridState,
         steps: Sequence[Step],
         demand: Floats,
@@ -54,7 +54,7 @@ class Lattice:
         self._switching = sum(
             bit for name, bit in self._bit.items() if name in network.switches or name in network.generators
         )
-        area = Area(
+        area = CandidatePaths(
             problem.linear, problem.state, problem.scope, start.closed | start.started | set(self._bit), self._admits
         )
         group = self._group_routes(area)
@@ -62,11 +62,11 @@ class Lattice:
         self._sum_loads(area, group, demand)
         self._overridden: dict[int, tuple[GridState, Floats]] = {}
         first = self._outcome(0)
-        self._outcomes: dict[int, Outcome | None] = {0: first}
+        self._outcomes: dict[int, LatticeResult | None] = {0: first}
         self._allowed = first.live | self._outcome(self.everything).live
         self._excused = np.maximum(self._excess(0), 0) + _ROUNDING
 
-    def __getitem__(self, done: int) -> Outcome | None:
+    def __getitem__(self, done: int) -> LatticeResult | None:
         """None if the state is unsafe."""
         if done not in self._outcomes:
             outcome = self._outcome(done)
@@ -77,7 +77,7 @@ class Lattice:
         """All routes but those round a mesh, so that a loop shows as two routes into one zone."""
         return route.present or route.device not in self.problem.meshed
 
-    def _group_routes(self, area: Area) -> Indices:
+    def _group_routes(self, area: CandidatePaths) -> Indices:
         """Routes that need the same operations done, and the same ones not done, are live together."""
         needs: list[tuple[int, int]] = []
         for route in area.routes:
@@ -95,7 +95,7 @@ class Lattice:
             )
         return np.array(group, dtype=np.intp)
 
-    def _sum_limits(self, area: Area, group: Indices, limits: Limits, demand: Floats) -> None:
+    def _sum_limits(self, area: CandidatePaths, group: Indices, limits: LinearLimits, demand: Floats) -> None:
         rows, slot_demand = limits.rows(area), area.by_slot(demand, 1.0)
         self._limits = [row.limit for row in rows]
         self._effects, self._when = np.zeros((2, len(rows), len(self._needs)))
@@ -103,15 +103,15 @@ class Lattice:
             self._effects[line] = np.bincount(group[area.slot_route], row.effects * slot_demand, len(self._needs))
             self._when[line, slice(None) if row.when is None else group[[route.index for route in row.when]]] = 1
 
-    def _sum_loads(self, area: Area, group: Indices, demand: Floats) -> None:
+    def _sum_loads(self, area: CandidatePaths, group: Indices, demand: Floats) -> None:
         problem, network = self.problem, self.problem.network
         on = np.flatnonzero((demand > 0) & problem.scope[network.load_zones[:, 0]])
         self.loaded = bits(network.load_zones[on].ravel().tolist())
-        worth = np.bincount(network.load_zones[on, 0], problem.worth[on], len(network.zone_section))
+        weighted_kw = np.bincount(network.load_zones[on, 0], problem.weighted_kw[on], len(network.zone_section))
         together: dict[tuple[int, ...], list[int]] = {}
-        for zone in np.flatnonzero(worth).tolist():
+        for zone in np.flatnonzero(weighted_kw).tolist():
             together.setdefault(tuple(group[[route.index for route in area.into.get(zone, ())]]), []).append(zone)
-        self._worth = [(bits(zones), float(worth[zones].sum())) for zones in together.values()]
+        self._weighted_kw = [(bits(zones), float(weighted_kw[zones].sum())) for zones in together.values()]
         joints = {tuple(zones) for zones in network.load_zones[on].tolist() if zones[0] != zones[1]}
         joints |= {joint for section in area.entries for joint in problem.linear.joints.get(section, ())}
         self._joints = [
@@ -121,14 +121,16 @@ class Lattice:
     def _active(self, done: int) -> list[int]:
         return [i for i, (needed, barred) in enumerate(self._needs) if done & needed == needed and not done & barred]
 
-    def _outcome(self, done: int) -> Outcome:
+    def _outcome(self, done: int) -> LatticeResult:
         live, looped = 0, False
         for index in self._active(done):
             looped = looped or bool(live & self._zones[index])
             live |= self._zones[index]
-        return Outcome(live, looped, sum(worth for zones, worth in self._worth if not zones & live))
+        return LatticeResult(
+            live, looped, sum(weighted_kw for zones, weighted_kw in self._weighted_kw if not zones & live)
+        )
 
-    def _is_safe(self, done: int, outcome: Outcome) -> bool:
+    def _is_safe(self, done: int, outcome: LatticeResult) -> bool:
         if outcome.live & ~self._allowed or any(0 != outcome.live & joint != joint for joint in self._joints):
             return False
         if self._unsafe and self._positions(done) in self._unsafe:

@@ -10,9 +10,9 @@ import numpy as np
 
 from gridmend.grid.network import Floats
 from gridmend.grid.steps import Step
-from gridmend.planning.linear.limits import Limits
+from gridmend.planning.linear.limits import LinearLimits
 from gridmend.planning.problem import Problem
-from gridmend.planning.stage2.lattice import Lattice, Outcome, Positions, bits
+from gridmend.planning.stage2.lattice import Lattice, LatticeResult, Positions, bits
 
 WIDTH = 300  # partial orders kept at each length: every subset, for up to ten operations
 
@@ -23,11 +23,11 @@ class _Path(NamedTuple):
     lost: float  # weighted kW × commands
     order: tuple[int, ...]
     energized: int  # the zones that have been live
-    outcome: Outcome
+    outcome: LatticeResult
 
 
 def order_operations(
-    problem: Problem, limits: Limits, operations: Sequence[Step], demand: Floats, unsafe: Collection[Positions]
+    problem: Problem, limits: LinearLimits, operations: Sequence[Step], demand: Floats, unsafe: Collection[Positions]
 ) -> list[Step] | None:
     """The operations in their best order, or None if no order is safe. `demand` is each load's while it is live."""
     preparations = {step: zones for step in operations if (zones := _prepares(problem, step))}
@@ -67,7 +67,7 @@ def _shortest_path(lattice: Lattice, preparations: Collection[int]) -> tuple[int
     ]
     kept = lattice.loaded & (~first.live | bits(np.flatnonzero(problem.pinned).tolist()))
     # A transfer is finished before anything else is begun: a device that stuck meanwhile would leave healthy load out.
-    stall = 0.0 if problem.exhaustive else 10 * float(problem.worth.sum())
+    stall = 0.0 if problem.exhaustive else 10 * float(problem.weighted_kw.sum())
     paths: dict[tuple[int, _Blinks], _Path] = {(0, ()): _Path(0.0, (), first.live, first)}
     for left in reversed(range(len(lattice.steps))):
         onward: dict[tuple[int, _Blinks], _Path] = {}
@@ -86,8 +86,8 @@ def _shortest_path(lattice: Lattice, preparations: Collection[int]) -> tuple[int
 
 
 def _moves(
-    lattice: Lattice, done: int, before: Outcome, blinks: _Blinks, kept: int
-) -> Iterator[tuple[int, Outcome, _Blinks]]:
+    lattice: Lattice, done: int, before: LatticeResult, blinks: _Blinks, kept: int
+) -> Iterator[tuple[int, LatticeResult, _Blinks]]:
     """Each operation that may come next. A loop lasts one command, and an open transfer no more than `transfer_s`."""
     rules = lattice.problem.network.case.switches
     for index in range(len(lattice.steps)):

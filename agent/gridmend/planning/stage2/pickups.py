@@ -7,7 +7,7 @@ the delay that each command causes.
 import numpy as np
 
 from gridmend.grid.network import Indices
-from gridmend.planning.solver import SCALE, Expr, Milp, Solution, total, weighted
+from gridmend.planning.solver import SCALE, Expr, Milp, MilpSolution, total, weighted
 from gridmend.planning.stage2.rounds import NEVER, Rounds
 
 NODES = 50
@@ -20,14 +20,14 @@ def schedule(rounds: Rounds, quick: bool) -> Indices | None:
     A `quick` one is a stand-in for when time runs out, and is only list-scheduled.
     """
     forest, problem = rounds.forest, rounds.forest.problem
-    wanted = np.flatnonzero((forest.worth > 0) | problem.situation.to_normal)
+    wanted = np.flatnonzero((forest.weighted_kw > 0) | problem.situation.to_normal)
     at_once = np.full(len(forest.units), NEVER)
     at_once[[0, *(member for unit in wanted.tolist() for member in forest.with_needs(unit))]] = 0
     if rounds.fits(at_once) and not problem.options.operation_kw:
         return _riding_along(rounds, at_once)
     # Large loads go first, while there is still room for their peaks.
     size = forest.by_unit(np.abs(problem.network.load_kw))[wanted]
-    order = wanted[np.lexsort((-size, -np.round(forest.worth[wanted] / np.maximum(size, 1e-9), 6)))]
+    order = wanted[np.lexsort((-size, -np.round(forest.weighted_kw[wanted] / np.maximum(size, 1e-9), 6)))]
     found = [rounds.list_schedule(order)]
     if quick and rounds.fits(found[0]):
         pass
@@ -39,15 +39,15 @@ def schedule(rounds: Rounds, quick: bool) -> Indices | None:
             found.append(rounds.list_schedule(order[np.argsort(choice[order] == NEVER, kind="stable")]))
         for choice in _optimize(cold, cold.list_schedule(order)):  # or the best that fits at once, and then the rest
             found.append(rounds.list_schedule(order, choice))
-        found.sort(key=rounds.worth)
+        found.sort(key=rounds.weighted_kw)
     return next((_riding_along(rounds, best) for best in reversed(found) if rounds.fits(best)), None)
 
 
 def _riding_along(rounds: Rounds, schedule: Indices) -> Indices:
-    """A unit of no worth that is closed now comes on with its neighbour, if it fits, which saves opening it."""
+    """A closed block with no weighted kW comes on with its neighbour, if it fits, which saves opening it."""
     for index, unit in enumerate(rounds.forest.units):
         needs = schedule[list(unit.needs)]
-        if len(needs) and not unit.is_open and not rounds.forest.worth[index] and (needs != NEVER).all():
+        if len(needs) and not unit.is_open and not rounds.forest.weighted_kw[index] and (needs != NEVER).all():
             was, schedule[index] = schedule[index], needs.max()
             if was != schedule[index] and not rounds.fits(schedule):
                 schedule[index] = was
@@ -58,7 +58,7 @@ class Pickups(Milp):
     """The variables: u, and for each unit that is closed now, whether it is opened and whether it is closed again."""
 
     def __init__(self, rounds: Rounds) -> None:
-        super().__init__(rounds.forest.problem.meter)
+        super().__init__(rounds.forest.problem.budget)
         self.rounds, self.units = rounds, rounds.forest.units
         self.on = [[self.binary() if index else 1.0 for _ in rounds.at_s] for index in range(len(self.units))]
         self.opened = {i: self.share() for i, unit in enumerate(self.units) if unit.needs and not unit.is_open}
@@ -76,7 +76,7 @@ class Pickups(Milp):
         reclosed = [was * (when[i] < count) for i, was in zip(self.opened, opened, strict=True)]
         return [*(when[1:, None] <= np.arange(count)).astype(float).ravel(), *opened, *reclosed]
 
-    def schedule_of(self, solution: Solution) -> Indices:
+    def schedule_of(self, solution: MilpSolution) -> Indices:
         on = np.array([[solution[var] > 0.5 for var in unit] for unit in self.on])
         return np.where(on[:, -1], on.argmax(axis=1), NEVER)
 
@@ -87,17 +87,17 @@ def _optimize(rounds: Rounds, start: Indices) -> list[Indices]:
     count_commands(model)
     keep_limits(model)
 
-    problem, worth, units = rounds.forest.problem, rounds.forest.worth, range(1, len(model.units))
+    problem, weighted_kw, units = rounds.forest.problem, rounds.forest.weighted_kw, range(1, len(model.units))
     nodes, tolerance = None if problem.exhaustive else NODES, max(problem.tolerance / 4, problem.resolution)
     operations = total(model.commands(i) for i in units if not model.units[i].is_load_switch)
-    score = weighted([*((worth[i], model.on[i][-1]) for i in units), (-problem.options.operation_kw, operations)])
+    score = weighted([*((weighted_kw[i], model.on[i][-1]) for i in units), (-problem.options.operation_kw, operations)])
     most = model.maximize(score, tolerance, nodes, problem.remaining_s, model.values_of(start))
     if not most:
         return []
     model.at_most(most.objective - tolerance, score)
     hours = -np.diff(rounds.hours_left, append=0) * (len(rounds.at_s) > 1)
-    delay_kwh = max(problem.network.case.switches.operate_s, 1) / 3600 * max(worth.sum(), 1) / 2
-    energy = weighted((worth[i] * hours[k] / delay_kwh, var) for i in units for k, var in enumerate(model.on[i]))
+    delay_kwh = max(problem.network.case.switches.operate_s, 1) / 3600 * max(weighted_kw.sum(), 1) / 2
+    energy = weighted((weighted_kw[i] * hours[k] / delay_kwh, var) for i in units for k, var in enumerate(model.on[i]))
     objective = total([energy], [*map(model.commands, units), 0.01 * operations])
     best = model.maximize(objective, 1e-3 if problem.exhaustive else 0.5, nodes, problem.remaining_s, most.values)
     return [model.schedule_of(best or most)]

@@ -55,10 +55,10 @@ class Rounds:
         """From each round to an hour after the last."""
         return np.asarray((self.at_s[-1] - self.at_s) / 3600 + 1)
 
-    def worth(self, schedule: Indices) -> tuple[float, float]:
+    def weighted_kw(self, schedule: Indices) -> tuple[float, float]:
         """The weighted load that a schedule serves in the end, and its weighted energy."""
-        worth = self.forest.worth * (schedule != NEVER)
-        return round(float(worth.sum()), 3), float(worth @ self.hours_left[schedule])
+        weighted_kw = self.forest.weighted_kw * (schedule != NEVER)
+        return round(float(weighted_kw.sum()), 3), float(weighted_kw @ self.hours_left[schedule])
 
     def fits(self, schedule: Indices) -> bool:
         return self.excess(schedule) <= 10 * _ROUNDING

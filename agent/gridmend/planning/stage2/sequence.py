@@ -8,7 +8,7 @@ import numpy as np
 from gridmend.grid.network import Indices
 from gridmend.grid.state import GridState
 from gridmend.grid.steps import Step
-from gridmend.planning.linear.limits import Limits
+from gridmend.planning.linear.limits import LinearLimits
 from gridmend.planning.problem import Problem
 from gridmend.planning.stage1.configuration import Target
 from gridmend.planning.stage2.forest import Forest, Headroom
@@ -24,7 +24,7 @@ _WAIT_STEP_S = 5.0
 class Sequencer:
     """Stage 2 for one target. It keeps its schedule of pickups for as long as the limits allow."""
 
-    def __init__(self, problem: Problem, limits: Limits, target: Target, quick: bool) -> None:
+    def __init__(self, problem: Problem, limits: LinearLimits, target: Target, quick: bool) -> None:
         self.problem, self.limits, self.target = problem, limits, target
         self.forest, self._quick = Forest(problem, target), quick
         self.unsafe: set[Positions] = set()
@@ -122,7 +122,7 @@ class Sequencer:
             for need in forest.with_needs(unit):
                 if need in beyond and when[need] == when[unit]:
                     beyond[need].append(unit)
-        for unit in sorted(waiting, key=lambda unit: (when[unit], -forest.worth[beyond[unit]].sum(), unit)):
+        for unit in sorted(waiting, key=lambda unit: (when[unit], -forest.weighted_kw[beyond[unit]].sum(), unit)):
             if unit in on or not on.issuperset(forest.units[unit].needs):
                 continue
             joining = {unit}

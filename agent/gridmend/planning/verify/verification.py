@@ -19,7 +19,7 @@ SETTLED_S = 1e6
 
 
 @dataclass(frozen=True, eq=False)
-class Moment:
+class OperatingPoint:
     """A state with its power flow, and what is wrong with it."""
 
     step: Step | None  # that led here; None at the start and once settled
@@ -35,7 +35,7 @@ class Moment:
     def ok(self) -> bool:
         return self.flow.converged and not self.broken and not self.violations
 
-    def judged_by(self, envelope: OperatingLimits) -> "Moment":
+    def judged_by(self, envelope: OperatingLimits) -> "OperatingPoint":
         violations = envelope.violations(self.state, self.flow) if self.flow.converged else []
         return replace(self, envelope=envelope, violations=tuple(violations))
 
@@ -71,18 +71,18 @@ class Verifier:
         flow = self.power_flow.solve(self.normal, situation.load_scale, start=self.power_flow.normal.controls)
         return self._written.excusing(self.normal, flow) if flow.converged else self._envelope
 
-    def begin(self, situation: Situation) -> Moment:
+    def begin(self, situation: Situation) -> OperatingPoint:
         """The situation's own state. What it exceeds may not get worse."""
         state, envelope = situation.state, self.standing_limits(situation)
         demand = expected_demand(situation, state)
         if situation.controls is None and _same_circuit(state, demand, self.normal, self.normal.demand()):
-            return Moment(None, state, demand, self.power_flow.normal, envelope)
+            return OperatingPoint(None, state, demand, self.power_flow.normal, envelope)
         flow = self.power_flow.solve(state, demand, start=situation.controls or self.power_flow.normal.controls)
-        return Moment(
+        return OperatingPoint(
             None, state, demand, flow, envelope.excusing(state, flow, slight=False) if flow.converged else envelope
         )
 
-    def replay(self, situation: Situation, moment: Moment, steps: Iterable[Step]) -> Iterator[Moment]:
+    def replay(self, situation: Situation, moment: OperatingPoint, steps: Iterable[Step]) -> Iterator[OperatingPoint]:
         """Each step in turn, with the local controls carried from one to the next."""
         for step in steps:
             before = moment
@@ -94,11 +94,11 @@ class Verifier:
                 moment = replace(moment, envelope=moment.envelope.excusing(moment.state, moment.flow))
             yield moment
 
-    def settle(self, situation: Situation, last: Moment) -> Moment:
+    def settle(self, situation: Situation, last: OperatingPoint) -> OperatingPoint:
         state = last.state.at(last.state.at_s + SETTLED_S)
         return _judged(self._solve(situation, last, state, None), broken_at_rest(state, situation))
 
-    def verdict(self, moments: Sequence[Moment], settled: Moment) -> Verdict:
+    def verdict(self, moments: Sequence[OperatingPoint], settled: OperatingPoint) -> Verdict:
         broken = []
         for moment in (*moments, settled):
             found = [*moment.broken, *map(str, moment.violations[:3])]
@@ -106,7 +106,9 @@ class Verifier:
             broken += [f"{moment.step or 'settled'}: {text}" for text in found]
         return Verdict(tuple(broken), tuple(map(self._predict, moments)), self._predict(settled))
 
-    def _solve(self, situation: Situation, before: Moment, state: GridState, step: Step | None) -> Moment:
+    def _solve(
+        self, situation: Situation, before: OperatingPoint, state: GridState, step: Step | None
+    ) -> OperatingPoint:
         demand = expected_demand(situation, state)
         if _same_circuit(state, demand, before.state, before.demand):
             flow = before.flow
@@ -114,9 +116,9 @@ class Verifier:
                 flow = replace(flow, controls=replace(flow.controls, taps={**flow.controls.taps, **state.held}))
         else:
             flow = self.power_flow.solve(state, demand, start=before.flow.controls)
-        return Moment(step, state, demand, flow, before.envelope, before.last_command_s)
+        return OperatingPoint(step, state, demand, flow, before.envelope, before.last_command_s)
 
-    def _predict(self, moment: Moment) -> Prediction:
+    def _predict(self, moment: OperatingPoint) -> Prediction:
         state, flow, load_kw = moment.state, moment.flow, self.network.load_kw
         volts = flow.v_pu[moment.envelope.watched(state)]
         wire = int(flow.loading.argmax()) if len(flow.loading) else None
@@ -139,7 +141,7 @@ class Verifier:
         return 1 if self.normal.supply.parent.get(far) == (head, near) else -1
 
 
-def _judged(moment: Moment, broken: Iterable[str]) -> Moment:
+def _judged(moment: OperatingPoint, broken: Iterable[str]) -> OperatingPoint:
     return replace(moment, broken=tuple(broken)).judged_by(moment.envelope)
 
 
