@@ -41,7 +41,7 @@ class Readings:
     def __init__(self, world: World, command_id: str, until_s: float) -> None:
         self._network, self._habits = world.network, world.gateway.habits if world.gateway else None
         self._heard: dict[Key, list[Heard]] = defaultdict(list)
-        self._until_s = until_s
+        self._until_s, self._kills_s = until_s, world.upsets_s
         for at_s, _, item in world.delivered[: world.known_at[command_id]]:
             self._hear(at_s, item)
 
@@ -54,6 +54,7 @@ class Readings:
     def has_report_of(self, branch: str, since_s: float) -> bool:
         """Whether the outage system has named this fault, in a way that yesterday's word could not have."""
         reports = self._heard["", "fault"]
+        reports = [one for one in reports if one.at_s not in self._kills_s]  # it died before it could write that down
         is_first = self._habits is not None and len({one.value for one in reports}) < 2
         return not is_first and any(
             one.value == branch and since_s <= one.read_s < self._until_s - 3 for one in reports

@@ -130,3 +130,10 @@ def test_a_standby_that_restarts_and_finds_the_other_gone_stops():
     world.at(17, lambda: world.kill(world.seats[0]))
     assert world.run()
     assert (world.status.stopped, done(world)) == (True, [])
+
+
+def test_a_repair_that_comes_between_the_two_agents_is_not_lost(habits):
+    world = alone(fault(at_s=20), event(106, "repair", MIDDLE), habits=habits)
+    join_and_take_over(world, 100)
+    assert world.run()
+    assert world.field.state.served.all()

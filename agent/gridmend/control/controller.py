@@ -4,7 +4,6 @@ The same inputs always give the same outputs, whether MQTT, HELICS, a replay or 
 """
 
 import math
-from collections import deque
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import get_args
@@ -42,7 +41,6 @@ _REQUESTS = get_args(OperatorRequest)
 _AT_REST: frozenset[Phase] = frozenset({"watching", "approval", "stopped"})
 _STARTING = Activity("starting", "Waiting for a snapshot of the field.")
 _RESYNCING = Activity("blocked", "Waiting for a new snapshot of the field.")
-_MOST_REPORTS = 1000  # held while there is no state estimate to apply them to
 _CLOCK_JITTER_S = 1.0
 
 
@@ -87,7 +85,6 @@ class Controller:
         self._outcomes: list[PlanningResult] = []
         self._unrecorded: list[PlanningResult] = []
         self._handed_out: Job | None = None
-        self._reports = deque[OutageReport](maxlen=_MOST_REPORTS)
         self._is_ready = self._is_new_fault = False
         self.status = self._status(0.0)
         self._status_s = -math.inf
@@ -172,9 +169,10 @@ class Controller:
         requests = [message for message in inputs if isinstance(message, _REQUESTS)]
         for request in requests:
             self._requests.handle(request, answer=not self._lease.has_rival)
+        has_reports = any(isinstance(message, OutageReport) for message in inputs)
         hindrance = self._tend_lease() or hindrance
         self._activity = hindrance or self._act()
-        if not self._journal.write(durably=bool(requests)):
+        if not self._journal.write(durably=bool(requests), has_news=has_reports):
             self._activity = self._dispatcher.journal_fails()
             self._requests.warn_of_journal()
         self._standby.tell(self._lease.in_charge)
@@ -214,7 +212,7 @@ class Controller:
                 self._points.merge(message, Arrival(now_s, since_s, self._link.offset_s))
                 self._lease.hear_field(message)
         elif isinstance(message, OutageReport):
-            self._reports.append(message)
+            self._evidence.hear(message)
         elif isinstance(message, Presence):
             self._link.lose("the field has joined" if message.online else "the field has left")
             self._lease.interrupt()
@@ -238,8 +236,7 @@ class Controller:
             is_settled = observer.digest(self._lease.rivals_devices)
         if not is_settled:
             return Activity("locating", "Waiting for protection to finish and for the flags.", observer.changes.wake_s)
-        while self._reports:
-            self._evidence.report(self._reports.popleft())
+        self._evidence.take_reports()
         self._blindness.review()
         if not self._is_ready:
             self._is_ready = True
@@ -280,11 +277,8 @@ class Controller:
         order, phase = self._strategy.order, self._activity.phase
         self._recorder.counters["unknown_names"] += self._points.strangers
         self._points.strangers = 0
-        grid, blindness, text = (
-            describe(self._memory, self._constraints, self._estimate),
-            self._blindness,
-            self._activity.text,
-        )
+        grid = describe(self._memory, self._constraints, self._estimate)
+        blindness, text = self._blindness, self._activity.text
         problems = (text,) if phase in ("starting", "blocked") else blindness.problems
         return Status(
             **self._recorder.author.header(now_s),

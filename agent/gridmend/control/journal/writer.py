@@ -85,15 +85,15 @@ class JournalWriter:
             outcomes=list(outcomes),
         )
 
-    def write(self, durably: bool) -> bool:
-        """Write what has been recorded, and the memory if any of that was a decision. False if that failed."""
+    def write(self, durably: bool, has_news: bool = False) -> bool:
+        """Write what has been recorded, and the memory if any of that was a decision or news. False if that failed."""
         recorder, memory = self._recorder, self._memory
         entries, recorder.entries = recorder.entries, []
-        has_decided = any(entry.kind not in ("input", "start") for entry in entries)
+        has_decided = has_news or any(entry.kind not in ("input", "start") for entry in entries)
         memory.revision += has_decided and self.in_charge
         entries, saved = [*self._unwritten, *entries], None
         is_due = bool(entries) and recorder.now_s >= self._saved_s + SAVE_S
-        if is_due or any(entry.kind != "input" for entry in entries):
+        if is_due or has_news or any(entry.kind != "input" for entry in entries):
             memory.at_s = self._saved_s = recorder.now_s
             self._gather()
             saved = memory.model_dump_json() if self._store else None

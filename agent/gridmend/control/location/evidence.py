@@ -16,6 +16,7 @@ from gridmend.grid.state import GridState
 from gridmend.grid.topology import dead_sections, newly_live, section_names
 
 TRIAL_S = 60.0  # a suspect section that somebody else energizes must hold for this long
+MOST_WAITING = 1000
 SAME_TIME_S = 5.0  # an outage system's word may come this much before the trip's
 
 
@@ -95,20 +96,17 @@ class Evidence:
         if ruled_out := before - suspect:
             self._recorder.notice("located", f"A flag that has come since rules out {self._listed(ruled_out)}.")
 
-    def report(self, report: OutageReport) -> None:
-        branch, reports = self._network.find(report.device), self._memory.findings.reports
-        if branch not in self._network.branches or branch is None:
-            self._recorder.counters["unknown_names"] += 1
-            return
-        last = reports.get(branch)
-        if last and (last.report_id == report.report_id or report.happened_s < last.happened_s):
-            return
-        reports[branch] = report.model_copy(update={"device": branch})
-        self._recorder.record("report", action=report.action, device=branch)
-        if report.action == "fault":
-            self._place(branch, report.happened_s, only_if_dead=report.is_old)
-        else:
-            self._repair(branch, report.happened_s)
+    def hear(self, report: OutageReport) -> None:
+        waiting = self._memory.findings.waiting
+        if len(waiting) < MOST_WAITING:
+            waiting.append(report)
+
+    def take_reports(self) -> None:
+        """Call this once the state is up to the points, so that a trip is located before the word on it is used."""
+        findings = self._memory.findings
+        reports, findings.waiting = findings.waiting, []
+        for report in reports:
+            self._take_report(report)
 
     def clear(self, section: int, operator: str) -> bool:
         """An operator answers for this one section. False if nothing held it dead."""
@@ -135,6 +133,21 @@ class Evidence:
         findings = self._memory.findings
         unproven = self._estimate.dark_sections - findings.evidence().keys()
         return findings.suspect.union(unproven, *self._memory.manual.values())
+
+    def _take_report(self, report: OutageReport) -> None:
+        branch, reports = self._network.find(report.device), self._memory.findings.reports
+        if branch not in self._network.branches or branch is None:
+            self._recorder.counters["unknown_names"] += 1
+            return
+        last = reports.get(branch)
+        if last and (last.report_id == report.report_id or report.happened_s < last.happened_s):
+            return
+        reports[branch] = report.model_copy(update={"device": branch})
+        self._recorder.record("report", action=report.action, device=branch)
+        if report.action == "fault":
+            self._place(branch, report.happened_s, only_if_dead=report.is_old)
+        else:
+            self._repair(branch, report.happened_s)
 
     def _place(self, branch: str, field_s: float, only_if_dead: bool) -> None:
         """The outage system's word settles what the flags left open around that branch."""

@@ -5,7 +5,7 @@ from collections.abc import Collection, Sequence
 from itertools import groupby
 
 from gridmend.control.location.evidence import Evidence, listed
-from gridmend.control.location.flags import joined
+from gridmend.control.location.surroundings import around_dead_switches, beyond_open_switches
 from gridmend.control.location.trips import Trips
 from gridmend.control.location.unheard import UnheardTrips
 from gridmend.control.memory.findings import Trip
@@ -42,9 +42,8 @@ class Observer:
         self.changes = Changes(recorder, settings, memory, link, points, estimate)
         self.trips = Trips(recorder, memory, self._network, link, points, self.changes)
         self.unheard = UnheardTrips(recorder, memory, link, points, self.changes)
-        self._earliest_s = (
-            memory.heard_s or memory.at_s
-        )  # nothing that is found happened before; None at the first start
+        # Nothing that is found happened before this. None at the very first start.
+        self._earliest_s = memory.heard_s or memory.at_s
         self._last_close: tuple[Step, frozenset[int]] | None = None  # by the agent, as sent, and what that made live
 
     def digest(self, rivals_devices: Collection[str]) -> bool:
@@ -183,44 +182,22 @@ class Observer:
             memory.failed |= {name: "it tripped" for name in devices if name in network.generators}
         self.unheard.explain(trip, before)
         self._blame_the_last_close(trip)
-        if (
-            trip.closed_onto and trip.closed_onto in devices and not trip.sections
-        ):  # the fault seems live from elsewhere
-            memory.failed[trip.closed_onto] = "closing it tripped"
-        self._suspect_beyond_open_switches(trip)
-        self._suspect_an_unknown_supply(trip, before)
+        earliest_s = max(trip.quiet_s, trip.began_s - self.changes.lead_s)
+        for sections, why in (
+            *beyond_open_switches(trip, estimate.state, self._points, memory.sent, earliest_s),
+            *around_dead_switches(trip, before),
+        ):
+            self._evidence.suspect(sections, why, trip.field_s)
         self._recorder.record("flags", flags=[dict(trip.flags)])
         self._evidence.add_trip(trip)
-
-    def _suspect_beyond_open_switches(self, trip: Trip) -> None:
-        """One may have closed unheard, or be the fault itself. A far side that was live would have tripped too."""
-        network, state, sent = self._network, self._estimate.state, self._memory.sent
-        closing = sent.command.device if sent and sent.moved_s is None and sent.command.action == "close" else None
-        dead = set(range(len(network.sections))) - live_sections(network, state.supply)
-        for name in sorted({name for one in trip.sections for name in network.sections[one].switches} - trip.closed):
-            flag, sides = self._points.status[name].flag, network.switches[name].sections
-            has_risen = flag.rose_s >= max(trip.quiet_s, trip.began_s - self.changes.lead_s)
-            is_damaged = flag.quality in ("bad", "stale") and not trip.suspect.isdisjoint(sides)
-            if (name == closing or has_risen) and (beyond := joined(network, sides, dead - trip.sections, trip.closed)):
-                self._evidence.suspect(beyond, f"{name} may have closed onto it, though it read open", trip.field_s)
-            elif is_damaged and (beyond := dead.intersection(sides) - trip.suspect):
-                self._evidence.suspect(beyond, f"the fault may be on {name}, whose flag has gone bad", trip.field_s)
-
-    def _suspect_an_unknown_supply(self, trip: Trip, before: GridState) -> None:
-        """A switch that was taken to be dead has tripped. So current came from somewhere, in some direction."""
-        network = self._network
-        dead = set(range(len(network.sections))) - live_sections(network, before.supply)
-        for name in trip.devices:
-            sides = network.switches[name].sections if name in network.switches else ()
-            if sides and dead.issuperset(sides):
-                area = joined(network, sides, dead, trip.closed)
-                self._evidence.suspect(area, f"{name} has tripped, though it had no supply that is known", trip.field_s)
 
     def _blame_the_last_close(self, trip: Trip) -> None:
         last_s, recently_s = self._memory.last_moved_s, self._network.case.switches.operate_s + self.changes.settle_s
         if self._last_close and last_s is not None and (self._memory.sent or trip.seen_s - last_s <= recently_s):
             step, energized = self._last_close
             trip.closed_onto, trip.energized = step.device, set(energized)
+            if step.device in trip.devices and not trip.sections:  # what it fed seems to have another supply
+                self._memory.failed[step.device] = "closing it tripped"
 
 
 def _is_normal(state: GridState, device: str) -> bool:

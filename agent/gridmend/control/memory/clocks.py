@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+from gridmend.bus.messages.field import OutageReport
 from gridmend.control.memory.whole import Memory
 
 _GRID_TIMES = ("changed_at_s", "der_ready_s")
@@ -28,8 +29,12 @@ def shift(memory: Memory, by_s: float, field_by_s: float) -> None:
     findings.on_trial_s = {section: at_s + by_s for section, at_s in findings.on_trial_s.items()}
     findings.spent_s = {name: at_s + by_s for name, at_s in findings.spent_s.items()}
     findings.dead_since_s = {section: at_s + field_by_s for section, at_s in findings.dead_since_s.items()}
-    for branch, report in findings.reports.items():
-        findings.reports[branch] = report.model_copy(update={"at_s": report.happened_s + field_by_s})
+    findings.reports = {branch: _later(report, field_by_s) for branch, report in findings.reports.items()}
+    findings.waiting = [_later(report, field_by_s) for report in findings.waiting]
+
+
+def _later(report: OutageReport, by_s: float) -> OutageReport:
+    return report.model_copy(update={"at_s": report.happened_s + by_s, "time_s": report.time_s + by_s})
 
 
 def _add(record: object, names: tuple[str, ...], by_s: float) -> None:

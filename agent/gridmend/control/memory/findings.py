@@ -71,6 +71,7 @@ class Findings(BaseModel):
     never_close: dict[str, set[int]] = {}  # each device that was closed onto a fault, and where that may be
     spent_s: dict[str, float] = {}  # the last rise of each flag that a trip has explained
     reports: dict[str, OutageReport] = {}  # the outage system's last word on each branch
+    waiting: list[OutageReport] = []  # heard while the state was not yet up to the points
 
     @property
     def suspect(self) -> frozenset[int]:

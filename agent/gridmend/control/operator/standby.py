@@ -119,6 +119,12 @@ class Standby:
         is_same_field = held.message.field_session == link.session
         field_by_s = 0.0 if is_same_field else held.shift_s + link.offset_s - held.message.field_offset_s
         shift(theirs, held.shift_s, field_by_s)
+        for report in (*memory.findings.reports.values(), *memory.findings.waiting):  # some came after its last word
+            known = theirs.findings.reports.get(report.device)
+            if known is None or report.happened_s > known.happened_s + (
+                RETRY_S if known.action == report.action else 0
+            ):
+                theirs.findings.waiting.append(report)
         for name in (*_TAKEN_OVER, "revision"):
             setattr(memory, name, getattr(theirs, name))
         memory.mode = memory.restrictions.cap(memory.mode, theirs.mode)

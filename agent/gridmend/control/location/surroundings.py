@@ -1,0 +1,38 @@
+"""What a trip makes suspect outside the sections that it left dead. Each function gives sections, with the reason."""
+
+from collections.abc import Iterator
+
+from gridmend.control.location.flags import joined
+from gridmend.control.memory.findings import Trip
+from gridmend.control.memory.whole import Sent
+from gridmend.control.telemetry.points import Points
+from gridmend.grid.state import GridState
+from gridmend.grid.topology import live_sections
+
+
+def beyond_open_switches(
+    trip: Trip, after: GridState, points: Points, sent: Sent | None, earliest_s: float
+) -> Iterator[tuple[set[int], str]]:
+    """One may have closed unheard, or be the fault itself. A far side that was live would have tripped too."""
+    network, dead = after.network, _wholly_dead(after)
+    closing = sent.command.device if sent and sent.moved_s is None and sent.command.action == "close" else None
+    for name in sorted({name for one in trip.sections for name in network.sections[one].switches} - trip.closed):
+        flag, sides = points.status[name].flag, network.switches[name].sections
+        may_have_closed = name == closing or flag.rose_s >= earliest_s
+        is_damaged = flag.quality in ("bad", "stale") and not trip.suspect.isdisjoint(sides)
+        if may_have_closed and (beyond := joined(network, sides, dead - trip.sections, trip.closed)):
+            yield beyond, f"{name} may have closed onto it, though it read open"
+        elif is_damaged and (beyond := dead.intersection(sides) - trip.suspect):
+            yield beyond, f"the fault may be on {name}, whose flag has gone bad"
+
+
+def around_dead_switches(trip: Trip, before: GridState) -> Iterator[tuple[set[int], str]]:
+    """A switch that was taken to be dead has tripped. So current came from somewhere, in some direction."""
+    network, dead = before.network, _wholly_dead(before)
+    for name in trip.devices:
+        if name in network.switches and dead.issuperset(sides := network.switches[name].sections):
+            yield joined(network, sides, dead, trip.closed), f"{name} has tripped, though it had no known supply"
+
+
+def _wholly_dead(state: GridState) -> set[int]:
+    return set(range(len(state.network.sections))) - live_sections(state.network, state.supply)
