@@ -8,7 +8,7 @@ BIN := .venv/bin
 demo: .venv/.installed
 	$(BIN)/gridmend demo
 
-# A test that needs Mosquitto, Chromium or the public feeders in ../shared says so and is skipped where they are absent.
+# A test that needs Mosquitto, Chromium or the public feeders in ../shared/feeders says so and is skipped where they are absent.
 test: .venv/.installed-dev
 	$(BIN)/pytest --numprocesses=auto --maxprocesses=4 --dist=loadfile -ra $(PYTEST_ARGS)
 
@@ -16,6 +16,8 @@ lint: .venv/.installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/mypy --platform=win32 --cache-dir=.mypy_cache/win32
+	$(BIN)/mypy --platform=darwin --cache-dir=.mypy_cache/darwin
 	$(BIN)/lint-imports
 
 $(BIN)/pip:

@@ -1,4 +1,4 @@
-"""The public feeders and the independent referee, which live in ../shared, beside the checkout."""
+"""The independent referee, and the public feeders, which live in ../shared/feeders, beside the checkout."""
 
 import json
 import subprocess
@@ -8,6 +8,7 @@ from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent.parent
 SHARED = ROOT.parent / "shared"
+REFEREE = ROOT / "tests/referee/referee.py"
 GRIDMEND = [sys.executable, "-m", "gridmend"]
 
 
@@ -25,12 +26,11 @@ def feeder(name):
 
 def referee(case, steps):
     """The referee's verdict on steps, given as dictionaries or as Step objects."""
-    feeder("README.md")
     steps = [step if isinstance(step, dict) else step.to_dict() for step in steps]
     with tempfile.TemporaryDirectory() as folder:
         plan = Path(folder) / "plan.json"
         plan.write_text(json.dumps({"steps": steps}))
-        command = [sys.executable, SHARED / "referee.py", Path(case).resolve(), plan]
+        command = [sys.executable, REFEREE, Path(case).resolve(), plan]
         run = subprocess.run(command, capture_output=True, text=True, check=False)
     assert run.stdout, run.stderr
     return json.loads(run.stdout)

@@ -237,9 +237,9 @@ class RealGateway:
         if habits.retains and raw.key:
             self._retained[raw.address] = Raw(**vars(raw) | {"retained": True})
         if random.random() >= habits.loss:
-            self._world.deliver(raw, random.uniform(0.1, 1.5) if random.random() < habits.reorder else 0.0)
+            self._world.deliver(raw, random.choice([0.1, 0.4, 0.8, 1.5]) if random.random() < habits.reorder else 0.0)
         if random.random() < habits.repeat:
-            self._world.deliver(raw, random.uniform(0, 0.2))
+            self._world.deliver(raw, random.choice([0.0, 0.05, 0.2]))
 
     def _replay_yesterday(self) -> None:
         """A trip with some flags, and the repair of the very line that is faulted today."""

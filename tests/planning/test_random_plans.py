@@ -11,7 +11,7 @@ from gridmend.grid.steps import Step
 from gridmend.planning.plan import Situation
 from tests.planning.enumeration import after
 from tests.planning.networks import planner_for, random_case
-from tests.support import SHARED, feeder
+from tests.support import REFEREE
 
 JUDGE_ALL = """
 import json, pathlib, sys
@@ -23,9 +23,8 @@ print(json.dumps([referee.judge(pathlib.Path(case), steps) for case, steps in js
 
 def judge_all(logs):
     """One referee process for many logs, as starting it takes longer than judging."""
-    feeder("README.md")
     logs = json.dumps([(str(case), [step.to_dict() for step in steps]) for case, steps in logs])
-    command = [sys.executable, "-B", "-c", JUDGE_ALL, SHARED]
+    command = [sys.executable, "-B", "-c", JUDGE_ALL, REFEREE.parent]
     return json.loads(subprocess.run(command, input=logs, capture_output=True, text=True, check=True).stdout)
 
 

@@ -1,6 +1,7 @@
 """The console's HTTP routes. Those under /api serve its own page, and may change with it."""
 
 import json
+import mimetypes
 from collections.abc import Awaitable, Callable
 from typing import Any
 
@@ -16,12 +17,16 @@ from gridmend.display.drawing.diagram import geometry
 from gridmend.display.pages import STATIC
 from gridmend.errors import InputError
 
+_MEDIA_TYPES = {".js": "text/javascript", ".css": "text/css", ".svg": "image/svg+xml", ".html": "text/html"}
+
 
 def build_app(session: OperatorSession, guard: AccessControl, area: str) -> FastAPI:
     app, network = FastAPI(openapi_url=None), session.network
     case = network.case.path.resolve()
     title = {"case": f"{case.parent.name}/{case.name}", "area": area, "limits": network.case.limits.model_dump()}
     grid = json.dumps(geometry(network) | title, separators=(",", ":"))
+    for suffix, media_type in _MEDIA_TYPES.items():  # Windows takes these from its registry, where they are often wrong
+        mimetypes.add_type(media_type, suffix)
     app.mount("/static", StaticFiles(directory=STATIC))
 
     @app.middleware("http")

@@ -28,7 +28,9 @@ class Child:
             stdout=subprocess.PIPE if speaks else self._log,
             stderr=self._log,
             env=environment | {SUPERVISED: "1"},
-            start_new_session=True,  # Ctrl-C reaches only the parent, which stops the children in order
+            # Ctrl-C reaches only the parent, which stops the children in order. Each system has its own way.
+            start_new_session=True,
+            creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
         )
 
     def __enter__(self) -> Self:
@@ -52,7 +54,7 @@ class Child:
         return line.decode(errors="replace").strip() or None
 
     def write_line(self, line: str) -> None:
-        with suppress(BrokenPipeError):  # its end will be noticed
+        with suppress(OSError):  # a broken pipe, which on Windows is EINVAL. Its end will be noticed
             if self._process.stdin:
                 self._process.stdin.write(f"{line}\n".encode())
                 self._process.stdin.flush()
@@ -64,7 +66,7 @@ class Child:
     def stop(self) -> None:
         """Closing its input asks it to end in good order, on any system."""
         try:
-            with suppress(BrokenPipeError):
+            with suppress(OSError):
                 if self._process.stdin:
                     self._process.stdin.close()
             self.wait(STOP_S)

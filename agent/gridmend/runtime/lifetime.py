@@ -23,7 +23,7 @@ class Shutdown:
 
     def __init__(self) -> None:
         self.requested = False
-        for number in (signal.SIGINT, signal.SIGTERM):
+        for number in (signal.SIGINT, signal.SIGTERM, getattr(signal, "SIGBREAK", signal.SIGTERM)):
             signal.signal(number, self._request)
         if os.environ.get(SUPERVISED):
             threading.Thread(target=self._follow_the_parent, name="lifeline", daemon=True).start()
@@ -33,11 +33,26 @@ class Shutdown:
 
     def _follow_the_parent(self) -> None:
         """The system closes the pipe however the parent ends, even by `kill -9`."""
-        while os.read(sys.stdin.fileno(), 1024):
+        while _is_open(sys.stdin.fileno()):
             pass
         self.requested = True
         time.sleep(ORPHAN_GRACE_S)
         os._exit(EXIT_FAILED)
+
+
+def _is_open(pipe: int) -> bool:
+    """Waits a while for a pipe to close. On Windows a read that blocks would deadlock the import of numpy."""
+    if sys.platform == "win32":
+        import _winapi
+        import msvcrt
+
+        time.sleep(0.1)
+        try:
+            _winapi.PeekNamedPipe(msvcrt.get_osfhandle(pipe), 0)
+        except OSError:
+            return False
+        return True
+    return bool(os.read(pipe, 1024))
 
 
 def leave(code: int = 0, why: str = "") -> NoReturn:

@@ -3,6 +3,7 @@
 import multiprocessing
 import os
 import signal
+import sys
 import threading
 from collections.abc import Generator, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, ProcessPoolExecutor, wait
@@ -21,6 +22,7 @@ from gridmend.study.trials import Trial, TrialResult, run_trial
 
 QUEUED = 256  # trials handed out at once
 JOIN_S = 15
+MOST_ON_WINDOWS = 61  # processes that Python can wait for there
 
 _one_at_a_time = threading.Lock()  # a Dask worker may have threads, and an engine serves one
 
@@ -66,13 +68,14 @@ def _planner(case: Path, expected: str) -> Planner:
 def _as_finished(futures: Iterable[Future[TrialResult]]) -> Iterator[TrialResult]:
     running = set[Future[TrialResult]]()
     while running := running | set(islice(futures, QUEUED - len(running))):
-        finished, running = wait(running, return_when=FIRST_COMPLETED)
+        finished, running = wait(running, 1.0, FIRST_COMPLETED)  # on Windows, Ctrl-C cannot end a wait
         yield from (future.result() for future in finished)
 
 
 @contextmanager
 def _processes(jobs: int) -> Iterator[Executor]:
     others = set(multiprocessing.active_children())
+    jobs = min(jobs, MOST_ON_WINDOWS) if sys.platform == "win32" else jobs
     pool = ProcessPoolExecutor(jobs, multiprocessing.get_context("spawn"), initializer=_follow_parent)
     try:
         yield pool

@@ -41,6 +41,7 @@ class Gateway:
         self._aging = [point for point in table.readings if point.max_age_s]
         self._changed: set[str] = set()
         self._measured: set[str] = set()
+        self._remeasured: set[str] = set()  # with the same value
         self._reread: set[str] = set()  # devices whose flag was polled for, and has come unchanged
         self._first_change_s = self._last_change_s = self._told_s = -math.inf
         self._is_alive = False  # the field has been heard since the last telemetry
@@ -138,6 +139,8 @@ class Gateway:
             self._review_soon(now_s)
         if not retained and reading.heard_s == now_s:
             self._polling.hear(point, now_s)
+            if point.quantity in ANALOGS or point.quantity == "good":
+                self._remeasured.add(point.device)
             if point in self._polling.flags:
                 self._polling.flags.remove(point)
                 self._reread.add(point.device)
@@ -191,7 +194,10 @@ class Gateway:
         request_id: str | None = None,
     ) -> Telemetry:
         names = sorted({*devices, *self._changed, *self._reread})
-        measurements = {name: self._table.measurement(name) for name in sorted({*names, *self._measured})}
+        # A measurement that has not come again is not told again, or it would pass for one taken since a switching.
+        measured = {*names, *self._measured} if scope == "snapshot" else self._measured | self._remeasured
+        measurements = {name: self._table.measurement(name) for name in sorted(measured)}
+        self._remeasured = set()
         self._changed, self._measured, self._reread, self._is_alive, self._told_s = set(), set(), set(), False, now_s
         return Telemetry(
             **self._field.header(now_s),

@@ -1,6 +1,7 @@
 """`gridmend sim`: the simulated field, as a process that joins a broker."""
 
 import os
+import signal
 import subprocess
 from pathlib import Path
 from typing import Annotated
@@ -67,4 +68,5 @@ def sim(
     ).command
     if os.name == "posix":  # the simulator takes over this process, and so gets its signals
         os.execv(command[0], command)
+    signal.signal(signal.SIGINT, lambda *_: None)  # the simulator gets Ctrl-C too, and needs time to write its files
     raise typer.Exit(subprocess.call(command))
