@@ -5,6 +5,7 @@ among the `excused`, with the reason. Any other command is held against the agen
 were there to be known when it left.
 """
 
+from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
@@ -171,13 +172,22 @@ class Judge:
                     yield f"hot line: energizes the section of {tag.device}"
 
     def _placed(self, at_s: float, kind: str) -> list[Tag]:
-        """The tags that an operator has asked for, and whose holder has not asked to lift."""
+        """The tags that an operator has asked for, and not asked to lift. Of two holders each lifts only their own."""
         tags: list[Tag] = []
+        holders: dict[str, set[str]] = defaultdict(set)
         for said_s, message in self._world.said:
             if said_s <= at_s and isinstance(message, Tag) and message.tag == kind:
                 tags.append(message)
             elif said_s <= at_s and isinstance(message, Untag):
-                tags = [tag for tag in tags if (tag.device, tag.operator) != (message.device, message.operator)]
+                is_shared = len(holders[message.device]) > 1
+                tags = [
+                    tag
+                    for tag in tags
+                    if tag.device != message.device or (is_shared and tag.operator != message.operator)
+                ]
+            elif isinstance(message, Answer) and message.accepted:
+                for tag in (tag for tag in tags if tag.id == message.request):
+                    holders[tag.device].add(tag.operator)
         return tags
 
     def _had_reached(self, tag: Tag, sent_s: float, command: Command) -> bool:

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from benchmarks.campaign.gateway import Habits
 from tests.control.rig import HEAD, MIDDLE, TIE, done, event, failure, fault, make, notices, restored_kw, run, variant
 
 
@@ -63,3 +64,13 @@ def test_an_overload_after_restoration_is_relieved():
 
 def test_an_overload_in_the_normal_state_is_left_to_the_operators():
     assert done(run(event(20, "load", "*", value=2.5), until_s=60)) == []
+
+
+def test_load_that_went_off_unheard_is_not_taken_for_smaller_loads():
+    habits = Habits(late_s={("Line.north_sw2", "closed"): 25})
+    world = make(event(40, "open", "Line.north_sw2"), habits=habits)
+    world.run(until_s=60)
+    assert world.seats[0].controller._estimate.loads.load_scale.min() < 0.8  # 1,400 kW where 2,100 are expected
+    world.run(until_s=70)
+    scale = world.seats[0].controller._estimate.loads.load_scale
+    assert scale is None or scale.min() > 0.97

@@ -112,6 +112,8 @@ class Observer:
         doubted = sections_behind(self._network, before.supply, self.unheard.may_be_open(before) - {step.device})
         self._estimate.apply(step, for_good)
         field_s = self.changes.since_s + self._link.offset_s if stamp_s is None else stamp_s
+        if not by_agent and not self._link.simulated and step.action in ("open", "stop", "trip"):
+            self._estimate.loads.undo_recent_falls(self._recorder.now_s)
         self._evidence.note_switching(before, field_s, by_agent, doubted)
         self._recorder.record("step", action=step.action, device=step.device, value=step.value)
         return before

@@ -6,7 +6,7 @@ and more meters tell blocks apart. What was measured before the fault is well kn
 down to the peak.
 """
 
-from collections import defaultdict
+from collections import defaultdict, deque
 from collections.abc import Callable, Mapping
 
 import numpy as np
@@ -24,6 +24,7 @@ METER_SPREAD, METER_FLOOR_KW = 0.01, 1.0
 AGREEMENT = 0.012  # a model this near to every meter is left alone, so that deadbands cannot disturb a plan
 CONFIRM_S = 300.0  # how often such agreement counts as evidence
 JUMP = 4.0  # a residual of this many standard deviations means that the load has stepped
+UNHEARD_S = 150.0  # an opening that was lost on its way has been found by a poll within this time
 SCALE_RANGE = (0.1, 5.0)
 MOST_LOAD_SWITCHES = 600  # past this a block is a whole section, to keep the matrices small
 _ROUNDS = 3  # losses and voltage make the flow nonlinear in the load
@@ -43,6 +44,7 @@ class LoadEstimate:
         self._drift[:-1, :-1] += BLOCK_SPREAD**2 * ((sections[:, None] == sections) + np.eye(count)) / 2
         self._covariance = self._drift.copy()
         self._updated_s: float | None = None
+        self._former = deque[tuple[float, Floats]]()  # what it was before each recent correction, and when that was
         self.revision = 0
 
     @property
@@ -76,6 +78,10 @@ class LoadEstimate:
         agrees = (np.abs(residual) * usable <= AGREEMENT * behind_kw + METER_FLOOR_KW).all()
         if agrees and not pickup and self._updated_s is not None and state.at_s < self._updated_s + CONFIRM_S:
             return False
+        while self._former and self._former[0][0] < state.at_s - UNHEARD_S:
+            self._former.popleft()
+        if self._updated_s is not None:  # before the first measurement it was only the model's
+            self._former.append((state.at_s, self._values))
         slope, noise_kw = slope * usable[:, None], METER_SPREAD * behind_kw + METER_FLOOR_KW
         gain = self._gain(state.at_s, slope, noise_kw, residual * usable, pickup)
         if agrees:
@@ -90,6 +96,15 @@ class LoadEstimate:
                 break
             residual = measured - [metered_kw(flow, name) for name in meters]
         return True
+
+    def undo_recent_falls(self, now_s: float) -> None:
+        """Load has gone off, perhaps some time ago. The meters showed that first, and it passed for smaller loads."""
+        highest = np.max(
+            [self._values, *(values for at_s, values in self._former if at_s >= now_s - UNHEARD_S)], axis=0
+        )
+        if (highest > self._values).any():
+            self._values, self._covariance = highest, self._covariance + self._drift
+            self.revision += 1
 
     def _gain(self, now_s: float, slope: Floats, noise_kw: Floats, residual: Floats, pickup: bool) -> Floats:
         """K = P·Aᵀ·(A·P·Aᵀ + R)⁻¹, and P becomes (I − K·A)·P."""
