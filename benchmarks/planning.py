@@ -64,7 +64,9 @@ def sections() -> None:
 def large() -> None:
     grid, load_s = loaded(IEEE_9500 / "case.toml")
     with (IEEE_9500 / "floors.csv").open() as file:
-        faults = [row["fault"] for row in csv.DictReader(file)]
+        faults = [
+            row["fault"] for row in csv.DictReader(file) if float(row["reachable_kw"]) > 0
+        ]  # the rest need no plan
     print(f"ieee9500: loaded in {load_s:.1f} s; {spread(times_s(grid, faults))}")
     print(
         f"Peak memory of this process: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024:.0f} MB", flush=True

@@ -7,6 +7,7 @@ import shutil
 
 import pytest
 
+from gridmend.cli.reference import reference
 from gridmend.grid.case import Case, GridFormer
 from tests.support import ROOT
 
@@ -50,3 +51,7 @@ def test_every_field_of_a_plan_is_listed(gridmend):
     plan = json.loads(gridmend("plan", "configs/case.toml", "--fault", "Line.n3_n4", "--json").out)
     fields = {*plan, *plan["settled"], *plan["unserved"][0]} - {"version"}
     assert {field for field in fields if f"`{field}`" not in FILES} == set()
+
+
+def test_the_page_of_commands_is_current():
+    assert (ROOT / "docs/commands.md").read_text() == reference() + "\n", "run: python -m gridmend.cli.reference"
