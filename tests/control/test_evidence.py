@@ -81,6 +81,13 @@ def test_a_flag_that_rose_counts_though_it_has_dropped_again():
     assert (world.status.suspect, restored_kw(world)) == ((END,), 1400)
 
 
+def test_a_flag_that_rose_and_dropped_just_before_a_restart_still_counts():
+    world = make(fault(END, FAULT_S), habits=Habits(reset_s={SW2: 1}))
+    world.at(FAULT_S + 1.5, lambda: world.kill(world.seats[0]))
+    assert world.run()
+    assert (world.status.suspect, trips(world)) == ((END,), [BREAKER])
+
+
 def test_opening_does_not_wait_for_the_poll_and_closing_does():
     world = make(fault())
     world.lose = lambda message: isinstance(message, Telemetry) and message.scope == "poll" and world.now_s < 10.5

@@ -161,6 +161,7 @@ class Controller:
         if self._opening_notice:
             recorder.notice("journal", self._opening_notice, level="alarm" if self._memory.stopped else "warning")
             self._opening_notice = ""
+        rises = self._points.rises
         for message in inputs:
             self._receive(message)
         self._link.tend()
@@ -169,10 +170,11 @@ class Controller:
         requests = [message for message in inputs if isinstance(message, _REQUESTS)]
         for request in requests:
             self._requests.handle(request, answer=not self._lease.has_rival)
-        has_reports = any(isinstance(message, OutageReport) for message in inputs)
+        # The field may never say these again, so the journal must have them before anything is decided on them.
+        is_fleeting = self._points.rises != rises or any(isinstance(message, OutageReport) for message in inputs)
         hindrance = self._tend_lease() or hindrance
         self._activity = hindrance or self._act()
-        if not self._journal.write(durably=bool(requests), has_news=has_reports):
+        if not self._journal.write(durably=bool(requests), has_news=is_fleeting):
             self._activity = self._dispatcher.journal_fails()
             self._requests.warn_of_journal()
         self._standby.tell(self._lease.in_charge)
@@ -196,6 +198,7 @@ class Controller:
     def _gather(self) -> None:
         memory = self._memory
         self._estimate.save(memory)
+        memory.flags_rose_s = self._points.flags_rose_s
         if self._link.in_sync and not self._points.touched:  # or else it has heard what the state does not show yet
             memory.flags, memory.heard_s = self._points.flags, self._link.heard_s
 

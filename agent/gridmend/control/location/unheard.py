@@ -3,6 +3,7 @@
 import math
 from collections.abc import Collection
 
+from gridmend.control.location.flags import SAME_RISE_S
 from gridmend.control.location.trips import STRAY_S
 from gridmend.control.memory.findings import Trip
 from gridmend.control.memory.whole import Memory
@@ -48,8 +49,12 @@ class UnheardTrips:
         """If a flag has risen on a switch that seems to be live, ask after the devices that should have tripped."""
         status, now_s, sent = self._points.status, self._recorder.now_s, self._memory.sent
         since_s = max(self._changes.reclosed_s, now_s - STRAY_S)
+        spent_s = self._memory.findings.spent_s
         risen = {
-            name for name in touched if status[name].flag.rose_s > max(since_s, self._noticed_s.get(name, since_s))
+            name
+            for name in touched
+            if status[name].flag.rose_s > max(since_s, self._noticed_s.get(name, since_s))
+            and status[name].flag.rose_s > spent_s.get(name, since_s) + SAME_RISE_S
         }
         if risen and (path := _with_upstream(state, risen)):
             self._noticed_s |= dict.fromkeys(risen, now_s)

@@ -84,6 +84,7 @@ class Memory(BaseModel):
     scales: list[float] | None = None
     cold_peak: float | None = None
     flags: dict[str, bool] = {}  # each flag's last good reading
+    flags_rose_s: dict[str, float] = {}  # and when it last rose, as it may have reset itself by a restart
     heard_s: float | None = None  # up to when it had heard the field
 
     configured_mode: Mode  # as given at the last start. A different one overrides the operator's.

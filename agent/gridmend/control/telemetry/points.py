@@ -37,13 +37,13 @@ class Flag:
     def take(self, status: Status, arrival: Arrival) -> None:
         has_new_stamp = status.flag_rose_s not in (None, self.stamp_s)
         if has_new_stamp and status.flag_rose_s is not None:
-            self.stamp_s, self.rose_s = status.flag_rose_s, arrival.time_of(status.flag_rose_s)
+            self.stamp_s, self.rose_s = status.flag_rose_s, max(self.rose_s, arrival.time_of(status.flag_rose_s))
         if status.flag_quality != "good":
             self.quality = status.flag_quality
             self.doubted_s = arrival.since_s if self.doubted_s is None else self.doubted_s
         elif status.fault_flag is not None:
             if status.fault_flag and self.up is False and status.flag_rose_s is None:
-                self.rose_s = arrival.since_s if self.doubted_s is None else self.doubted_s
+                self.rose_s = max(self.rose_s, arrival.since_s if self.doubted_s is None else self.doubted_s)
             if not status.fault_flag and (self.up or has_new_stamp):
                 self.fell_s = arrival.now_s if self.up else self.rose_s
             self.read_s = arrival.now_s if status.flag_read_s is None else arrival.time_of(status.flag_read_s)
@@ -120,6 +120,9 @@ class Points:
             name: DevicePoints(flag=Flag(memory.flags.get(name), doubted_s=heard_s), doubted_s=heard_s)
             for name in (*network.commandable, *network.sources)
         }
+        for name in memory.flags_rose_s.keys() & self.status.keys():
+            self.status[name].flag.rose_s = memory.flags_rose_s[name]
+        self.rises = 0  # grows with each flag that rises
         self.kw: dict[str, float] = {}  # only readings of good quality
         self.fresh: set[str] = set()  # the meters that have reported since a position last changed
         self.moved_s = -math.inf  # when that was
@@ -131,6 +134,10 @@ class Points:
     @property
     def flags(self) -> dict[str, bool]:
         return {name: point.flag.up for name, point in self.status.items() if point.flag.up is not None}
+
+    @property
+    def flags_rose_s(self) -> dict[str, float]:
+        return {name: point.flag.rose_s for name, point in self.status.items() if point.flag.rose_s > -math.inf}
 
     def merge(self, telemetry: Telemetry, arrival: Arrival) -> None:
         is_snapshot = telemetry.scope == "snapshot"
@@ -172,4 +179,6 @@ class Points:
         is_automatic = device in self._network.capacitors and not status.held
         if None not in (status.closed, point.closed) and status.closed != point.closed and not is_automatic:
             self.fresh, self.moved_s = set(), arrival.now_s
+        rose_s = point.flag.rose_s
         point.take(status, arrival)
+        self.rises += point.flag.rose_s != rose_s
