@@ -64,7 +64,7 @@ def test_what_is_malformed_retained_or_on_the_wrong_topic_is_counted_and_dropped
 
 def test_the_broker_tells_of_a_process_that_was_killed(broker):
     script = (
-        "import os; from gridmend.bus.mqtt import *;"
+        "import os; from gridmend.bus.mqtt.connection import *;"
         f"Connection(Broker(port={broker.port}), 'will', {{Channel.CLOCK}}, Presence.of('agent', 'a1')).__enter__();"
         "input(); os._exit(9)"
     )

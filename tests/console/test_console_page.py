@@ -176,7 +176,7 @@ def test_the_page_says_why_a_section_stays_dead_and_releases_just_that_one(cosim
     expect(page.locator("#held li")).to_have_count(2)
     expect(page.locator("#held li").first).to_contain_text("the flag of Line.north_sw2 has given no good reading")
     find(page, "Line.n3_n4")
-    expect(page.locator("#details dl")).to_contain_text("gridmend clear Line.n3_n4")
+    expect(page.locator("#held li").first).to_contain_text("gridmend clear Line.n3_n4")
     press(page, "Declare sound")
     press(page, "Confirm")
     expect(page.locator("#held li")).to_have_text([re.compile("Line.n5_n6")])

@@ -120,6 +120,7 @@ def test_a_configuration_may_have_comments_and_any_spelling_of_keys(tmp_path):
     path = tmp_path / "federate.json"
     path.write_bytes(b'\xef\xbb\xbf{\r\n // mine\r\n "coreType": "tcp", /* x */ "broker": "tcp://elsewhere"\r\n}')
     config = federate_config(Joining(helics_config=path), "agent")
+    assert config.pop("core_init_string") == "--timeout=61000ms --networktimeout=61000ms"
     assert config == {"name": "agent", "log_level": "error", "coreType": "tcp", "broker": "tcp://elsewhere"}
     moved = federate_config(Joining(helics_config=path, helics_broker="here:5"), "agent")
     assert (moved.get("broker"), moved["broker_address"], moved["broker_port"]) == (None, "tcp://here", 5)

@@ -66,4 +66,4 @@ def _by_flags(network: Network, trip: Trip, section: int) -> str:
     event = f"{', '.join(trip.devices[:3])} {'tripped' if trip.lockouts else 'went dark'}"
     readings = ((name, trip.flags.get(name)) for name in network.sections[section].switches)
     doubts = [f"the flag of {name} {_DOUBTS[reading]}" for name, reading in readings if reading and reading in _DOUBTS]
-    return f"{event}, and {' and '.join(doubts[:3]) or 'the flags leave the fault here'}"
+    return f"{event}, and {' and '.join(doubts[:3]) or 'the flags do not rule out a fault here'}"

@@ -3,8 +3,7 @@
 
 const deadEntry = (section, status, grid) => status?.dead.find((dead) => dead.section === grid.sections[section].name);
 
-function sectionFacts(section, { picture, status }, grid) {
-  const dead = deadEntry(section, status, grid);
+function sectionFacts(section, { picture }, grid) {
   const [fed, { name, kw, customers }] = [picture.fed[section], grid.sections[section]];
   const states = [
     picture.faulted.includes(section) && "faulted",
@@ -15,8 +14,6 @@ function sectionFacts(section, { picture, status }, grid) {
   ];
   return [
     ["State", states.filter(Boolean).join(", ")],
-    ["Why", dead?.why],
-    ["To release it", dead?.release],
     ["Section", name],
     ["Its load", `${format.kw(kw)}, ${format.number(customers)} customers`],
   ];
