@@ -10,13 +10,12 @@ from collections.abc import Callable, Collection
 import networkx as nx
 
 from gridmend.control.memory.findings import FlagReading, Trip
-from gridmend.control.telemetry.points import Flag
+from gridmend.control.telemetry.points import SAME_RISE_S, Flag
 from gridmend.grid.network import Network
 from gridmend.grid.topology import Supply, first_zones, supply_tree
 
 FLAG_WAIT_S = 8.0  # for the answer to a poll, before the plan does without a flag
 TRUSTED_S = 120.0  # any longer after a trip, a flag may have risen and reset itself unseen
-SAME_RISE_S = 0.5  # two agents, or two lives of one, may time a rise this differently
 
 Flags = Callable[[str], bool | None]
 
@@ -29,7 +28,8 @@ def read_flag(
     has_risen = flag.rose_s > spent_s + SAME_RISE_S and flag.rose_s >= trip.quiet_s
     if so_far in ("up", "late"):
         return so_far
-    if has_risen and flag.rose_s >= earliest_s:
+    was_up_before_the_gap = trip.in_a_gap and flag.noticed_s <= trip.began_s
+    if has_risen and flag.rose_s >= earliest_s and not was_up_before_the_gap:
         if trip.began_s < trip.last_shot_s and flag.rose_s <= flag.fell_s < trip.last_shot_s:
             return "spoilt"  # it saw an earlier shot and not the last, which may have been another fault
         return "late" if not is_recent or (so_far == "down" and flag.rose_s > trip.seen_s) else "up"

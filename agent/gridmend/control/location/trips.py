@@ -50,6 +50,7 @@ class Trips:
             located_s=self._recorder.now_s,
             quiet_s=max(began_s - STRAY_S, reclosed_s),
             field_s=max(stamps, default=changes.since_s + self._link.offset_s),
+            in_a_gap=began_s > closed_s and any(point.opened_unseen for point in points),
             flags=dict.fromkeys(behind, "unread"),
             watched=set(behind),
             sections=set(newly_live(network, after.supply, before.supply)),

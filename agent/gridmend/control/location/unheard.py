@@ -3,14 +3,13 @@
 import math
 from collections.abc import Collection
 
-from gridmend.control.location.flags import SAME_RISE_S
 from gridmend.control.location.trips import STRAY_S
 from gridmend.control.memory.findings import Trip
 from gridmend.control.memory.whole import Memory
 from gridmend.control.recorder import Recorder
 from gridmend.control.telemetry.changes import Changes
 from gridmend.control.telemetry.link import FieldLink
-from gridmend.control.telemetry.points import Points
+from gridmend.control.telemetry.points import SAME_RISE_S, Points
 from gridmend.grid.state import GridState
 
 

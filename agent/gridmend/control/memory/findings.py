@@ -35,6 +35,7 @@ class Trip(BaseModel):
     located_s: float
     quiet_s: float  # a flag that rose before this has nothing to do with it
     field_s: float  # when it happened, on the field's clock
+    in_a_gap: bool = False  # of the telemetry, so that it may be much later than `began_s`
 
     flags: dict[str, FlagReading] = {}  # of the switches that it left dead
     watched: set[str] = set()  # those that have carried no supply since, so that a new reading is about this trip

@@ -9,6 +9,7 @@ from gridmend.grid.network import Network
 from gridmend.grid.steps import Step
 
 LATE_POSITION_S = 30.0
+SAME_RISE_S = 0.5  # two agents, or two lives of one, may time a rise this differently
 NEXT_SHOT_S = 2.0  # a recloser that opens again so soon after it closed has met the same fault
 
 
@@ -30,12 +31,13 @@ class Flag:
     quality: Quality | None = None
     read_s: float = -math.inf  # the last good reading
     rose_s: float = -math.inf  # at the earliest; −∞ if nobody saw it rise
+    noticed_s: float = -math.inf  # when the agent heard of that
     fell_s: float = -math.inf
     doubted_s: float | None = None  # since when it has had no good reading
     stamp_s: float | None = None  # the field's own time for its last rise
 
     def take(self, status: Status, arrival: Arrival) -> None:
-        has_new_stamp = status.flag_rose_s not in (None, self.stamp_s)
+        has_new_stamp, rose_s = status.flag_rose_s not in (None, self.stamp_s), self.rose_s
         if has_new_stamp and status.flag_rose_s is not None:
             self.stamp_s, self.rose_s = status.flag_rose_s, max(self.rose_s, arrival.time_of(status.flag_rose_s))
         if status.flag_quality != "good":
@@ -48,6 +50,8 @@ class Flag:
                 self.fell_s = arrival.now_s if self.up else self.rose_s
             self.read_s = arrival.now_s if status.flag_read_s is None else arrival.time_of(status.flag_read_s)
             self.up, self.quality, self.doubted_s = status.fault_flag, "good", None
+        if self.rose_s > rose_s + SAME_RISE_S:
+            self.noticed_s = arrival.now_s
 
 
 @dataclass(slots=True)
@@ -70,6 +74,7 @@ class DevicePoints:
     locked_s: float = -math.inf  # when a lockout came ahead of its position
     opened_s: float = -math.inf  # the first opening of a recloser's sequence, at the earliest
     last_shot_s: float = -math.inf  # and the last
+    opened_unseen: bool = False  # in a gap, of which `opened_s` is the beginning
 
     def shows(self, step: Step) -> bool:
         """Whether the device stands where this command would put it."""
@@ -107,6 +112,7 @@ class DevicePoints:
             self.closed_s, self.locked_s = at_s, -math.inf
         elif status.closed is False and (not self.was_open or has_new_stamp):
             is_next_shot = not self.was_open and -math.inf < at_s <= self.closed_s + NEXT_SHOT_S
+            self.opened_unseen = not has_new_stamp and at_s < arrival.now_s
             at_s = min(at_s, self.locked_s) if at_s <= self.locked_s + LATE_POSITION_S else at_s
             self.opened_s, self.last_shot_s = self.opened_s if is_next_shot else at_s, at_s
         self.was_open = status.closed is False
@@ -121,7 +127,8 @@ class Points:
             for name in (*network.commandable, *network.sources)
         }
         for name in memory.flags_rose_s.keys() & self.status.keys():
-            self.status[name].flag.rose_s = memory.flags_rose_s[name]
+            flag = self.status[name].flag
+            flag.rose_s = flag.noticed_s = memory.flags_rose_s[name]
         self.rises = 0  # grows with each flag that rises
         self.kw: dict[str, float] = {}  # only readings of good quality
         self.fresh: set[str] = set()  # the meters that have reported since a position last changed
