@@ -45,7 +45,7 @@ class UnheardTrips:
         self._stray_s = {name: at_s for name, at_s in self._stray_s.items() if self._recorder.now_s < at_s + STRAY_S}
 
     def look(self, state: GridState, touched: Collection[str]) -> None:
-        """If a flag has risen on a switch that seems to be live, ask after the devices that should have tripped."""
+        """If a flag or a lockout has risen on a switch that seems live, ask after those that should have tripped."""
         status, now_s, sent = self._points.status, self._recorder.now_s, self._memory.sent
         since_s = max(self._changes.reclosed_s, now_s - STRAY_S)
         spent_s = self._memory.findings.spent_s
@@ -55,6 +55,7 @@ class UnheardTrips:
             if status[name].flag.rose_s > max(since_s, self._noticed_s.get(name, since_s))
             and status[name].flag.rose_s > spent_s.get(name, since_s) + SAME_RISE_S
         }
+        risen |= {name for name in touched if status[name].locked_s > self._noticed_s.get(name, since_s)}
         if risen and (path := _with_upstream(state, risen)):
             self._noticed_s |= dict.fromkeys(risen, now_s)
             self._stray_s |= dict.fromkeys(path, now_s)

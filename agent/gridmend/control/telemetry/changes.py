@@ -69,6 +69,7 @@ class Changes:
         if not self._pending[0]:
             self.since_s, self._answers = now_s, self._link.answers
         if foreign != self._pending[0]:
+            self._ask_after_openings([change for change in foreign if change not in self._pending[0]])
             self._pending = (foreign, now_s)
         reclosing = self._follow_reclosers(foreign)
         latest_s = self.since_s + max(self._settings.reclose_s, self.settle_s)
@@ -87,6 +88,13 @@ class Changes:
         if sent is None or sent.moved_s is not None:
             return False
         return change == Change(sent.command.action, sent.command.device, sent.command.value)
+
+    def _ask_after_openings(self, changes: list[Change]) -> None:
+        """A switch that can trip has opened with no lockout. That and its flags may have been lost on the way."""
+        switches, sent = self._network.switches, self._memory.sent
+        opened = [change.device for change in changes if change.action == "open" and change.device in switches]
+        if not self._link.simulated and (able := [name for name in opened if switches[name].protective]):
+            self._link.poll([*([sent.command.device] if sent else []), *able])
 
     def _unseen_close(self, changes: list[Change]) -> str | None:
         """A close in flight may have caused a trip without reporting. The fault is located once it has been polled."""
