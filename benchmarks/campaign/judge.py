@@ -388,6 +388,12 @@ class Judge:
             one.goal == "relieve" and one.id != plan.id and one.steps and one.steps[-1].state == "done" for one in plans
         ):
             return False  # that overload has had its answer
-        stressed = stressed_buses(self._world.flows[alarms[-1]])
+        stressed = stressed_buses(self._world.flows[alarms[-1]]) | self._unmetered_units(alarms[-1])
         zones = {int(zone) for bus in stressed for zone in self._network.sections[self._network.bus_section[bus]].zones}
         return share_a_source(self._graph_before, set(self._network.load_zones[list(dropped), 0].tolist()), zones)
+
+    def _unmetered_units(self, alarm: Notice) -> set[int]:
+        """The bus of a generator that an alarm names, if only noisy meters elsewhere could tell what it carries."""
+        is_unmetered = self._habits is not None or self._scenario.telemetry.points == "minimal"
+        units = self._network.generators.values() if is_unmetered and self._scenario.telemetry.noise else ()
+        return {unit.bus for unit in units if f"{unit.name} " in alarm.text}

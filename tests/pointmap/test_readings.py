@@ -95,6 +95,11 @@ def test_an_old_change_is_stale_until_the_field_stands_by_it(tmp_path):
     assert (status.closed, status.quality, status.changed_at_s) == (False, "good", None)
 
 
+def test_a_flag_that_first_comes_up_with_an_old_timestamp_has_not_just_risen(tmp_path):
+    status = link_at_noon(tmp_path).status({"fpi": stamped(1, NOON_S - 86400)})
+    assert status[SW1].flag_rose_s == NOON_S - 86400
+
+
 def test_a_clock_that_is_set_back_is_followed(tmp_path):
     link = link_at_noon(tmp_path)
     link.status({"cb": stamped(1, NOON_S)})

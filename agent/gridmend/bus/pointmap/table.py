@@ -153,6 +153,8 @@ class PointTable:
             reading.changed_at_s = at_s if is_seen else None
             if given.value is True and (rose_s := at_s if is_seen else min(at_s, reading.doubted_s)) > -math.inf:
                 reading.rose_s = rose_s
+        elif given.value is True and reading.value is None and at_s < now_s - HISTORY_S:
+            reading.rose_s = max(at_s, -1e12)  # it was on by then, whichever kind of timestamp that is
         elif given.value == reading.value and given.stamp_s is not None and point.quantity in STATUSES:
             self._learn_stamps(point, given.stamp_s, now_s)
         if given.stamp_s is not None and point.quantity in STATUSES:
