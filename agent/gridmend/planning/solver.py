@@ -1,6 +1,7 @@
 """HiGHS through python-mip, set up for many small solves that give the same answer every time."""
 
 import logging
+import weakref
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
@@ -52,6 +53,8 @@ class Milp:
     def __init__(self, budget: SolverBudget) -> None:
         self.model = mip.Model(sense=mip.MAXIMIZE, solver_name=mip.HIGHS)
         self.model.verbose = 0
+        # python-mip's model is in a reference cycle, so HiGHS's megabytes would wait for the garbage collector.
+        weakref.finalize(self, setattr, self.model, "solver", None)
         self.proven = True  # whether the last solve gave a bound, or showed that there is no solution
         self._budget = budget
         self._impossible = False
