@@ -167,6 +167,13 @@ def test_a_trip_whose_position_never_comes_fails_the_health_check_and_invents_no
     assert {point.address for point in world.status.blind} == {f"gw/{BREAKER}/closed", f"gw/{SOUTH}/kw"}
 
 
+def test_a_lockout_that_comes_only_after_a_restart_is_no_second_trip():
+    south = next(place for place in exhaustive.places("village") if place.line == "Line.s3_s4")
+    assert [
+        one for one in exhaustive.runs(("village", south, ("yesterday replayed", "no lockout"))) if one.findings
+    ] == []
+
+
 @pytest.mark.parametrize("name", exhaustive.MISBEHAVIOURS)
 def test_a_slice_of_the_exhaustive_run(name):
     _, middle, *_ = exhaustive.places("village")

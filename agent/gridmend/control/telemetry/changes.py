@@ -119,7 +119,7 @@ class Changes:
             return [] if forced == state.forced.get(name) else [Change(action, name)]
         if point.closed is None:
             return []
-        if point.closed or not point.lockout:
+        if point.closed or point.lockout is False:  # a lockout that is not reported may yet come, and is then no news
             self._memory.lockouts.discard(name)
         return self._position_changes(name, point.closed, bool(point.lockout))
 
