@@ -61,9 +61,9 @@ class Controller:
         memory = self._memory
         self.resumed_s = memory.at_s or 0.0  # where the journal's time ends
         estimate = self._estimate = StateEstimate(power_flow, memory)
-        link = self._link = FieldLink(recorder, settings.stale_s)
+        link = self._link = FieldLink(recorder, memory, settings.stale_s)
         points = self._points = Points(self.network, memory)
-        evidence = self._evidence = Evidence(recorder, memory, estimate)
+        evidence = Evidence(recorder, memory, estimate)
         self._observer = Observer(recorder, settings, memory, link, points, estimate, evidence)
         self._monitor = LoadMonitor(recorder, points, estimate)
         interlocking = Interlocking(estimate, memory)
@@ -177,7 +177,7 @@ class Controller:
         if not self._journal.write(durably=bool(requests), has_news=is_fleeting):
             self._activity = self._dispatcher.journal_fails()
             self._requests.warn_of_journal()
-        self._standby.tell(self._lease.in_charge)
+        self._standby.tell()
         beat_s = recorder.now_s + min(settings.heartbeat_s, settings.lease_s / 3) if settings.lease_s else None
         parts = (self._activity, self._link, self._lease, self._monitor, self._observer.trips, self._observer.unheard)
         times = (beat_s, *(part.wake_s for part in parts))
@@ -215,7 +215,7 @@ class Controller:
                 self._points.merge(message, Arrival(now_s, since_s, self._link.offset_s))
                 self._lease.hear_field(message)
         elif isinstance(message, OutageReport):
-            self._evidence.hear(message)
+            self._observer.reports.hear(message)
         elif isinstance(message, Presence):
             self._link.lose("the field has joined" if message.online else "the field has left")
             self._lease.interrupt()
@@ -239,7 +239,7 @@ class Controller:
             is_settled = observer.digest(self._lease.rivals_devices)
         if not is_settled:
             return Activity("locating", "Waiting for protection to finish and for the flags.", observer.changes.wake_s)
-        self._evidence.take_reports()
+        observer.reports.take()
         self._blindness.review()
         if not self._is_ready:
             self._is_ready = True

@@ -78,23 +78,25 @@ def first_zones(network: Network, supply: Supply, device: str) -> list[int]:
     return [zone for zone, source in supply.source.items() if source == device and zone not in supply.parent]
 
 
-def switches_behind(network: Network, supply: Supply, device: str) -> list[str]:
-    """The closed switches that a device feeds, nearest first."""
-    behind, switches = set(first_zones(network, supply, device)), {}
-    for zone, (switch, near) in supply.parent.items():
+def zones_behind(supply: Supply, first: Collection[int]) -> set[int]:
+    """These live zones, and all that they feed."""
+    behind = set(first)
+    for zone, (_, near) in supply.parent.items() if behind else ():
         if near in behind:
             behind.add(zone)
-            switches[switch] = zone
-    return list(switches)
+    return behind
+
+
+def switches_behind(network: Network, supply: Supply, device: str) -> list[str]:
+    """The closed switches that a device feeds, nearest first."""
+    behind = zones_behind(supply, first_zones(network, supply, device))
+    return list(dict.fromkeys(switch for switch, near in supply.parent.values() if near in behind))
 
 
 def sections_behind(network: Network, supply: Supply, switches: Collection[str]) -> frozenset[int]:
     """The live sections that any of these switches feeds."""
-    behind: set[int] = set()
-    for zone, (switch, near) in supply.parent.items() if switches else ():
-        if switch in switches or near in behind:
-            behind.add(zone)
-    return frozenset(network.zone_section[list(behind)].tolist())
+    first = [zone for zone, (switch, _) in supply.parent.items() if switch in switches] if switches else []
+    return frozenset(network.zone_section[list(zones_behind(supply, first))].tolist())
 
 
 def live_sections(network: Network, supply: Supply) -> frozenset[int]:

@@ -19,7 +19,7 @@ POINTS_PER_PAGE = 1000
 class Station:
     def __init__(self, controller: Controller, session: str, gateway: Gateway | None) -> None:
         self.controller, self.session, self.gateway = controller, session, gateway
-        self._author = Author("point-map", session)
+        self._author = Author("commissioning", session)
 
     @property
     def wake_s(self) -> float:

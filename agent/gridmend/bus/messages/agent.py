@@ -186,7 +186,6 @@ class Handover(Message):
     kind: Literal["handover"] = "handover"
     channel: ClassVar[Channel] = Channel.AGENT
 
-    in_charge: bool
     memory: str = Field(description="As the journal stores it. It has a version of its own.")
     field_session: Name | None
     field_offset_s: float = Field(description="How far the field's clock is ahead of the sender's.")

@@ -40,6 +40,7 @@ class Connection:
 
     With `echoed`, it also subscribes to those topics of its own, and watches that the broker passes on all it sends.
     Operators then get a second connection: a broker queues for each client, and a full queue would drop a stop.
+    That one delivers to the connection that it stands `beside`.
     """
 
     def __init__(
@@ -50,12 +51,14 @@ class Connection:
         presence: Presence | None = None,
         outside: Collection[str] = (),
         echoed: Collection[str] | None = None,
+        beside: "Connection | None" = None,
     ) -> None:
-        self.broker, self.traffic = broker, Traffic()
+        self.broker = broker
+        self.traffic: Traffic = beside.traffic if beside else Traffic()
         self.connections = 0
         self.prefix, self._presence, self._outside = topics.prefix(area), presence, frozenset(outside)
         self._hears = {channel.value: channel for channel in hears}
-        self._inbox = Inbox(self.traffic)
+        self._inbox: Inbox = beside._inbox if beside else Inbox(self.traffic)
         self._answered = threading.Event()
         self._refusal: str | None = None
         self._subscribed = self._closing = False
@@ -65,24 +68,15 @@ class Connection:
         self._operators: Connection | None = None
         if echoed is not None and Channel.OPERATOR in hears:
             del self._hears[Channel.OPERATOR]
-            self._operators = Connection(broker, area, {Channel.OPERATOR})
-            self._operators._inbox, self._operators.traffic = self._inbox, self.traffic
+            self._operators = Connection(broker, area, {Channel.OPERATOR}, beside=self)
 
     def __enter__(self) -> Self:
         """Join the broker, or raise an `InputError` that says why not."""
         if self._operators:
             self._operators.__enter__()
-        try:
-            self._client.connect(self.broker.host, self.broker.port, KEEPALIVE_S)
-        except ssl.SSLCertVerificationError as error:
-            raise self._unreachable(f"its certificate is not trusted: {error.verify_message}") from None
-        except (OSError, UnicodeError) as error:
-            raise self._unreachable(getattr(error, "strerror", None) or str(error)) from None
-        self._client.loop_start()
-        if not self._answered.wait(JOIN_S) or not self._subscribed:
-            refusal = self._refusal or f"no answer in {JOIN_S:.0f} s"
+        if refusal := self._join():
             self.close()
-            raise self._unreachable(refusal)
+            raise InputError(f"Cannot join the MQTT broker at {self.broker.url}: {refusal.rstrip('.')}.")
         return self
 
     def __exit__(self, *_: object) -> None:
@@ -164,8 +158,18 @@ class Connection:
             raise RefusedError("topic", f"a {message.kind} belongs on {message.subtopic}")
         return message
 
-    def _unreachable(self, cause: str) -> InputError:
-        return InputError(f"Cannot join the MQTT broker at {self.broker.url}: {cause.rstrip('.')}.")
+    def _join(self) -> str | None:
+        """None once it has subscribed, or else the cause."""
+        try:
+            self._client.connect(self.broker.host, self.broker.port, KEEPALIVE_S)
+        except ssl.SSLCertVerificationError as error:
+            return f"its certificate is not trusted: {error.verify_message}"
+        except (OSError, UnicodeError) as error:
+            return getattr(error, "strerror", None) or str(error) or type(error).__name__
+        self._client.loop_start()
+        if self._answered.wait(JOIN_S) and self._subscribed:
+            return None
+        return self._refusal or f"no answer in {JOIN_S:.0f} s"
 
     def _make_client(self) -> Client:
         client = _BoundedClient(self.traffic)

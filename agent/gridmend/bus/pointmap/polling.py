@@ -40,7 +40,7 @@ class Polling:
         self._recent_s = deque[float](maxlen=BURST)
         self._burst_s = -math.inf
         self._write: tuple[str, str] | None = None
-        self.can_refresh = self._refresh is not None
+        self.can_refresh = table.can_refresh
         self.refreshes = 0
         self.flags: set[Point] = set()  # polled for, and to be told as soon as they are next read
 

@@ -40,7 +40,7 @@ class PointTable:
             for point in point_map.points
             if point.device and not point.is_output
         }
-        self._can_refresh = point_map.find("", "refresh") is not None
+        self.can_refresh = point_map.find("", "refresh") is not None
         self.refreshed_s = -math.inf  # when the field was last asked for every point
         self.heard_s = -math.inf  # when anything last came
         self._stamped: set[Point] = set()  # the status points that have come with a timestamp
@@ -57,7 +57,7 @@ class PointTable:
         return 2 * len(self._repeated) < len(self._stamped) or 4 * len(self._restamped) >= len(self._repeated)
 
     def is_vouched_for(self, point: Point) -> bool:
-        return point.by_exception or (point.retained and not self._can_refresh)
+        return point.by_exception or (point.retained and not self.can_refresh)
 
     def update(self, point: Point, given: PointValue, now_s: float, retained: bool) -> bool:
         """Whether there is anything new to tell of the point."""
@@ -137,7 +137,7 @@ class PointTable:
         if reading.held_back and reading.held_back[0] == given:
             came_s = reading.held_back[1]
             return not (
-                self.refreshed_s > came_s if self._can_refresh else not is_overtaken and now_s > came_s + REPEAT_S
+                self.refreshed_s > came_s if self.can_refresh else not is_overtaken and now_s > came_s + REPEAT_S
             )
         reading.held_back = (given, now_s)
         if given.value is True and (age_s <= HISTORY_S or not is_overtaken):  # a pulse counts in any order

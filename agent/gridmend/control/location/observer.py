@@ -5,6 +5,7 @@ from collections.abc import Collection, Sequence
 from itertools import groupby
 
 from gridmend.control.location.evidence import Evidence, listed
+from gridmend.control.location.outage_reports import OutageReports
 from gridmend.control.location.surroundings import around_dead_switches, beyond_open_switches
 from gridmend.control.location.trips import Trips
 from gridmend.control.location.unheard import UnheardTrips
@@ -42,6 +43,7 @@ class Observer:
         self.changes = Changes(recorder, settings, memory, link, points, estimate)
         self.trips = Trips(recorder, memory, self._network, link, points, self.changes)
         self.unheard = UnheardTrips(recorder, memory, link, points, self.changes)
+        self.reports = OutageReports(recorder, memory, estimate, evidence)
         # Nothing that is found happened before this. None at the very first start.
         self._earliest_s = memory.heard_s or memory.at_s
         self._last_close: tuple[Step, frozenset[int]] | None = None  # by the agent, as sent, and what that made live
@@ -184,7 +186,7 @@ class Observer:
             memory.failed |= {name: "it tripped" for name in devices if name in network.generators}
         self.unheard.explain(trip, before)
         self._blame_the_last_close(trip)
-        earliest_s = max(trip.quiet_s, trip.began_s - self.changes.lead_s)
+        earliest_s = max(trip.quiet_s, self.changes.earliest_flag_s(trip.began_s))
         for sections, why in (
             *beyond_open_switches(trip, estimate.state, self._points, memory.sent, earliest_s),
             *around_dead_switches(trip, before),
@@ -192,6 +194,7 @@ class Observer:
             self._evidence.suspect(sections, why, trip.field_s)
         self._recorder.record("flags", flags=[dict(trip.flags)])
         self._evidence.add_trip(trip)
+        self.reports.reconsider(trip)
 
     def _blame_the_last_close(self, trip: Trip) -> None:
         last_s, recently_s = self._memory.last_moved_s, self._network.case.switches.operate_s + self.changes.settle_s

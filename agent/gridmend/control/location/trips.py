@@ -74,7 +74,7 @@ class Trips:
 
     def _read(self, trip: Trip) -> bool:
         before, spent_s = dict(trip.flags), self._memory.findings.spent_s
-        earliest_s = trip.began_s - self._changes.lead_s
+        earliest_s = self._changes.earliest_flag_s(trip.began_s)
         trip.flags |= {name: "unread" for name in trip.flags.keys() - trip.watched if trip.flags[name] == "awaited"}
         for name in trip.watched:
             flag = self._points.status[name].flag
@@ -92,7 +92,7 @@ class Trips:
         ties = {name for section in trip.suspect for name in network.sections[section].switches} - trip.closed
         for name in ties:
             point = self._points.status[name]
-            may_be_closed = not point.good or point.flag.rose_s >= trip.began_s - self._changes.lead_s
+            may_be_closed = not point.good or point.flag.rose_s >= self._changes.earliest_flag_s(trip.began_s)
             is_dead = not state.supply.live[list(network.switches[name].poles[0])].any()
             is_unseen = name not in state.closed and name not in self._memory.findings.never_close
             trip.back_fed |= may_be_closed and is_dead and is_unseen
@@ -114,7 +114,8 @@ class Trips:
             for zone in first_zones(network, supply, name)
         }
         likely = suspects(network, supply, trip, trip.devices, hopeful=True)
-        possible = suspects(network, supply, trip, trip.devices, hopeful=False)
+        is_awaiting = "awaited" in trip.flags.values()
+        possible = suspects(network, supply, trip, trip.devices, hopeful=False) if is_awaiting else likely
         is_plain = len(faulted) == len(trip.devices)
         trip.suspect = trip.sections & (likely if is_plain else suspects(network, supply, trip, faulted, hopeful=True))
         trip.unproven = trip.sections & likely - trip.suspect - stations
@@ -122,7 +123,7 @@ class Trips:
 
     def _poll(self) -> None:
         """Only for flags that were last down. One that rises, or that is mended, is sent without asking."""
-        now_s, status, sent = self._recorder.now_s, self._points.status, self._memory.sent
+        now_s, status = self._recorder.now_s, self._points.status
         wanted: list[str] = []
         times = []
         for trip in self._memory.findings.trips:
@@ -134,7 +135,7 @@ class Trips:
                 is_awaited = now_s < trip.located_s + FLAG_WAIT_S
                 times.append(self._polled_s + (RETRY_S + self._link.round_trip_s if is_awaited else SLOW_POLL_S))
         if times and now_s >= min(times):
-            self._link.poll([*([sent.command.device] if sent else []), *wanted])
+            self._link.poll(wanted)
             self._polled_s, times = now_s, [now_s + RETRY_S + self._link.round_trip_s]
         trips = self._memory.findings.trips
         times += [trip.located_s + FLAG_WAIT_S for trip in trips if "awaited" in trip.flags.values()]

@@ -46,7 +46,7 @@ class UnheardTrips:
 
     def look(self, state: GridState, touched: Collection[str]) -> None:
         """If a flag or a lockout has risen on a switch that seems live, ask after those that should have tripped."""
-        status, now_s, sent = self._points.status, self._recorder.now_s, self._memory.sent
+        status, now_s = self._points.status, self._recorder.now_s
         since_s = max(self._changes.reclosed_s, now_s - STRAY_S)
         spent_s = self._memory.findings.spent_s
         risen = {
@@ -60,7 +60,7 @@ class UnheardTrips:
             self._noticed_s |= dict.fromkeys(risen, now_s)
             self._stray_s |= dict.fromkeys(path, now_s)
             self._recorder.record("flags", flags=[dict.fromkeys(sorted(risen), "stray")])
-            self._link.poll([*([sent.command.device] if sent else []), *path])
+            self._link.poll(path)
 
 
 def _with_upstream(state: GridState, switches: Collection[str]) -> list[str]:

@@ -19,13 +19,13 @@ _DOUBTS: dict[FlagReading, str] = {
 }
 
 
-def dead_sections(memory: Memory, constraints: Constraints, estimate: StateEstimate) -> tuple[DeadSection, ...]:
+def explain_dead(memory: Memory, constraints: Constraints, estimate: StateEstimate) -> tuple[DeadSection, ...]:
     network, evidence, listed = estimate.network, memory.findings.evidence(), []
     barred = constraints.barred(estimate.state)
     for number in sorted(estimate.dark_sections | memory.findings.suspect):
         section = network.sections[number]
         is_free = number in evidence and number not in barred
-        holds = [] if is_free else list(_holds(number, memory, constraints, estimate))
+        holds = [] if is_free else list(_holds(number, number in evidence, memory, constraints, estimate))
         why = "; ".join(why for why, _ in holds) or f"it is sound, as {evidence.get(number, 'it is live')}"
         release = "; and ".join(dict.fromkeys(release for _, release in holds))
         texts = {"why": why[:MAX_TEXT_CHARS], "release": release[:MAX_TEXT_CHARS]}
@@ -34,7 +34,7 @@ def dead_sections(memory: Memory, constraints: Constraints, estimate: StateEstim
 
 
 def _holds(
-    section: int, memory: Memory, constraints: Constraints, estimate: StateEstimate
+    section: int, has_evidence: bool, memory: Memory, constraints: Constraints, estimate: StateEstimate
 ) -> Iterator[tuple[str, str]]:
     """Each thing that keeps the section dead, with what would lift it."""
     network, findings = estimate.network, memory.findings
@@ -47,7 +47,7 @@ def _holds(
     yield from ((f"somebody else opened {device}", f"energizing it by hand, or {clear}") for device in opened)
     if section in findings.awaited:
         yield "its flags have not been read since the trip", "the field's answer to a poll"
-    elif not reasons and not opened and section not in findings.evidence():
+    elif not reasons and not opened and not has_evidence:
         yield "the agent has no evidence that it is sound", repair
     for source in sorted(estimate.state.lost):
         if section in sections_at(network, source):

@@ -85,7 +85,7 @@ class Standby:
                 shift_s = min(shift_s, self._held.shift_s)  # the message that was least delayed is the best measure
             self._held = _Received(theirs, message, shift_s)
 
-    def tell(self, in_charge: bool) -> None:
+    def tell(self) -> None:
         """Call this once the journal has the memory. It goes out on each change, and again to one who lacks it."""
         recorder, memory = self._recorder, self._memory
         if recorder.now_s > self._peer_s + ABSENT_S:
@@ -94,7 +94,7 @@ class Standby:
         if news != self._told or (self._is_owed and recorder.now_s >= self._told_s + RETRY_S):
             self._told, self._told_s, self._is_owed = news, recorder.now_s, False
             link = {"field_session": self._link.session, "field_offset_s": self._link.offset_s}
-            fields = {"in_charge": in_charge, "memory": memory.model_dump_json(), **link, **recorder.header()}
+            fields = {"memory": memory.model_dump_json(), **link, **recorder.header()}
             recorder.outbox.append(Handover.model_validate(fields))
 
     def take_over(self) -> bool:

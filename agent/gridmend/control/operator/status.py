@@ -9,7 +9,7 @@ import numpy as np
 from gridmend.bus.messages.agent import DeadSection
 from gridmend.control.execution.dispatch import AT_REST
 from gridmend.control.memory.whole import Memory
-from gridmend.control.operator.dead_sections import dead_sections
+from gridmend.control.operator.dead_sections import explain_dead
 from gridmend.control.safety.constraints import Constraints
 from gridmend.control.telemetry.state_estimate import StateEstimate
 from gridmend.grid.topology import section_names, zone_feeders
@@ -30,7 +30,7 @@ def describe(memory: Memory, constraints: Constraints, estimate: StateEstimate) 
         "mode": memory.mode,
         "stopped": memory.stopped,
         "suspect": section_names(network, memory.findings.suspect),
-        "dead": dead_sections(memory, constraints, estimate),
+        "dead": explain_dead(memory, constraints, estimate),
         "tags": tuple(memory.restrictions.tags),
         "unavailable": unavailable | {name: why[:500] for name, why in memory.failed.items()},
         "manual": tuple(sorted(memory.manual)),

@@ -56,10 +56,9 @@ class Changes:
             return 0.0 if self._link.simulated else DEFAULT_SETTLE_S
         return self._settings.settle_s
 
-    @property
-    def lead_s(self) -> float:
-        """How long before the word of a trip one of its flags may come."""
-        return max(self.settle_s, DEFAULT_SETTLE_S)
+    def earliest_flag_s(self, opened_s: float) -> float:
+        """A trip's flags may come before the word of its opening, but not before this."""
+        return opened_s - max(self.settle_s, DEFAULT_SETTLE_S)
 
     def take(self) -> list[Change] | None:
         """None while the points of one event may still be coming, or a recloser may yet hold."""
@@ -91,10 +90,10 @@ class Changes:
 
     def _ask_after_openings(self, changes: list[Change]) -> None:
         """A switch that can trip has opened with no lockout. That and its flags may have been lost on the way."""
-        switches, sent = self._network.switches, self._memory.sent
+        switches = self._network.switches
         opened = [change.device for change in changes if change.action == "open" and change.device in switches]
         if not self._link.simulated and (able := [name for name in opened if switches[name].protective]):
-            self._link.poll([*([sent.command.device] if sent else []), *able])
+            self._link.poll(able)
 
     def _unseen_close(self, changes: list[Change]) -> str | None:
         """A close in flight may have caused a trip without reporting. The fault is located once it has been polled."""
@@ -155,7 +154,7 @@ class Changes:
 
     def _is_flagged(self, switch: str) -> bool:
         """Whether it can trip, and its own flag or one behind it rose as it opened."""
-        status, earliest_s = self._points.status, self._points.status[switch].opened_s - self.lead_s
+        status, earliest_s = self._points.status, self.earliest_flag_s(self._points.status[switch].opened_s)
         if not self._network.switches[switch].protective or earliest_s == -math.inf:
             return False
         if status[switch].reclosing is False and status[switch].lockout is False:

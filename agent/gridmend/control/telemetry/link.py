@@ -6,10 +6,11 @@ that answers a request of this agent's own, so a retained or late one cannot pas
 
 import math
 from collections import deque
-from collections.abc import Iterable
+from collections.abc import Collection
 
 from gridmend.bus.messages.base import Message
 from gridmend.bus.messages.field import SnapshotRequest, Telemetry
+from gridmend.control.memory.whole import Memory
 from gridmend.control.recorder import Recorder
 
 RETRY_S = 2.0
@@ -19,8 +20,8 @@ _REMEMBERED = 64
 
 
 class FieldLink:
-    def __init__(self, recorder: Recorder, stale_s: float) -> None:
-        self._recorder, self._stale_s = recorder, stale_s
+    def __init__(self, recorder: Recorder, memory: Memory, stale_s: float) -> None:
+        self._recorder, self._memory, self._stale_s = recorder, memory, stale_s
         self.in_sync = False
         self.session: str | None = None
         self.simulated = False
@@ -91,9 +92,11 @@ class FieldLink:
         if not self.in_sync and self._recorder.now_s >= self.retry_s:
             self.poll(())
 
-    def poll(self, devices: Iterable[str]) -> None:
-        """Ask for some devices, or with none for a snapshot."""
-        recorder = self._recorder
+    def poll(self, devices: Collection[str]) -> None:
+        """Ask for some devices, or with none for a snapshot. Any answer also tells of the command in flight."""
+        recorder, sent = self._recorder, self._memory.sent
+        if sent and devices:
+            devices = (sent.command.device, *devices)
         request_id = recorder.new_id("r")
         self._requests[request_id] = self._asked_s = recorder.now_s
         if len(self._requests) > _REMEMBERED:
