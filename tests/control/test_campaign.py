@@ -2,6 +2,7 @@
 
 import pytest
 
+from benchmarks import exhaustive
 from benchmarks.campaign import trial
 from benchmarks.campaign.judge import Judge
 from benchmarks.soak import soak
@@ -21,6 +22,13 @@ def test_no_rule_is_broken_in_a_storm(seed, folder):
     result, _ = trial.run(seed, folder, with_calm=False)
     assert result.findings == []
     assert result.outage_kw > 0
+
+
+def test_a_close_that_trips_just_before_a_restart_is_not_tried_from_another_side():
+    place = next(place for place in exhaustive.places("meshed") if place.line == "Line.a2")
+    runs = exhaustive.runs(("meshed", place, ("a flag's message lost", "flags that reset themselves")))
+    assert [finding for run in runs for finding in run.findings] == []
+    assert any(run.excused for run in runs)  # the first close, which the lost flag misled
 
 
 @pytest.mark.parametrize("name", [interlock.__name__ for interlock in INTERLOCKS])

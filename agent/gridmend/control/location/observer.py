@@ -6,7 +6,7 @@ from itertools import groupby
 
 from gridmend.control.location.evidence import Evidence, listed
 from gridmend.control.location.outage_reports import OutageReports
-from gridmend.control.location.surroundings import around_dead_switches, beyond_open_switches
+from gridmend.control.location.surroundings import around_dead_switches, behind_the_last_close, beyond_open_switches
 from gridmend.control.location.trips import Trips
 from gridmend.control.location.unheard import UnheardTrips
 from gridmend.control.memory.findings import Trip
@@ -190,6 +190,7 @@ class Observer:
         for sections, why in (
             *beyond_open_switches(trip, estimate.state, self._points, memory.sent, earliest_s),
             *around_dead_switches(trip, before),
+            *behind_the_last_close(trip),
         ):
             self._evidence.suspect(sections, why, trip.field_s)
         self._recorder.record("flags", flags=[dict(trip.flags)])

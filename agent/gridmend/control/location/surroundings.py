@@ -1,4 +1,4 @@
-"""What a trip makes suspect outside the sections that it left dead. Each function gives sections, with the reason."""
+"""What a trip makes suspect beyond what its flags point to. Each function gives sections, with the reason."""
 
 from collections.abc import Iterator
 
@@ -32,6 +32,12 @@ def around_dead_switches(trip: Trip, before: GridState) -> Iterator[tuple[set[in
     for name in trip.devices:
         if name in network.switches and dead.issuperset(sides := network.switches[name].sections):
             yield joined(network, sides, dead, trip.closed), f"{name} has tripped, though it had no known supply"
+
+
+def behind_the_last_close(trip: Trip) -> Iterator[tuple[set[int], str]]:
+    """The agent's own close has tripped while it was not listening. A flag may have risen and reset itself unseen."""
+    if trip.in_a_gap and (energized := trip.energized & trip.sections - trip.suspect):
+        yield energized, f"closing {trip.closed_onto} onto it has tripped, and its flags were not heard in time"
 
 
 def _wholly_dead(state: GridState) -> set[int]:
