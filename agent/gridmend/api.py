@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable, Mapping
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 from pydantic import BaseModel, ConfigDict, Field
 
@@ -13,36 +13,72 @@ from gridmend.files import validate
 from gridmend.grid.case import Planning
 from gridmend.grid.network import Network
 from gridmend.grid.opendss.power_flow import PowerFlow
+from gridmend.grid.pole_banks import by_bank
 from gridmend.grid.steps import Action, Step
-from gridmend.planning.plan import Plan, Situation, Verdict
+from gridmend.planning.plan import Plan, Situation, Verdict, pole_by_pole
 from gridmend.planning.planner import Planner
 
 
 class Grid:
-    """A loaded case. It owns one OpenDSS engine, so keep it in the thread that loaded it."""
+    """A loaded case, with one OpenDSS engine. Use it in any thread, but in one at a time.
+
+    Its memory goes back when it is closed, dropped, or left at the end of a `with` block.
+    """
 
     def __init__(self, case: str | PathLike[str]) -> None:
-        self._planner = Planner(PowerFlow.load(Path(case)))
+        self._open: Planner | None = Planner(PowerFlow.load(Path(case)))
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        """The plans that it has made stay valid."""
+        if self._open:
+            self._open.verifier.power_flow.close()
+        self._open = None
 
     @property
     def sections(self) -> tuple[str, ...]:
         """A line or transformer in each section that has one: fault them in turn to try every section."""
-        return tuple(section.name for section in self._planner.network.sections if section.name in section.branches)
+        network = self._planner.network
+        inside = (section.name for section in network.sections if section.name in section.branches)
+        return (*inside, *(name for name in network.switches if name in network.both_ends))
 
     def plan(self, faults: str | Iterable[str], *, outage_s: float = 0.0, **planning: float) -> Plan:
         """The verified plan for faults at 0 s. Further keywords replace those of the case's `[planning]` table."""
-        options = validate("plan()", Planning, self._planner.network.case.planning.model_dump() | planning)
-        return self._planner.plan_faults([faults] if isinstance(faults, str) else faults, outage_s, options)
+        planner = self._planner
+        options = validate("plan()", Planning, planner.network.case.planning.model_dump() | planning)
+        plan = planner.plan_faults([faults] if isinstance(faults, str) else faults, outage_s, options)
+        return pole_by_pole(plan, planner.network)
 
     def verify(self, steps: Iterable[Step | Mapping[str, Any]]) -> Verdict:
         """Replay a plan or a switching log from the normal state, and list the rules that it breaks."""
-        network, checked = self._planner.network, list[Step]()
+        planner, network, checked = self._planner, self._planner.network, list[Step]()
         for number, step in enumerate(steps, start=1):
             checked.append(_checked(network, step.to_dict() if isinstance(step, Step) else step, f"step {number}"))
             if checked[-1].at_s < (checked[-2].at_s if number > 1 else -math.inf):
                 raise InputError(f"step {number}: at_s is before that of step {number - 1}.")
         as_written = network.case.planning.model_copy(update={"margin": 0.0})
-        return self._planner.verify(Situation(self._planner.verifier.normal, options=as_written), checked)
+        moves = by_bank(network, checked)
+        verdict = planner.verify(Situation(planner.verifier.normal, options=as_written), [step for step, _ in moves])
+        lone = [
+            f"{step.action} {names[0]}: the other poles of its bank do not move with it"
+            for step, names in moves
+            if step.is_command and len(names) < len(network.pole_names(step.device))
+        ]
+        by_step = zip(verdict.predictions, moves, strict=True)
+        return Verdict(
+            (*lone, *verdict.broken), tuple(flow for flow, (_, names) in by_step for _ in names), verdict.settled
+        )
+
+    @property
+    def _planner(self) -> Planner:
+        if self._open is None:
+            raise InputError("The grid is closed. Load the case again.")
+        return self._open
 
 
 def load_case(path: str | PathLike[str]) -> Grid:
@@ -77,4 +113,5 @@ def _checked(network: Network, fields: Mapping[str, Any], where: str) -> Step:
         raise InputError(f'{where}: {device} has no action "{written.action}".')
     if written.action == "set" and written.value is None:
         raise InputError(f'{where}: "set" needs a tap as its "value".')
-    return Step(written.at_s, written.action, device, written.value if written.action == "set" else None)
+    name = network.spelling(written.device) or device
+    return Step(written.at_s, written.action, name, written.value if written.action == "set" else None)

@@ -1,11 +1,20 @@
 """The error that users see, and the words that help them mend its cause."""
 
 import difflib
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 
 class InputError(ValueError):
     """Something that the user gave is wrong. The message names the file, the key or device, and the cause."""
+
+
+class SolverError(RuntimeError):
+    """The MILP solver has failed. That says nothing of how much load could be restored."""
+
+
+def some(names: Sequence[str], most: int = 3) -> str:
+    """The first few, and how many more there are."""
+    return ", ".join(names[:most]) + (f" and {len(names) - most:,} more" if len(names) > most else "")
 
 
 def suggest(name: str, known: Iterable[str]) -> str:

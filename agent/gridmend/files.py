@@ -33,6 +33,7 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _WINDOWS_1252 = {0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)}
+_CONTROL_CHARACTER = re.compile("[\x01-\x08\x0e-\x19]")
 _STRING_OR_COMMENT = re.compile(r""""(?:[^"\\\n]|\\.)*+"?|'[^'\n]*+'?|#.*|\xa0""")
 _QUOTED_FILE_NAME = re.compile(r'".*\.[A-Za-z]{2,4}"')
 _BACKSLASH = re.compile(r'(\\[\\"]|\\u[0-9A-Fa-f]{4})|\\')
@@ -111,9 +112,10 @@ def read_text(path: Path, max_mb: float = MAX_TEXT_MB) -> str:
     """Unicode of any kind, or else a legacy code page, with every line end as a line feed."""
     data = read_bytes(path, max_mb)
     text = _decode(path, data)
-    if text is None or "\0" in text:
+    if text is None or ("\0" in text and _CONTROL_CHARACTER.search(text)):
         hint = " Save it from the spreadsheet as CSV." if data.startswith((b"PK\3\4", b"\xd0\xcf\x11\xe0")) else ""
         raise InputError(f"{path}: this is not a text file.{hint}")
+    text = text.replace("\0", "")  # an exporter pads with it, or ends a string with it
     return text.replace("\ufeff", "").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
 
 
@@ -163,7 +165,7 @@ def why_unreadable(path: Path, error: Exception) -> str:
 
 def _decode(path: Path, data: bytes) -> str | None:
     encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
-    if not encoding and b"\0" in data[:2]:  # UTF-16 without its mark
+    if not encoding and b"\0" in data[:2] and b"\0" in data[2:4]:  # UTF-16 without its mark
         encoding = "utf-16-le" if data[0] else "utf-16-be"
     try:
         return data.decode(encoding or "utf-8")

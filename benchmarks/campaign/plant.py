@@ -82,7 +82,7 @@ def stressed_buses(flow: Flow) -> set[int]:
     wires = np.flatnonzero(flow.loading > limits.loading * (1 - METER_ERROR)).tolist()
     buses = {network.branches[flow.wires.branch[wire]].buses[0] for wire in wires}
     is_near = (flow.v_pu < limits.v_min + VOLTAGE_ERROR_PU) | (flow.v_pu > limits.v_max - VOLTAGE_ERROR_PU)
-    is_watched = (flow.v_pu > 0.5) & (network.bus_kv[network.node_bus] >= limits.min_kv)
+    is_watched = (flow.v_pu > 0.5) & (network.bus_kv[network.node_bus] >= network.min_kv)
     buses |= set(network.node_bus[is_near & is_watched].tolist())
     for name, unit in network.generators.items():
         kva = flow.supplied_kva.get(name, 0j)

@@ -1,6 +1,5 @@
 """The simulated field, as a state machine with no I/O: messages and the time go in, and messages come out."""
 
-import hashlib
 import math
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
@@ -13,9 +12,10 @@ from gridmend.errors import InputError
 from gridmend.grid.flow import Flow
 from gridmend.grid.network import Floats
 from gridmend.grid.opendss.power_flow import PowerFlow
+from gridmend.grid.pole_banks import by_pole
 from gridmend.grid.state import GridState
 from gridmend.grid.steps import Step
-from gridmend_sim.memory import FieldMemory, dump, recall
+from gridmend_sim.memory import dump, recall
 from gridmend_sim.plant.commands import REMEMBERED_IDS, Commands
 from gridmend_sim.plant.demand import TrueDemand
 from gridmend_sim.plant.equipment import Equipment, LogEntry, Reclosing
@@ -51,8 +51,7 @@ class Field:
         scenario = self.scenario = scenario.checked(network)
         self.session, self.scan_s = session, scan_s or scenario.telemetry.scan_s
         self.revision = 0  # grows when there is something new to save
-        fingerprint = hashlib.sha256(repr((network.commandable, network.buses, scenario)).encode()).hexdigest()
-        memory = self._memory = FieldMemory(fingerprint) if saved is None else recall(saved, fingerprint)
+        memory = self._memory = recall(saved, network, scenario)
         memory.source_pu = {name: source.v_pu for name, source in network.sources.items()} | memory.source_pu
         self._failures = failures = Failures(scenario.failures)
         self._equipment = Equipment(network, scenario.protection, failures, memory.latches, self._solve_step)
@@ -127,7 +126,8 @@ class Field:
 
     @property
     def executed(self) -> list[Step]:
-        return [entry.step for entry in self.log]
+        """As it is written, with a step for each pole of a bank."""
+        return [step for entry in self.log for step in by_pole(self.network, entry.step)]
 
     @property
     def samples(self) -> list[Sample]:
@@ -162,7 +162,7 @@ class Field:
         """The files of a run, by name. A switching log has no word for a source, so only `history` has those steps."""
         executed = {
             "version": OUTPUT_VERSION,
-            "steps": [entry.step.to_dict() for entry in self.log if entry.step.device not in self.network.sources],
+            "steps": [step.to_dict() for step in self.executed if step.device not in self.network.sources],
             "history": [{key: value for key, value in e.to_dict().items() if key != "command_id"} for e in self.log],
             "momentary": [
                 {"at_s": sequence.from_s, "until_s": sequence.until_s, "device": sequence.device}
@@ -215,7 +215,7 @@ class Field:
             case "fault":
                 is_new = device not in equipment.state.faults
                 equipment.fault(now_s, device, event.temporary)
-                if is_new and not event.temporary:
+                if is_new and device in equipment.state.faults:
                     outages.withdraw(device)
                     if system := self.scenario.outage_system:
                         outages.schedule(self.session, "fault", device, now_s + system.locate_s)
@@ -244,11 +244,12 @@ class Field:
 
     def _finish_move(self) -> None:
         before = len(self.log)
-        answer = self._commands.finish_next(self.now_s)
+        answer, *for_other_poles = self._commands.finish_next(self.now_s)
         if answer.outcome == "done" and answer.device in self._failures.devices(self.now_s, "silent"):
             self._indications.unreported[answer.device] = before + 1
         self._report()
-        self._reporter.answer(self.now_s, answer)
+        for each in (answer, *for_other_poles):
+            self._reporter.answer(self.now_s, each)
 
     def _report_outages(self) -> None:
         for report in self._memory.outages.take_due(self.now_s):
@@ -299,8 +300,10 @@ class Field:
             del seen[next(iter(seen))]
 
     def _solve_step(self, step: Step) -> None:
-        """A fault or its repair moves nothing, so it needs no power flow."""
-        if step.action in ("fault", "repair") and step.device not in self.network.sources:
+        """A fault moves nothing, so it needs no power flow. Nor does a repair, unless a fuse may be replaced."""
+        if step.device not in self.network.sources and (
+            step.action == "fault" or (step.action == "repair" and not self.network.fuses)
+        ):
             self._truth.note(*self._present())
         else:
             self._truth.step(*self._present(), excused=step.action == "trip")

@@ -1,15 +1,19 @@
 """What the field keeps across a restart of the simulator, as real equipment keeps its positions."""
 
-from dataclasses import dataclass, field
+import hashlib
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
 from pydantic import TypeAdapter, ValidationError
 
 from gridmend.errors import InputError
+from gridmend.grid.first_release import former_commandable
+from gridmend.grid.network import Network
 from gridmend_sim.plant.commands import Ledger
 from gridmend_sim.plant.equipment import Latches
 from gridmend_sim.plant.samples import Series
 from gridmend_sim.scada.outage_system import OutageLog
+from gridmend_sim.scenario import Scenario
 
 
 @dataclass
@@ -33,12 +37,21 @@ def dump(memory: FieldMemory) -> dict[str, Any]:
     return dict(_ADAPTER.dump_python(memory, mode="json"))
 
 
-def recall(saved: dict[str, Any], fingerprint: str) -> FieldMemory:
+def recall(saved: dict[str, Any] | None, network: Network, scenario: Scenario) -> FieldMemory:
+    fingerprint, former = (
+        hashlib.sha256(repr((devices, network.buses, scenario)).encode()).hexdigest()
+        for devices in (network.commandable, former_commandable(network))
+    )
+    if saved is None:
+        return FieldMemory(fingerprint)
     advice = "Delete the file to start again from the normal state."
     try:
         memory = _ADAPTER.validate_python(saved)
     except ValidationError:
         raise InputError(f"The simulator's saved state is damaged, or from a later version. {advice}") from None
-    if memory.fingerprint != fingerprint:
+    if memory.fingerprint not in (fingerprint, former):
         raise InputError(f"The simulator's saved state is that of another case or scenario. {advice}")
-    return memory
+    latches, whole = memory.latches, network.whole  # the first release kept these by pole
+    latches.flags = {whole(name): whole(cause) for name, cause in latches.flags.items()}
+    latches.damaged, latches.lockouts = set(map(whole, latches.damaged)), set(map(whole, latches.lockouts))
+    return replace(memory, fingerprint=fingerprint)

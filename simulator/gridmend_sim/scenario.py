@@ -142,7 +142,8 @@ class Scenario(Table):
             for pattern in shape.loads:
                 _check_load_pattern(pattern, network, f"{where}: shapes[{number}].loads")
         if "reclosers" in self.protection.model_fields_set:
-            protective = [name for name, switch in network.switches.items() if switch.protective]
+            able = (name for name in network.operable if network.switches[name].protective)
+            protective = [pole for name in able for pole in network.pole_names(name)]
             for pattern in self.protection.reclosers:
                 if not any(matches(name, (pattern,)) for name in protective):
                     hint = suggest(pattern, protective)
@@ -186,7 +187,7 @@ def _checked_failure(failure: Failure, network: Network, where: str) -> Failure:
     able: Collection[str] = network.commandable
     needs = "a device that takes commands"
     if failure.kind.endswith("_flag"):
-        able, needs = network.switches, "a switch"
+        able, needs = network.operable, "a switch"
     elif failure.kind == "no_start":
         able, needs = network.generators, "a generator"
     if name not in able:

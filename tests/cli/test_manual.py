@@ -26,8 +26,8 @@ def _beside_the_examples(tmp_path, monkeypatch):
 
 def test_the_commands_run_and_print_what_the_page_shows(gridmend):
     outcomes = [gridmend(*shlex.split(command)[1:]) for command in blocks(YOUR_FEEDER, "sh")]
-    assert [outcome.code for outcome in outcomes] == [0, 0, 0]
-    assert blocks(YOUR_FEEDER, "text")[0].split() == outcomes[1].out.partition("Once cold")[0].split()
+    assert [outcome.code for outcome in outcomes] == [0, 0, 0, 0]
+    assert blocks(YOUR_FEEDER, "text")[0].split() == outcomes[2].out.partition("Once cold")[0].split()
 
 
 def test_the_starter_case_loads(gridmend, tmp_path):

@@ -7,6 +7,7 @@ import pytest
 from gridmend.errors import InputError
 from gridmend.files import Table, read_csv, read_json
 from gridmend.grid.case import Case, matches, read_case
+from gridmend.grid.opendss.power_flow import PowerFlow
 from tests.support import ROOT
 
 FEEDER = '[feeder]\nmodel = "m.dss"\n'
@@ -126,6 +127,8 @@ def test_patterns_are_shell_globs_in_any_case():
 def test_the_commented_case_shows_every_key_and_the_true_defaults(saved):
     text = (ROOT / "configs" / "case.toml").read_text()
     shown = read_case(saved(re.sub(r"(?m)^# (\w+ = )", r"\1", text)))
-    assert shown.model_dump() == read_case(ROOT / "configs" / "case.toml").model_dump()
+    network = PowerFlow.load(ROOT / "configs" / "case.toml").network
+    defaults = network.case.model_dump()
+    assert shown.model_dump() == defaults | {"limits": defaults["limits"] | {"min_kv": network.min_kv}}
     for table in Case.model_fields.keys() - {"generators"}:
         assert getattr(shown, table).model_fields_set == set(type(getattr(shown, table)).model_fields)

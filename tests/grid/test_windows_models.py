@@ -8,7 +8,8 @@ from pathlib import Path
 import pytest
 
 from gridmend.errors import InputError
-from gridmend.grid.opendss.engine import compile_model
+from gridmend.grid.opendss.engine import new_engine
+from gridmend.grid.opendss.script.commands import run_model
 
 CIRCUIT = "Clear\nNew Circuit.c bus1=a basekv=12.47\nNew Line.l bus1=a bus2=b\n"
 LOAD = "New Load.café bus1=b kv=12.47 kw=42 ! 20 °C\n"
@@ -26,7 +27,8 @@ def compiled(folder):
             (folder / name).parent.mkdir(parents=True, exist_ok=True)
             data = content if isinstance(content, bytes) else content.replace("\n", "\r\n").encode(encoding)
             (folder / name).write_bytes(data)
-        return compile_model(folder / "Master.dss")
+        run_model(engine := new_engine(), folder / "Master.dss")
+        return engine
 
     return compiled
 

@@ -8,7 +8,7 @@ import pytest
 from gridmend import demo
 from gridmend.demo.generator import DEMO, Size, small_size, write_system
 from gridmend.grid.opendss.power_flow import PowerFlow
-from gridmend.grid.survey import survey
+from gridmend.grid.survey.summary import survey
 
 
 @pytest.fixture(scope="module")
@@ -27,7 +27,7 @@ def test_the_demo_has_four_tied_feeders_within_their_limits(town):
     assert 950 <= found.counts["buses"] <= 1050
     assert [feeder.ties for feeder in found.feeders] == [2, 2, 2, 2]
     assert (found.exceeded, found.warnings) == ((), ())
-    assert all(found.counts[kind] for kind in found.counts.keys() - {"locked_devices"})
+    assert all(found.counts[kind] for kind in found.counts.keys() - {"locked_devices", "fuses"})
 
 
 def test_no_two_lines_cross_and_none_is_long(town):

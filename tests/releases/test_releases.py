@@ -11,14 +11,18 @@ import jsonschema
 import pytest
 
 import gridmend as api
+from benchmarks.campaign.world import Notebook, World
 from gridmend.bus.codec import decode
 from gridmend.bus.messages.base import Channel
 from gridmend.bus.mqtt.connection import Connection
 from gridmend.bus.pointmap.point_map import read_point_map
 from gridmend.console.server import serve
+from gridmend.control.settings import Settings
 from gridmend.grid.opendss.power_flow import PowerFlow
+from gridmend_sim.scenario import Scenario
 from tests.bus.lab import collect, lab, steps_of, until  # noqa: F401
 from tests.cli.conftest import gridmend  # noqa: F401
+from tests.control import rig
 from tests.releases import record
 from tests.support import ROOT, referee
 
@@ -107,6 +111,31 @@ def test_a_replay_that_differs_says_that_the_journal_is_from_an_earlier_release(
         database.execute("UPDATE entries SET payload = replace(payload, 'n3_n4', 'n5_n6') WHERE kind = 'located'")
     replayed = gridmend("replay", old / "journal.sqlite", "--case", old / "case.toml")
     assert (replayed.code, "earlier release" in replayed.out) == (1, True)
+
+
+def test_a_journal_goes_on_where_fuses_now_add_sections(old, gridmend):  # noqa: F811
+    case, journal = old / "fused/case.toml", old / "fused/journal.sqlite"
+    with closing(sqlite3.connect(journal)) as database:
+        book = Notebook(saved=database.execute("SELECT * FROM memory").fetchone()[1])
+    steps = [
+        (10, "fault", "Line.a34"),
+        (10, "open", "Line.sw_c"),
+        (15, "close", "Line.tie"),
+        (60, "repair", "Line.a34"),
+    ]
+    world = World(rig.engines(case), Scenario.model_validate({"events": [rig.event(*step) for step in steps]}))
+    world.run(until_s=30)
+    world.add_agent(Settings(mode="auto", lease_s=0), book)
+    world.run(until_s=50)
+    assert (world.status.suspect, world.status.restored_kw, rig.notices(world, "journal")) == (
+        ("Line.a34", "Line.tap"),
+        500,
+        [],
+    )
+    assert world.run()
+    assert (world.field.state.closed, rig.trips(world)) == (world.network.normally_closed, ["Line.sw_a"])
+    assert "open Line.sw_c" in gridmend("replay", journal, "--case", case).out
+    assert gridmend("report", journal, "--case", case, "--out", old / "again").code == 0
 
 
 def test_a_study_resumes(old, gridmend):  # noqa: F811

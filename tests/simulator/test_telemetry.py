@@ -1,6 +1,4 @@
 import math
-import subprocess
-import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
@@ -14,7 +12,6 @@ from gridmend.bus.messages.field import Telemetry
 from gridmend.errors import InputError
 from gridmend_sim.plant import samples
 from tests.simulator.rig import BREAKER, FAULT, SW1, SW2, TIE, VILLAGE, Rig, event, of_kind, power_flow
-from tests.support import ROOT
 
 
 def transferred(at_s=1810, **scenario):
@@ -141,13 +138,6 @@ def test_a_late_step_logs_each_event_at_its_own_time():
 
 
 def test_with_a_worker_a_scan_and_a_trip_do_not_wait_for_the_power_flow():
-    """In a process of its own, as the simulator runs: OpenDSS can crash in a new thread of one that ran other tests."""
-    code = "from tests.simulator.test_telemetry import trip_while_the_worker_is_busy as check; check()"
-    run = subprocess.run([sys.executable, "-c", code], cwd=ROOT, capture_output=True, text=True, check=False)
-    assert run.returncode == 0, run.stderr
-
-
-def trip_while_the_worker_is_busy():
     release = threading.Event()
     with ThreadPoolExecutor(1) as worker:
         worker.submit(release.wait, 60)

@@ -9,10 +9,10 @@ from typing import Annotated
 
 import typer
 
-from gridmend.errors import InputError, printable
+from gridmend.errors import InputError, SolverError, printable
 
 COMMANDS = {
-    "Study a feeder": ("demo", "check", "plan", "study", "report"),
+    "Study a feeder": ("demo", "init", "check", "plan", "study", "report"),
     "Run the loop": ("cosim", "agent", "sim", "console", "inject"),
     "Operate a running agent": (
         "status",
@@ -51,9 +51,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
         build_app(arguments[:1])(list(arguments), prog_name="gridmend")
-    except InputError as error:
+    except (InputError, SolverError) as error:
         print(printable(str(error)), file=sys.stderr)
-        sys.exit(EXIT_BAD_INPUT)
+        sys.exit(EXIT_BAD_INPUT if isinstance(error, InputError) else 1)
 
 
 def _show_version(asked: bool) -> None:

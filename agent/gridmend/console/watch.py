@@ -8,6 +8,7 @@ from typing import Any
 from gridmend.bus.messages import agent, field
 from gridmend.bus.messages.base import Message
 from gridmend.bus.messages.link import Presence, Role
+from gridmend.bus.pole_banks import PoleBanks, updated
 from gridmend.display.drawing.diagram import picture
 from gridmend.display.meters import MeterValues
 from gridmend.grid.network import Network
@@ -23,7 +24,7 @@ POINT_S = 2.0  # between points of the curves while nothing is switched
 class Watch:
     def __init__(self, network: Network) -> None:
         self.network, self.meters = network, MeterValues(network)
-        self.state = GridState.normal(network)
+        self.state, self._banks = GridState.normal(network), PoleBanks(network)
         self.devices: dict[str, field.Status] = {}
         self.status: agent.Status | None = None
         self.telemetry: field.Telemetry | None = None  # the latest
@@ -41,12 +42,14 @@ class Watch:
         match message:
             case field.Telemetry() if self._in_order(message):
                 self._alive("field", now_s)
-                self._take(message)
+                self._take(self._banks.joined(message))
             case field.CommandResult() | field.InjectionResult():
                 self._in_order(message)
             case agent.Status() if self._leads(message, now_s):
                 self._alive("agent", now_s)
                 self.status = message
+                if self.network.fuses:
+                    self.state = self._positioned()
             case agent.Notice():
                 self.log(message.level, message.text, self.network.find(message.device or ""), message.time_s)
             case Presence(online=False):
@@ -145,7 +148,7 @@ class Watch:
         self.meters.hear(telemetry)
         for written, status in telemetry.status.items():
             if name := self.network.find(written):
-                self.devices[name] = _merged(self.devices.get(name), status)
+                self.devices[name] = updated(self.devices.get(name), status)
         if telemetry.status:
             self.state = self._positioned()
         switched = before.served.tobytes() != self.state.served.tobytes()
@@ -160,11 +163,15 @@ class Watch:
         off = {name for name, status in self.devices.items() if status.closed is False}
         return replace(normal, faults=self.state.faults).moved(
             False,
-            closed=(normal.closed - off) | on.intersection(network.switches),
+            closed=(normal.closed - off - self._blown()) | on.intersection(network.switches),
             shed=frozenset(off.intersection(network.load_switches)),
             started=frozenset(on.intersection(network.generators)),
             lost=frozenset(off.intersection(network.sources)),
         )
+
+    def _blown(self) -> frozenset[str]:
+        """No telemetry tells of a fuse, so this is the agent's word."""
+        return self.network.fuses.intersection(self.status.blown_fuses if self.status else ())
 
     def _point(self) -> dict[str, Any]:
         flows, loading, load_kw = self.meters.feeder_kw, self.meters.loading, self.network.load_kw
@@ -179,13 +186,3 @@ class Watch:
                 for name, kw in flows.items()
             },
         }
-
-
-def _merged(old: field.Status | None, new: field.Status) -> field.Status:
-    """A point that a message leaves out has not changed, and neither has its quality."""
-    changes = new.model_dump(exclude_none=True)
-    if new.closed is None and new.tap is None and new.quality == "good":
-        del changes["quality"]
-    if new.fault_flag is None and new.flag_quality == "good":
-        del changes["flag_quality"]
-    return old.model_copy(update=changes) if old else new

@@ -14,6 +14,7 @@ from gridmend.bus.messages.field import CommandResult, OutageReport, Telemetry
 from gridmend.bus.messages.link import Presence
 from gridmend.bus.messages.operator import OperatorRequest
 from gridmend.bus.messages.points import BlindPoints
+from gridmend.bus.pole_banks import PoleBanks
 from gridmend.control.execution.dispatch import AT_REST, ROUNDING_S, Activity, Dispatcher
 from gridmend.control.execution.executor import Executor
 from gridmend.control.execution.jobs import Job, PlanningResult
@@ -62,6 +63,7 @@ class Controller:
         self.resumed_s = memory.at_s or 0.0  # where the journal's time ends
         estimate = self._estimate = StateEstimate(power_flow, memory)
         link = self._link = FieldLink(recorder, memory, settings.stale_s)
+        self._banks = PoleBanks(self.network)
         points = self._points = Points(self.network, memory)
         evidence = Evidence(recorder, memory, estimate)
         self._observer = Observer(recorder, settings, memory, link, points, estimate, evidence)
@@ -136,7 +138,7 @@ class Controller:
             self.status, self._status_s = self._status(recorder.now_s), recorder.now_s
             recorder.outbox.append(self.status)
         outbox, recorder.outbox = recorder.outbox, []
-        return outbox
+        return [part for message in outbox for part in self._banks.split(message)]
 
     def repeat(self, at_s: float, inputs: list[Message], sequence: int) -> None:
         """Take a step that a journal recorded. Heartbeats are not recorded, so it gives the count of messages."""
@@ -172,6 +174,8 @@ class Controller:
             self._requests.handle(request, answer=not self._lease.has_rival)
         # The field may never say these again, so the journal must have them before anything is decided on them.
         is_fleeting = self._points.rises != rises or any(isinstance(message, OutageReport) for message in inputs)
+        if not hindrance:
+            self._observer.review_fuses()
         hindrance = self._tend_lease() or hindrance
         self._activity = hindrance or self._act()
         if not self._journal.write(durably=bool(requests), has_news=is_fleeting):
@@ -209,10 +213,10 @@ class Controller:
             now_s, heard_s = self._recorder.now_s, self._link.heard_s
             is_newest = self._link.accept(message)
             if isinstance(message, CommandResult):
-                self._executor.hear(message)
+                self._executor.hear(self._banks.joined_result(message))
             elif is_newest and isinstance(message, Telemetry):
                 since_s = heard_s if message.scope == "snapshot" else now_s
-                self._points.merge(message, Arrival(now_s, since_s, self._link.offset_s))
+                self._points.merge(self._banks.joined(message), Arrival(now_s, since_s, self._link.offset_s))
                 self._lease.hear_field(message)
         elif isinstance(message, OutageReport):
             self._observer.reports.hear(message)
@@ -231,9 +235,11 @@ class Controller:
         if not self._link.in_sync:
             return _RESYNCING if self._is_ready else _STARTING
         self._executor.notice_retrip()
-        suspect = self._memory.findings.suspect
+        suspect, lines = memory.findings.suspect, set(memory.findings.lines)
         is_settled = observer.digest(self._lease.rivals_devices)
-        self._is_new_fault = self._is_ready and not memory.findings.suspect <= suspect
+        self._is_new_fault = self._is_ready and not (
+            memory.findings.suspect <= suspect and memory.findings.lines.keys() <= lines
+        )
         if is_settled and not memory.sent:
             self._monitor.infer_supply(observer.changes.settle_s)
             is_settled = observer.digest(self._lease.rivals_devices)

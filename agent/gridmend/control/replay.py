@@ -14,9 +14,10 @@ from gridmend.bus.messages.field import Status, Telemetry
 from gridmend.control.controller import Controller
 from gridmend.control.execution.jobs import Job, PlanningResult
 from gridmend.control.journal.store import VERSION, Entry, JournalError, read_journal
-from gridmend.control.memory.whole import fingerprint
+from gridmend.control.memory.whole import fingerprint, former_fingerprint
 from gridmend.control.settings import Settings
 from gridmend.errors import InputError
+from gridmend.grid.network import Network
 from gridmend.grid.opendss.power_flow import PowerFlow
 from gridmend.grid.steps import Step
 from gridmend.planning.planner import Planner
@@ -74,7 +75,7 @@ def replay(
                 remark(f"Entries before {first.at_s:.1f} s are pruned, so the replay goes on from the next start.")
             elif first.kind == "start":
                 power_flow = power_flow or PowerFlow.load(case or _recorded_case(journal, first))
-                if json.loads(first.payload["memory"])["model"] == fingerprint(power_flow.network):
+                if json.loads(first.payload["memory"])["model"] in _fingerprints(power_flow.network):
                     session = _Session(journal, first, power_flow, replan)
                 else:
                     session, why_not = (
@@ -91,6 +92,10 @@ def replay(
         raise InputError(f"{journal}: an entry is damaged: {error!r:.200}.") from None
     if not has_replayed:
         raise InputError(f"{journal}: {why_not}.")
+
+
+def _fingerprints(network: Network) -> tuple[str, str]:
+    return fingerprint(network), former_fingerprint(network)
 
 
 class _Session:

@@ -19,7 +19,7 @@ class MeterValues:
         self.points: dict[str, Measurement] = {}
         self._load_v_pu: dict[str, float] = {}
         self._rating_a = _series_ratings(network)
-        banded = network.bus_kv >= network.case.limits.min_kv
+        banded = network.bus_kv >= network.min_kv
         self._banded_loads = {load.name.lower() for load in network.loads if banded[load.bus]}
         self._banded = {name for name in network.switches if banded[network.branches[name].buses[0]]}
         self._banded |= {name for name, unit in (network.sources | network.generators).items() if banded[unit.bus]}

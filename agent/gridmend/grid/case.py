@@ -6,9 +6,11 @@ from functools import lru_cache
 from pathlib import Path
 from typing import Literal, Self
 
-from pydantic import Field, PrivateAttr, model_validator
+from pydantic import Field, PositiveFloat, PrivateAttr, model_validator
 
-from gridmend.files import Table, read_toml, resolve
+from gridmend.files import Table, read_text, read_toml, resolve
+
+_OPENDSS_COMMAND = re.compile(r"^[^\S\n]*(new|redirect|compile)[^\S\n]+[^\s=]", re.IGNORECASE | re.MULTILINE)
 
 
 class Feeder(Table):
@@ -18,8 +20,10 @@ class Feeder(Table):
 class Limits(Table):
     v_min: float = Field(0.95, gt=0, lt=2)
     v_max: float = Field(1.05, gt=0, le=2)
-    min_kv: float = Field(1.0, ge=0)
+    min_kv: float | None = Field(None, ge=0)  # by default 1, or the base of the lowest bus with a switch
     loading: float = Field(1.0, gt=0)
+    ratings: dict[str, PositiveFloat] = Field(default_factory=dict)
+    ignore: tuple[str, ...] = ()
 
     @model_validator(mode="after")
     def _band_is_open(self) -> Self:
@@ -30,6 +34,8 @@ class Limits(Table):
 
 class Switches(Table):
     include: tuple[str, ...] = ()
+    open: tuple[str, ...] = ()
+    both_ends: tuple[str, ...] = ()
     locked: tuple[str, ...] = ()
     operate_s: float = Field(5.0, ge=0)
     transfer: Literal["open", "closed", "none"] = "open"
@@ -105,10 +111,17 @@ class Case(Table):
 
 
 def read_case(path: Path) -> Case:
-    """Read a case file. An OpenDSS master file (`.dss`) stands for a case with every default."""
-    case = Case(feeder=Feeder(model=path.name)) if path.suffix.lower() == ".dss" else read_toml(path, Case)
+    """Read a case file. An OpenDSS master file stands for a case with every default."""
+    case = Case(feeder=Feeder(model=path.name)) if is_model(path) else read_toml(path, Case)
     case._path = path
     return case
+
+
+def is_model(path: Path) -> bool:
+    """Whether a file is an OpenDSS script. Unless its extension tells, it is one if a line starts with a command."""
+    if path.suffix.lower() in (".dss", ".toml"):
+        return path.suffix.lower() == ".dss"
+    return bool(_OPENDSS_COMMAND.search(read_text(path)))
 
 
 def matches(name: str, patterns: tuple[str, ...]) -> bool:

@@ -47,21 +47,46 @@ class Wires:
         group = np.where(own, -1 - np.arange(len(names)), network.node_zone[nodes])
         return cls(tuple(names), np.array(nodes, dtype=np.intp), np.array(ratings), start, home, group)
 
+    def into(self, network: Network, name: str) -> list[int]:
+        """The phase wires at the first bus of one of the model's lines, which may be a pole of a bank."""
+        branch = network.branches[network.whole(name)]
+        nodes = sum(branch.terminals, ())
+        return [self.start[branch.name] + nodes.index(near) for near, _ in network.conductors_of(name)]
+
 
 @dataclass(frozen=True, eq=False)
 class Flow:
     network: Network
     wires: Wires
     converged: bool
-    volts_pu: Phasors  # by node
+    volts_pu: Phasors  # by node, to ground; in an ungrounded system, to the centre of its three phases
     amps: Phasors  # by wire, into the branch
     supplied_kva: Mapping[str, complex]  # by substation and started generator
     controls: Controls
     would_reverse: frozenset[str]  # `controls.reversed`, were the held regulators on local control too
+    hunting: frozenset[str] = frozenset()  # the regulators and capacitors that kept it from converging
 
     @cached_property
     def v_pu(self) -> Floats:
-        return np.abs(self.volts_pu)
+        """By node, as the band judges it: to ground, or between phases in an ungrounded system."""
+        v_pu, shift = np.abs(self.volts_pu), self.network.neutral_shift
+        across = np.abs(self.volts_pu[shift.nodes] - self.volts_pu[shift.against]) / shift.spans
+        v_pu[shift.nodes] = np.where(shift.against == shift.nodes, v_pu[shift.nodes], across)
+        return v_pu
+
+    @cached_property
+    def phase_angles(self) -> Phasors:
+        """A unit phasor for each node: its angle here, or the nominal one where it is dead."""
+        phase = np.array([int(name.rpartition(".")[2]) for name in self.network.nodes])
+        angle = np.where(self.v_pu > 0.3, np.angle(self.volts_pu), -2 * np.pi / 3 * (phase - 1))
+        return np.asarray(np.exp(1j * angle))
+
+    @property
+    def failure(self) -> str:
+        """Why it has not converged."""
+        if self.hunting:
+            return f"the local control of {', '.join(sorted(self.hunting))} hunts"
+        return "the power flow does not converge"
 
     @cached_property
     def loading(self) -> Floats:

@@ -6,9 +6,9 @@ loads go by index. Devices go by name, written as `Line.sw1`: the class as OpenD
 """
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -38,17 +38,29 @@ class Branch:
     conductors: tuple[tuple[int, int], ...]  # the node at each end of each phase
     z_pu: Phasors  # series impedance between the conductors, on 1 kVA a phase
     terminals: tuple[tuple[int, ...], ...]  # the node of every wire at each terminal, -1 for ground
-    rating_a: tuple[float, ...]  # at each terminal; empty where no limit applies
+    rating_a: tuple[float, ...]  # at each terminal, and +∞ at one with no limit; empty where none applies at all
     in_service: bool  # false where the model leaves it open and it is no switch
+    has_default_rating: bool = False  # nobody gave it one, so it is OpenDSS's
+
+
+class Pole(NamedTuple):
+    """One of the model's lines in a bank of single-pole switches."""
+
+    name: str
+    wires: range  # its own, among those at each terminal of the bank's branch
+    is_reversed: bool  # the model draws it from the bank's second bus to its first
 
 
 @dataclass(frozen=True)
 class Switch:
+    """Anything that parts two sections: a breaker, recloser, sectionalizer or fuse, or a bank of single-pole ones."""
+
     name: str
     poles: tuple[tuple[int, int], ...]  # the zone on each side of each pole
     sections: tuple[int, int]
     normally_closed: bool
     protective: bool
+    body: tuple[int, ...] = field(repr=False)  # the sections that a fault on its own line takes out
 
 
 @dataclass(frozen=True)
@@ -56,7 +68,7 @@ class Section:
     name: str  # after its first line, so that a fault on that name is a fault in this section
     buses: tuple[int, ...]
     zones: tuple[int, ...]
-    branches: tuple[str, ...]  # those that are no switches
+    branches: tuple[str, ...]  # those that lie wholly in it
     switches: tuple[str, ...]
     load_kw: float
 
@@ -118,6 +130,16 @@ class Regulator:
 
 
 @dataclass(frozen=True, eq=False)
+class NeutralShift:
+    """The phase nodes of ungrounded systems. Their voltage to ground floats, and no load sees it."""
+
+    nodes: Indices
+    against: Indices  # the node that each is measured against, or itself where its bus has no other
+    spans: Floats  # that voltage when all is normal, in per unit: √3 between phases
+    centres: Indices  # for each, three phases nearby, whose mean voltage is the shift; -1 if there are none
+
+
+@dataclass(frozen=True, eq=False)
 class Network:
     case: Case
     buses: tuple[str, ...]
@@ -138,6 +160,14 @@ class Network:
     sources: dict[str, Source]
     generators: dict[str, Generator]
     load_multiplier: float  # the model's own `loadmult`
+    min_kv: float  # the voltage band applies from this base on
+    neutral_shift: "NeutralShift"
+    fuses: frozenset[str]  # among the switches
+    both_ends: frozenset[str]  # lines with a switch at each end, so that opening one isolates a fault on it
+    banks: dict[str, tuple[Pole, ...]]  # each goes by the name of its first pole, as one branch and one switch
+    locked_in_model: frozenset[str]
+    marked: tuple[str, ...]  # the lines that `switch=yes` or `switches.include` makes switches
+    disabled_links: tuple[str, ...]  # lines that the model disables, though it has both their buses
 
     @cached_property
     def load_kw(self) -> Floats:
@@ -161,6 +191,11 @@ class Network:
         return self._three_zones(self.ders)
 
     @cached_property
+    def three_phase(self) -> tuple[Shunt, ...]:
+        """The loads and generating units to which phase rotation matters."""
+        return tuple(shunt for shunt in (*self.loads, *self.ders) if len(set(shunt.nodes)) == 3)
+
+    @cached_property
     def load_switches(self) -> dict[str, tuple[int, ...]]:
         """The loads behind each load switch."""
         behind: dict[str, tuple[int, ...]] = {}
@@ -180,19 +215,59 @@ class Network:
 
     @cached_property
     def commandable(self) -> tuple[str, ...]:
-        return (*self.switches, *self.load_switches, *self.capacitors, *self.regulators, *self.generators)
+        return (*self.operable, *self.load_switches, *self.capacitors, *self.regulators, *self.generators)
+
+    @cached_property
+    def operable(self) -> tuple[str, ...]:
+        """The switches that are no fuses."""
+        return tuple(name for name in self.switches if name not in self.fuses)
+
+    @cached_property
+    def normally_closed(self) -> frozenset[str]:
+        return frozenset(name for name, switch in self.switches.items() if switch.normally_closed)
 
     @cached_property
     def locked(self) -> frozenset[str]:
-        return frozenset(name for name in self.commandable if matches(name, self.case.switches.locked))
+        """The devices that never get a command."""
+        patterns = self.case.switches.locked
+        named = (name for name in self.commandable if any(matches(pole, patterns) for pole in self.pole_names(name)))
+        return self.fuses.union(self.locked_in_model, named)
+
+    @cached_property
+    def _bank_of(self) -> dict[str, str]:
+        return {pole.name: name for name, poles in self.banks.items() for pole in poles}
 
     @cached_property
     def _spelling(self) -> dict[str, str]:
-        return {name.lower(): name for name in (*self.branches, *self.commandable, *self.sources)}
+        return {name.lower(): name for name in (*self.branches, *self._bank_of, *self.commandable, *self.sources)}
+
+    def spelling(self, name: str) -> str | None:
+        """The network's own spelling of a name, if it has that device or pole."""
+        return self._spelling.get(name.strip().lower())
 
     def find(self, name: str) -> str | None:
-        """The network's own spelling of a device's name, if it has that device."""
-        return self._spelling.get(name.strip().lower())
+        """The device that a name stands for, if there is one. A pole stands for its bank."""
+        return self.whole(spelt) if (spelt := self.spelling(name)) else None
+
+    def whole(self, name: str) -> str:
+        """The bank of a pole. Any other device is whole by itself."""
+        return self._bank_of.get(name, name)
+
+    def poles_of(self, switch: str) -> tuple[Pole, ...]:
+        """The model's lines in a switch. Unless it is a bank, that is itself."""
+        return self.banks.get(switch) or (Pole(switch, range(len(self.branches[switch].terminals[0])), False),)
+
+    def conductors_of(self, name: str) -> tuple[tuple[int, int], ...]:
+        """Of one of the model's lines or transformers, from its own first bus. Empty for any other device."""
+        if not (branch := self.branches.get(self.whole(name))):
+            return ()
+        pole = next(pole for pole in self.poles_of(branch.name) if pole.name == name)
+        own = (ends for ends in branch.conductors if ends[0] in (branch.terminals[0][wire] for wire in pole.wires))
+        return tuple((far, near) if pole.is_reversed else (near, far) for near, far in own)
+
+    def pole_names(self, device: str) -> tuple[str, ...]:
+        """The names that the model and the field know a device by: one for each pole of a bank."""
+        return tuple(pole.name for pole in self.banks[device]) if device in self.banks else (device,)
 
     def device(self, name: str, where: str = "") -> str:
         """As `find`, for a name that a user typed. `where` opens the error message."""
@@ -201,11 +276,17 @@ class Network:
         hint = suggest(name, self._spelling.values())
         raise InputError(f'{where or self.case.path}: no device is named "{name}".{hint}')
 
+    def is_operable(self, name: str) -> bool:
+        """Whether this is a switch or a pole of one, and no fuse."""
+        return self.whole(name) in self.switches and name not in self.fuses
+
     def zones_of(self, nodes: Iterable[int]) -> tuple[int, ...]:
         return tuple(dict.fromkeys(int(self.node_zone[node]) for node in nodes))
 
     def sections_of(self, branch: str) -> frozenset[int]:
-        """The sections that a fault on this branch takes out: two if it is a switch."""
+        """The sections that a fault on this branch takes out. For a switch, that may be both of its sides."""
+        if switch := self.switches.get(self.whole(branch)):
+            return frozenset(switch.body)
         return frozenset(int(self.bus_section[bus]) for bus in self.branches[branch].buses)
 
     def _three_zones(self, shunts: tuple[Shunt, ...]) -> Indices:

@@ -1,6 +1,6 @@
 """What changes about a grid: device positions, faults, and how long each load has been off or on."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -8,9 +8,10 @@ import numpy as np
 
 from gridmend.grid.case import ColdLoad
 from gridmend.grid.cold_load import cold_factor
+from gridmend.grid.fuses import fuses_to_replace
 from gridmend.grid.network import Floats, Mask, Network
 from gridmend.grid.steps import Step
-from gridmend.grid.topology import Supply, trace
+from gridmend.grid.topology import Supply, clearing_devices, trace
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +42,7 @@ class GridState:
     @classmethod
     def normal(cls, network: Network, at_s: float = 0.0) -> "GridState":
         """The model's own state."""
-        closed = frozenset(name for name, switch in network.switches.items() if switch.normally_closed)
+        closed = network.normally_closed
         supply = trace(network, closed)
         count, nothing = len(network.loads), frozenset[str]()
         none = np.zeros(count, dtype=bool)
@@ -71,13 +72,15 @@ class GridState:
 
     def after(self, step: Step) -> "GridState":
         """The state that a step leaves. A `trip` of a substation is a loss of supply, and its `repair` the return."""
-        network, device, now = self.network, step.device, self.at(step.at_s)
+        network, device, now = self.network, self.network.whole(step.device), self.at(step.at_s)
         on = step.action in ("close", "start", "fault")
         if device in network.sources:
             now = now if step.action == "trip" else now.new_event()
             return now.moved(False, lost=_toggled(self.lost, device, step.action == "trip"))
         if step.action in ("fault", "repair"):
-            return replace(now.new_event(fault=on), faults=_toggled(self.faults, device, on))
+            now = replace(now.new_event(fault=on), faults=_toggled(self.faults, device, on))
+            fuses = [] if on else fuses_to_replace(network, self.closed, self.started, now.faulted_sections)
+            return now.moved(False, closed=self.closed.union(fuses)) if fuses else now
         if device in network.switches:
             return now.moved(step.is_command, closed=_toggled(self.closed, device, on))
         if device in network.load_switches:
@@ -147,7 +150,21 @@ class GridState:
 
     @property
     def faulted_sections(self) -> frozenset[int]:
-        return frozenset(section for branch in self.faults for section in self.network.sections_of(branch))
+        return self.sections_out_for(self.faults)
+
+    def sections_out_for(self, faults: Collection[str]) -> frozenset[int]:
+        """A fault on a line that is open at both ends takes out no section."""
+        network = self.network
+        joined = (name for name in map(network.whole, faults) if name not in network.both_ends or name in self.closed)
+        return frozenset(section for branch in joined for section in network.sections_of(branch))
+
+    def tripping(self, faults: Collection[str], failed: Collection[str] = ()) -> tuple[str, ...]:
+        """What trips next for these faults. A line with a switch at each end clears its own, if it can trip."""
+        network, whole = self.network, set(map(self.network.whole, faults))
+        able = {name for name in whole & network.both_ends if network.switches[name].protective and name not in failed}
+        own = [name for name in sorted(able & self.closed) if self.supply.live[network.switches[name].poles[0][0]]]
+        others = clearing_devices(network, self.supply, self.sections_out_for(whole - able), failed)
+        return tuple(dict.fromkeys((*own, *others)))
 
     @property
     def outage_kw(self) -> float:

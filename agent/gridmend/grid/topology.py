@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import networkx as nx
 import numpy as np
 
-from gridmend.grid.network import Mask, Network
+from gridmend.grid.network import Indices, Mask, Network
 
 DISTRIBUTION_KV = 21.0  # line to neutral: the 35 kV class, and all below it
 
@@ -63,12 +63,33 @@ def trace(
     return Supply(live, source, parent, frozenset(loops))
 
 
-def supply_tree(supply: Supply) -> nx.DiGraph:
-    """The live zones, with an edge for each `switch` in the direction that power takes."""
-    tree = nx.DiGraph()
+def supply_tree(supply: Supply, merging: Collection[str] = ()) -> nx.DiGraph:
+    """The live zones, with an edge for each `switch` in the direction that power takes.
+
+    A zone behind one of the `merging` switches is taken as part of the zone before it.
+    """
+    tree, merged = nx.DiGraph(), dict[int, int]()
     tree.add_nodes_from(supply.source)
-    tree.add_edges_from((near, far, {"switch": switch}) for far, (switch, near) in supply.parent.items())
+    for far, (switch, near) in supply.parent.items():
+        if switch in merging:
+            merged[far] = merged.get(near, near)
+        else:
+            tree.add_edge(merged.get(near, near), far, switch=switch)
     return tree
+
+
+def first_of_joined(network: Network, switches: Iterable[str]) -> Indices:
+    """For each section, the first of all that these switches join to it."""
+    first = np.arange(len(network.sections))
+    for members in map(list, nx.connected_components(nx.Graph(network.switches[name].sections for name in switches))):
+        first[members] = min(members)
+    return first
+
+
+def joined_to(network: Network, sections: Collection[int], switches: Iterable[str]) -> frozenset[int]:
+    """These sections, and all that the switches join to them."""
+    first = first_of_joined(network, switches)
+    return frozenset(np.flatnonzero(np.isin(first, first[list(sections)])).tolist())
 
 
 def first_zones(network: Network, supply: Supply, device: str) -> list[int]:
@@ -88,9 +109,10 @@ def zones_behind(supply: Supply, first: Collection[int]) -> set[int]:
 
 
 def switches_behind(network: Network, supply: Supply, device: str) -> list[str]:
-    """The closed switches that a device feeds, nearest first."""
+    """The closed switches that a device feeds, nearest first. Fuses are left out."""
     behind = zones_behind(supply, first_zones(network, supply, device))
-    return list(dict.fromkeys(switch for switch, near in supply.parent.values() if near in behind))
+    fed = dict.fromkeys(switch for switch, near in supply.parent.values() if near in behind)
+    return [name for name in fed if name not in network.fuses]
 
 
 def sections_behind(network: Network, supply: Supply, switches: Collection[str]) -> frozenset[int]:
@@ -155,13 +177,20 @@ def clearing_devices(
 
 def feeder_heads(network: Network) -> tuple[str, ...]:
     """The first closed switch at distribution voltage on each normal path from a substation to load."""
-    supply = trace(network, {name for name, switch in network.switches.items() if switch.normally_closed})
+    supply = trace(network, network.normally_closed)
     heads: dict[str, None] = {}
     for zone in np.unique(network.load_zones).tolist():
-        path = [name for name, _ in supply.upstream(zone)]
+        path = [name for name, _ in supply.upstream(zone) if name not in network.fuses]
         medium = [name for name in path if network.bus_kv[network.branches[name].buses[0]] <= DISTRIBUTION_KV]
         heads |= dict.fromkeys((medium or path)[-1:])
     return tuple(name for name in network.switches if name in heads)
+
+
+def head_terminals(network: Network) -> dict[str, int]:
+    """Each feeder head, with its terminal on the substation's side. A model may draw it either way round."""
+    parent = trace(network, network.normally_closed).parent
+    poles = {name: network.switches[name].poles[0] for name in feeder_heads(network)}
+    return {name: int(parent.get(first) == (name, second)) for name, (first, second) in poles.items()}
 
 
 def zone_feeders(network: Network, supply: Supply, heads: Collection[str]) -> dict[int, str]:

@@ -2,49 +2,39 @@
 
 from collections.abc import Collection
 
+import networkx as nx
+
 from gridmend.grid.state import GridState
+from gridmend.grid.topology import joined_to
 
 
-def fault_area(state: GridState, faulted: Collection[int], unavailable: Collection[str] = ()) -> frozenset[int]:
-    """The faulted sections, and those that a closed switch which cannot be opened joins to them."""
-    network = state.network
-    area, frontier = set(faulted), list(faulted)
-    while frontier:
-        for name in network.sections[frontier.pop()].switches:
-            if name in state.closed and (name in unavailable or name in network.locked):
-                beyond = set(network.switches[name].sections) - area
-                area |= beyond
-                frontier += beyond
-    return frozenset(area)
+def fault_area(state: GridState, suspect: Collection[int], unavailable: Collection[str] = ()) -> frozenset[int]:
+    """The faulted and suspect sections, and those that a closed switch which cannot be opened joins to them."""
+    stuck = state.closed & state.network.locked.union(unavailable)
+    return joined_to(state.network, state.faulted_sections.union(suspect), stuck)
 
 
 def reachable_zones(state: GridState, barred: Collection[int], unavailable: Collection[str] = ()) -> set[int]:
     """The zones that some path could feed from a substation or a generator without entering a barred section."""
     network = state.network
-
-    def usable(name: str) -> bool:
-        return name in state.closed or name in state.started or not (name in unavailable or name in network.locked)
-
-    roots = [source for name, source in network.sources.items() if name not in state.lost]
-    roots += [unit for name, unit in network.generators.items() if usable(name)]
-    frontier = [zone for root in roots for zone in network.zones_of(root.nodes)]
-    frontier = [zone for zone in frontier if network.zone_section[zone] not in barred]
-    reached = set(frontier)
-    while frontier:
-        for switch, far in network.zone_poles[frontier.pop()]:
-            if far not in reached and usable(switch) and network.zone_section[far] not in barred:
-                reached.add(far)
-                frontier.append(far)
-    return reached
+    shut = network.locked.union(unavailable, state.faults & network.both_ends) - state.closed - state.started
+    roots = [unit for name, unit in (network.sources | network.generators).items() if name not in shut | state.lost]
+    graph = nx.Graph(pole for name, switch in network.switches.items() if name not in shut for pole in switch.poles)
+    nx.add_star(graph, ["supply", *(zone for root in roots for zone in network.zones_of(root.nodes))])
+    graph.remove_nodes_from(zone for section in barred for zone in network.sections[section].zones)
+    return set(nx.descendants(graph, "supply"))
 
 
-def isolating_switches(state: GridState, faulted: Collection[int], unavailable: Collection[str] = ()) -> list[str]:
+def isolating_switches(state: GridState, suspect: Collection[int], unavailable: Collection[str] = ()) -> list[str]:
     """The closed switches between the fault area and anything that could be energized, live ones first.
 
     A switch to a lateral that no source can reach stays closed: opening it would only delay the restoration.
+    A faulted line with a switch at each end is opened itself.
     """
     network = state.network
-    area = fault_area(state, faulted, unavailable)
+    lines = sorted((state.faults & network.both_ends & state.closed).difference(network.locked, unavailable))
+    state = state.moved(False, closed=state.closed.difference(lines)) if lines else state
+    area = fault_area(state, suspect, unavailable)
     reached = reachable_zones(state, area, unavailable) if area else set()
     beyond = {
         name: far
@@ -53,4 +43,4 @@ def isolating_switches(state: GridState, faulted: Collection[int], unavailable: 
         for name, far in network.zone_poles[zone]
         if name in state.closed and far in reached
     }
-    return sorted(beyond, key=lambda name: not state.supply.live[beyond[name]])
+    return lines + sorted(beyond, key=lambda name: not state.supply.live[beyond[name]])

@@ -1,11 +1,12 @@
 """What the planner is asked, and what it answers."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 from gridmend.grid.case import ColdLoad, Planning
 from gridmend.grid.flow import Controls
-from gridmend.grid.network import Floats
+from gridmend.grid.network import Floats, Network
+from gridmend.grid.pole_banks import by_pole
 from gridmend.grid.state import GridState
 from gridmend.grid.steps import Step
 
@@ -82,6 +83,8 @@ class Plan:
     gap: float  # the share by which a better plan might still restore more weighted load
     timed_out: bool
     plan_s: float
+    unchecked: tuple[str, ...] = ()  # the limits that the verdict says nothing of, as sentences
+    later_poles: frozenset[str] = field(default=frozenset(), repr=False)  # they move with the first of their bank
 
     @property
     def commands(self) -> tuple[Step, ...]:
@@ -89,10 +92,11 @@ class Plan:
 
     @property
     def operations(self) -> int:
-        """Commands to switches and generators after isolation."""
+        """Commands to switches and generators after isolation. A bank of single-pole switches counts once."""
         return sum(
             purpose not in ("event", "isolate") and step.device.startswith(("Line.", "Generator."))
             for step, purpose in zip(self.steps, self.purposes, strict=True)
+            if step.device not in self.later_poles
         )
 
     def to_dict(self) -> dict[str, Any]:
@@ -109,7 +113,20 @@ class Plan:
             "settled": asdict(self.verdict.settled),
             "verified": self.verdict.ok,
             "broken": list(self.verdict.broken),
+            "unchecked": list(self.unchecked),
             "gap": round(self.gap, 5),
             "timed_out": self.timed_out,
             "plan_s": round(self.plan_s, 4),
         }
+
+
+def pole_by_pole(plan: Plan, network: Network) -> Plan:
+    """The plan as it is written, with a step for each pole of a bank."""
+    written = [(index, pole) for index, step in enumerate(plan.steps) for pole in by_pole(network, step)]
+    return replace(
+        plan,
+        steps=tuple(step for _, step in written),
+        purposes=tuple(plan.purposes[index] for index, _ in written),
+        verdict=replace(plan.verdict, predictions=tuple(plan.verdict.predictions[index] for index, _ in written)),
+        later_poles=frozenset(pole.name for poles in network.banks.values() for pole in poles[1:]),
+    )

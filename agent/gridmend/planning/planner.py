@@ -8,19 +8,21 @@ import numpy as np
 
 from gridmend.errors import InputError
 from gridmend.grid.case import Planning
+from gridmend.grid.limits.unchecked import unchecked
 from gridmend.grid.opendss.power_flow import PowerFlow
 from gridmend.grid.state import GridState
 from gridmend.grid.steps import Step
-from gridmend.grid.topology import clearing_devices, feeder_heads
+from gridmend.grid.topology import feeder_heads, sections_at
 from gridmend.planning.isolation import fault_area, isolating_switches
 from gridmend.planning.linear.model import LinearModel
 from gridmend.planning.objective import interrupted
 from gridmend.planning.plan import Plan, Situation, Verdict
 from gridmend.planning.problem import Problem
 from gridmend.planning.search.explanation import explain
+from gridmend.planning.search.hunting import ways_to_hold
 from gridmend.planning.search.loop import Search
 from gridmend.planning.search.relief import shed
-from gridmend.planning.verify.verification import Verifier
+from gridmend.planning.verify.verification import OperatingPoint, Verifier
 
 
 class Planner:
@@ -30,6 +32,7 @@ class Planner:
         self.network, self.verifier = power_flow.network, Verifier(power_flow)
         self.linear = LinearModel(power_flow.normal)
         self._heads = frozenset(feeder_heads(self.network))
+        self._unchecked = unchecked(self.network)
 
     def plan_faults(
         self, faults: Iterable[str], outage_s: float = 0.0, options: Planning | None = None, load_scale: float = 1.0
@@ -51,17 +54,12 @@ class Planner:
     def fault_events(self, faults: Iterable[str]) -> list[Step]:
         """The faults, and the trips that clear them."""
         network, state = self.network, self.verifier.normal
-        steps = []
-        for name in dict.fromkeys(network.device(fault) for fault in faults):
-            if name not in network.branches:
+        names = list(dict.fromkeys(network.spelling(fault) or network.device(fault) for fault in faults))
+        for name in names:
+            if network.whole(name) not in network.branches:
                 raise InputError(f"{network.case.path}: {name} cannot be faulted. Name a line or a transformer.")
-            steps.append(Step(0.0, "fault", name))
-        while tripping := {
-            device: step.device
-            for step in steps
-            if step.action == "fault"
-            for device in clearing_devices(network, state.supply, network.sections_of(step.device))
-        }:
+        steps = [Step(0.0, "fault", name) for name in names]
+        while tripping := {device: name for name in names for device in state.tripping([name])}:
             for device, fault in tripping.items():
                 if device in network.sources:
                     raise InputError(
@@ -72,17 +70,32 @@ class Planner:
                 state = state.after(steps[-1])
         return steps
 
+    def _isolate(self, situation: Situation, tripped: OperatingPoint, suspect: frozenset[int]) -> list[OperatingPoint]:
+        """The isolation, after a hold on any control that the trip or the isolation would leave hunting."""
+        network, ready_s = self.network, max(tripped.state.at_s, situation.ready_s or 0.0)
+
+        def replay(steps: list[Step]) -> list[OperatingPoint]:
+            gap_s = network.case.switches.operate_s
+            timed = (replace(step, at_s=ready_s + index * gap_s) for index, step in enumerate(steps))
+            return list(self.verifier.replay(situation, tripped, timed))
+
+        steps = [Step(0, "open", name) for name in isolating_switches(tripped.state, suspect, situation.unavailable)]
+        moments, fixed = replay(steps), network.locked | situation.unavailable
+        if hunts := next((moment.flow for moment in moments or [tripped] if moment.flow.hunting), None):
+            ways = ways_to_hold(hunts, situation.controls or self.verifier.power_flow.normal.controls, fixed, 0)
+            held = [replay(holds + steps) for holds in ways]
+            return min([*held, moments], key=lambda way: sum(not moment.ok for moment in way or [tripped]))
+        return moments
+
     def _plan(self, situation: Situation, events: list[Step], began: float) -> Plan:
         verifier, operate_s = self.verifier, self.network.case.switches.operate_s
         moments = [verifier.begin(situation)]
         moments += verifier.replay(situation, moments[-1], events)
         state = moments[-1].state
         ready_s = max(state.at_s, situation.ready_s or 0.0)
-        lost = {int(self.network.bus_section[self.network.sources[name].bus]) for name in state.lost}
-        faulted = state.faulted_sections | situation.suspect | lost
-        opening = isolating_switches(state, faulted, situation.unavailable)
-        isolation = [Step(ready_s + index * operate_s, "open", name) for index, name in enumerate(opening)]
-        moments += verifier.replay(situation, moments[-1], isolation)
+        suspect = situation.suspect.union(*(sections_at(self.network, name) for name in state.lost))
+        isolation = self._isolate(situation, moments[-1], suspect)
+        moments += isolation
         start, options = moments[-1], situation.options or self.network.case.planning
         problem = Problem(
             situation,
@@ -92,7 +105,7 @@ class Planner:
             start,
             envelope=verifier.standing_limits(situation) if situation.relieve else start.envelope,
             ready_s=ready_s + len(isolation) * operate_s,
-            faulted=fault_area(state, faulted, situation.unavailable),
+            faulted=fault_area(start.state, suspect, situation.unavailable),
             deadline=began + options.deadline_s,
         )
         search = Search(problem, verifier)
@@ -101,7 +114,8 @@ class Planner:
         restoration = list(best.moments) if best else shed(problem, verifier) if situation.relieve else []
         moments += restoration
         settled = best.settled if best else verifier.settle(situation, moments[-1])
-        purposes = ["event"] * len(events) + ["isolate"] * len(isolation)
+        purposes = ["event"] * len(events)
+        purposes += ["isolate" if one.step and one.step.device in state.closed else "prepare" for one in isolation]
         before = [moment.state for moment in (start, *restoration)]
         purposes += [
             _purpose(situation, was, now.state, settled.state) for was, now in zip(before, restoration, strict=False)
@@ -120,6 +134,7 @@ class Planner:
             gap=1 - achieved / search.bound if search.bound > achieved + 3 * problem.resolution else 0.0,
             timed_out=timed_out,
             plan_s=0.0,
+            unchecked=self._unchecked,
         )
         return replace(plan, plan_s=time.perf_counter() - began)
 

@@ -8,10 +8,10 @@ import numpy as np
 
 from gridmend.grid.case import ColdLoad, Planning
 from gridmend.grid.cold_load import cold_factor
+from gridmend.grid.limits.operating import OperatingLimits
 from gridmend.grid.network import Floats, Mask, Network
-from gridmend.grid.operating_limits import OperatingLimits
 from gridmend.grid.state import GridState
-from gridmend.grid.topology import zone_feeders
+from gridmend.grid.topology import first_of_joined, joined_to, zone_feeders
 from gridmend.planning.isolation import reachable_zones
 from gridmend.planning.linear.candidate_paths import CandidatePaths
 from gridmend.planning.linear.model import LinearModel
@@ -61,7 +61,8 @@ class Problem:
     @cached_property
     def pooled(self) -> bool:
         """Whether stage 1 takes shares of small loads and laterals, and leaves stage 2 to choose among them."""
-        sections = np.unique(self.network.load_section[self.reachable])
+        network = self.network
+        sections = np.unique(first_of_joined(network, network.fuses)[network.load_section[self.reachable]])
         return not self.exhaustive and (len(self.optional) > MOST_LOAD_SWITCHES or len(sections) > MOST_SECTIONS)
 
     @cached_property
@@ -90,8 +91,9 @@ class Problem:
 
     @cached_property
     def fixed(self) -> frozenset[str]:
-        """Devices that take no command. A mesh is left as it is."""
-        return self.network.locked | self.situation.unavailable | self.meshed
+        """Devices that take no command. A mesh is left as it is, and so is a faulted line."""
+        faulted = self.state.faults & self.network.both_ends
+        return self.network.locked | self.situation.unavailable | self.meshed | faulted
 
     @cached_property
     def judged_start(self) -> OperatingPoint:
@@ -110,9 +112,9 @@ class Problem:
         """Sections that must stay dead: faulted, tagged, or holding load that is normally off."""
         network, live = self.network, self.state.supply.live
         kept_dead = {*self.situation.tagged, *network.load_section[~self.normal.served].tolist()}
-        return self.faulted | {
-            section for section in kept_dead if not live[list(network.sections[section].zones)].any()
-        }
+        dead = {section for section in kept_dead if not live[list(network.sections[section].zones)].any()}
+        fused = joined_to(network, dead, network.fuses & self.state.closed) - dead
+        return self.faulted.union(dead, (one for one in fused if not live[list(network.sections[one].zones)].any()))
 
     @cached_property
     def reachable(self) -> Mask:

@@ -1,17 +1,29 @@
 """HiGHS through python-mip, set up for many small solves that give the same answer every time."""
 
+import importlib.util
 import logging
+import os
+import sys
+import threading
 import weakref
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
 from typing import Any, TypeAlias
 
+import highsbox
 import mip
+
+from gridmend.errors import SolverError
 
 log = logging.getLogger(__name__)
 
 Expr: TypeAlias = Any  # a number, a variable or a linear expression
 SCALE = 100.0  # limits are given to the solver in percent
+
+_SHARED_MODULE, _LIBRARY_VARIABLE = "mip.highs", "PMIP_HIGHS_LIBRARY"
+_LOADING = threading.Lock()
 
 # On models this small, restarts, sub-MIP heuristics and strong branching take longer than the search that they save.
 _OPTIONS: dict[str, bool | int] = {
@@ -51,7 +63,7 @@ class Milp:
     """A maximization. Effort is limited in nodes, not seconds, so that a busy machine finds the same plan."""
 
     def __init__(self, budget: SolverBudget) -> None:
-        self.model = mip.Model(sense=mip.MAXIMIZE, solver_name=mip.HIGHS)
+        self.model = _new_model()
         self.model.verbose = 0
         # python-mip's model is in a reference cycle, so HiGHS's megabytes would wait for the garbage collector.
         weakref.finalize(self, setattr, self.model, "solver", None)
@@ -91,11 +103,7 @@ class Milp:
         model.max_mip_gap, model.max_mip_gap_abs = 0.0, gap
         if len(start):
             model.solver.set_start(list(zip(model.vars, start, strict=False)))
-        try:
-            status = model.optimize(max_seconds=seconds, max_nodes=nodes or mip.INT_MAX - 1)
-        except mip.InterfacingError:
-            log.warning("HiGHS failed on a model of %d rows; going on with the plans so far", model.num_rows)
-            status = mip.OptimizationStatus.NO_SOLUTION_FOUND
+        status = self._optimize(seconds, nodes or mip.INT_MAX - 1)
         pivots = max(model.solver._get_int_info_value("simplex_iteration_count"), 0)
         self._budget.work += 2e-4 * model.num_int + 1e-5 * model.num_nz + pivots * (1e-4 + 1.5e-7 * model.num_rows)
         self.proven = status != mip.OptimizationStatus.NO_SOLUTION_FOUND
@@ -105,12 +113,60 @@ class Milp:
         bound = model.objective_bound if model.num_int else model.objective_value
         return MilpSolution([var.x for var in model.vars], model.objective_value, bound)
 
+    def _optimize(self, seconds: float, nodes: int) -> mip.OptimizationStatus:
+        solver = self.model.solver
+        for presolve in ("choose", "off"):  # presolve is what most often fails on a badly scaled row
+            solver._set_string_option_value("presolve", presolve)
+            solver._lib.Highs_resetGlobalScheduler(1)  # it keeps the thread count of the last solve, whoever ran that
+            try:
+                status = self.model.optimize(max_seconds=seconds, max_nodes=nodes)
+            except mip.InterfacingError:
+                continue
+            finally:
+                solver._lib.Highs_resetGlobalScheduler(1)
+            if status not in (mip.OptimizationStatus.ERROR, mip.OptimizationStatus.OTHER):
+                return status
+        raise SolverError(f"The MILP solver, HiGHS, has failed on a model of {self.model.num_rows} rows.")
+
     def _add(self, row: Expr, sense: str) -> None:
         if row.expr:
             row.sense = sense
             self.model.add_constr(row)
         elif row.const > 1e-6 or (sense == mip.EQUAL and row.const < -1e-6):
             self._impossible = True
+
+
+def _new_model() -> mip.Model:
+    """python-mip's constructor fails if it is handed a solver, so the private module stands in while it imports one."""
+    with _LOADING:
+        theirs = sys.modules.get(_SHARED_MODULE)
+        sys.modules[_SHARED_MODULE] = mip.highs = _own_highs()
+        try:
+            return mip.Model(sense=mip.MAXIMIZE, solver_name=mip.HIGHS)
+        finally:
+            del sys.modules[_SHARED_MODULE], mip.highs
+            if theirs:
+                sys.modules[_SHARED_MODULE] = mip.highs = theirs
+
+
+@cache
+def _own_highs() -> Any:
+    """A private copy of python-mip's HiGHS module, bound to the library that Gridmend is tested with.
+
+    The shared module takes any `highspy` that happens to be installed, and the caller may be using it.
+    """
+    library = {"win32": "bin/highs.dll", "darwin": "lib/libhighs.dylib"}.get(sys.platform, "lib/libhighs.so")
+    spec = importlib.util.spec_from_file_location("gridmend_highs", Path(mip.__file__).with_name("highs.py"))
+    assert spec and spec.loader
+    module, theirs = importlib.util.module_from_spec(spec), os.environ.get(_LIBRARY_VARIABLE)
+    os.environ[_LIBRARY_VARIABLE] = str(Path(highsbox.highs_dist_dir(), library))
+    try:
+        spec.loader.exec_module(module)
+    finally:
+        os.environ.pop(_LIBRARY_VARIABLE) if theirs is None else os.environ.update({_LIBRARY_VARIABLE: theirs})
+    if not module.has_highs:
+        raise SolverError("The MILP solver, HiGHS, cannot be loaded. Install the package highsbox again.")
+    return module
 
 
 def total(plus: Iterable[Expr], minus: Iterable[Expr] = ()) -> Expr:

@@ -8,6 +8,7 @@ from typing import Any
 
 from gridmend.bus.messages.agent import PlanView
 from gridmend.bus.messages.field import Command, Telemetry
+from gridmend.bus.pole_banks import PoleBanks
 from gridmend.control.journal.store import read_journal
 from gridmend.display.meters import MeterValues
 from gridmend.errors import InputError
@@ -127,6 +128,7 @@ class _Watch:
         self.network, self.journal, self.meters = network, journal, MeterValues(network)
         self.steps, self.samples, self.faults = list[Step](), list[TimedFigures](), list[Damage]()
         self.reclosings, self.open, self.opened_s = list[MomentaryOutage](), set[str](), dict[str, float]()
+        self.banks = PoleBanks(network)
         self.heard_s: float | None = None
         self.latest: Telemetry | None = None
         self.sections = {section.name: index for index, section in enumerate(network.sections)}
@@ -150,6 +152,7 @@ class _Watch:
         if self.latest and telemetry.session == self.latest.session and telemetry.sequence <= self.latest.sequence:
             return  # late, or a repeat
         self.sample()  # only now, because the steps that an input shows are journalled after it
+        telemetry = self.banks.joined(telemetry)
         self.meters.hear(telemetry)
         self.heard_s, self.latest = at_s, telemetry
         for written, status in telemetry.status.items():

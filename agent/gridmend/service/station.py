@@ -59,13 +59,14 @@ class Station:
 
 def _modelled(flow: Flow, point: Point) -> float | None:
     """What the model gives for an analog point, roughly. A phase is taken to carry its even share."""
-    branch = flow.network.branches.get(point.device)
-    phases = len(branch.conductors) if branch else 3
-    kva = flow.terminal_kva(point.device) if branch else flow.supplied_kva.get(point.device, 0j)
+    network = flow.network
+    branch, phases = network.branches.get(network.whole(point.device)), len(network.conductors_of(point.device)) or 3
+    through = flow.kva[flow.wires.into(network, point.device)].sum() if branch else None
+    kva = flow.supplied_kva.get(point.device, 0j) if through is None else complex(through)
     if not flow.converged:
         return None
     if point.quantity in ("kw", "kvar"):
         return (kva.real if point.quantity == "kw" else kva.imag) / (phases if point.phase else 1)
     if point.quantity == "amps":
-        return float(abs(kva) / phases / np.max(flow.network.bus_kv[list(branch.buses)])) if branch else None
+        return float(abs(kva) / phases / np.max(network.bus_kv[list(branch.buses)])) if branch else None
     return 1.0 if abs(kva) > 1 else None

@@ -5,11 +5,12 @@ from contextlib import suppress
 from dataclasses import dataclass
 from importlib.metadata import version
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 from pydantic import TypeAdapter, ValidationError
 
 from gridmend.errors import InputError
+from gridmend.grid.network import Network
 from gridmend.grid.opendss.power_flow import PowerFlow
 from gridmend.study.trials import Trial, TrialResult
 
@@ -27,7 +28,7 @@ _LINE = TypeAdapter(_Line)
 def fingerprint(power_flow: PowerFlow) -> str:
     """Of all that a plan depends on. It is taken from the compiled model, so an edit in any of its files counts."""
     network = power_flow.network
-    rules = network.case.model_dump_json(exclude={"feeder": True})
+    rules = _rules(network)
     branches = [(b.name, b.buses, _short(*b.rating_a, *b.z_pu.flat), b.in_service) for b in network.branches.values()]
     shunts = (*network.loads, *network.ders, *network.capacitors.values())
     powers = [(shunt.name, shunt.nodes, _short(shunt.kw, shunt.kvar)) for shunt in shunts]
@@ -35,8 +36,28 @@ def fingerprint(power_flow: PowerFlow) -> str:
         (r.name, r.taps, r.reverse_target_pu, _short(r.target_pu, r.compensator_pu))
         for r in network.regulators.values()
     ]
-    parts = (version("gridmend"), rules, network.buses, branches, powers, settings, network.switches)
+    parts: tuple[object, ...] = (
+        version("gridmend"),
+        rules,
+        network.buses,
+        branches,
+        powers,
+        settings,
+        network.switches,
+    )
+    parts += (sorted(network.locked), sorted(network.fuses)) if network.fuses or network.locked_in_model else ()
     return hashlib.sha256(repr((parts, power_flow.normal.v_pu.round(4).tolist())).encode()).hexdigest()[:20]
+
+
+def _rules(network: Network) -> str:
+    """The case. Keys that the first release lacked count only if they are set, so that its studies resume."""
+    case = network.case
+    limits = case.limits.model_copy(update={"min_kv": network.min_kv})
+    later = {"limits": ("ratings", "ignore"), "switches": ("open", "both_ends")}
+    unset: dict[str, Any] = {
+        table: {key for key in keys if not getattr(getattr(case, table), key)} for table, keys in later.items()
+    }
+    return case.model_copy(update={"limits": limits}).model_dump_json(exclude={"feeder": True, **unset})
 
 
 def _short(*numbers: complex) -> str:

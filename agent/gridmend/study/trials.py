@@ -13,7 +13,7 @@ from gridmend.errors import InputError
 from gridmend.grid.network import Network
 from gridmend.grid.state import GridState
 from gridmend.grid.steps import Step
-from gridmend.grid.topology import clearing_devices
+from gridmend.grid.topology import clearing_devices, trace
 from gridmend.planning.plan import Plan, Situation, Unserved
 from gridmend.planning.planner import Planner
 
@@ -85,18 +85,27 @@ def list_trials(
 
 def run_trial(planner: Planner, trial: Trial) -> TrialResult:
     network = planner.network
+    names = [_place_of_fault(network, section) for section in trial.sections]
     tripped = _after_trips(network, trial.sections)
     if tripped.lost:
         lost_kw, source = tripped.outage_kw * trial.load, min(tripped.lost)
         note = f"No switch that can trip lies between this fault and {source}."
         return TrialResult(trial, "cannot clear", lost_kw, note=note)
-    names = [network.sections[section].name for section in trial.sections]
     if all(name in network.branches for name in names):
         return _summary(trial, planner.plan_faults(names, trial.outage_s, load_scale=trial.load))
     # A bus between switches has no line to fault.
     scale = None if trial.load == 1 else np.full(len(network.loads), trial.load)
     situation = Situation(tripped, ready_s=trial.outage_s, suspect=frozenset(trial.sections), load_scale=scale)
     return _summary(trial, planner.plan(situation))
+
+
+def _place_of_fault(network: Network, section: int) -> str:
+    """A section that is only a bus stands for the line that feeds it, if that has a switch at each end."""
+    if network.both_ends and not network.sections[section].branches:
+        feeding, _ = trace(network, network.normally_closed).parent.get(network.sections[section].zones[0], ("", 0))
+        if feeding in network.both_ends:
+            return feeding
+    return network.sections[section].name
 
 
 def _after_trips(network: Network, sections: tuple[int, ...]) -> GridState:

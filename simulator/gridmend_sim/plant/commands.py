@@ -1,7 +1,7 @@
 """The field's end of a command: whether to obey it, when the device moves, and what to answer."""
 
 from collections import Counter
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from gridmend.bus.messages.field import Command, Outcome, Refusal
 from gridmend.grid.steps import Step
@@ -41,6 +41,7 @@ class Ledger:
     moves: list[Travel] = field(default_factory=list)
     last_moved_s: float | None = None
     last_sent_s: float = 0.0
+    last_to_a_bank: tuple[str, list[str]] = ("", [])  # who sent what and when, and the ID for each pole
     counts: Counter[str] = field(default_factory=Counter)
 
 
@@ -79,6 +80,8 @@ class Commands:
         if device in self._failures.devices(now_s, "offline"):
             ledger.counts["lost"] += 1
             return None
+        if device in self._network.banks and (first := self._answer_for_the_bank(device, command)):
+            return self._remember(replace(first, command_id=command.command_id))
         if refusal := self._refusal(now_s, command, device):
             ledger.counts[refusal[0]] += 1
             return self._remember(CommandAnswer(command.command_id, device or command.device, "refused", *refusal))
@@ -89,8 +92,21 @@ class Commands:
             ledger.moves.append(Travel(step, command.command_id, command.time_s))
         return self._remember(CommandAnswer(command.command_id, device, "accepted"))
 
-    def finish_next(self, now_s: float) -> CommandAnswer:
-        """Complete the move that is due first."""
+    def finish_next(self, now_s: float) -> list[CommandAnswer]:
+        """Complete the move that is due first. A bank answers for each pole that had a command."""
+        answer, (_, ids) = self._finish_next(now_s), self.ledger.last_to_a_bank
+        others = ids[1:] if ids[:1] == [answer.command_id] else []
+        return [answer, *(self._remember(replace(answer, command_id=other)) for other in others)]
+
+    def _answer_for_the_bank(self, bank: str, command: Command) -> CommandAnswer | None:
+        """A command to any pole moves them all, so those that were sent with it share its answer."""
+        ledger, sending = self.ledger, repr((command.session, command.time_s, bank, command.action))
+        last, ids = ledger.last_to_a_bank
+        is_later_pole = sending == last and len(ids) < len(self._network.banks[bank])
+        ledger.last_to_a_bank = sending, [*(ids if is_later_pole else ()), command.command_id]
+        return ledger.answers.get(ids[0]) if is_later_pole else None
+
+    def _finish_next(self, now_s: float) -> CommandAnswer:
         ledger = self.ledger
         move = min(ledger.moves, key=self._arrival_s)
         ledger.moves.remove(move)
@@ -128,7 +144,7 @@ class Commands:
             return command.action in ("start", "stop")
         if device in network.capacitors:
             return command.action in ("open", "close", "release")
-        return command.action in ("open", "close") and (device in network.switches or device in network.load_switches)
+        return command.action in ("open", "close") and (network.is_operable(device) or device in network.load_switches)
 
     def _travel_s(self, device: str, command: Command) -> float:
         if command.action == "start":

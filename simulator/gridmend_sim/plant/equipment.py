@@ -8,7 +8,6 @@ from gridmend.grid.case import matches
 from gridmend.grid.network import Network
 from gridmend.grid.state import GridState
 from gridmend.grid.steps import Step
-from gridmend.grid.topology import clearing_devices
 from gridmend_sim.plant.failures import Failures
 from gridmend_sim.scenario import Protection
 
@@ -91,6 +90,7 @@ class Equipment:
     def fault(self, now_s: float, branch: str, temporary: bool) -> None:
         if branch in self.state.faults:
             return
+        temporary = temporary and not self._blows_a_fuse(now_s, branch)
         if temporary:
             devices = self._clearing(now_s, branch)
             if not devices:
@@ -116,8 +116,7 @@ class Equipment:
         latches.damaged.discard(device)
         # No command reaches a source's own breaker, so the crew closes it.
         for source in sorted(self.state.lost & latches.lockouts):
-            supply = self.state.moved(False, lost=self.state.lost - {source}).supply
-            if not clearing_devices(self.network, supply, self.state.faulted_sections):
+            if not self.state.moved(False, lost=self.state.lost - {source}).tripping(self.state.faults):
                 latches.lockouts.discard(source)
                 self._apply(Step(now_s, "repair", source), "event")
         self._protect(now_s, reclose=False)
@@ -155,7 +154,7 @@ class Equipment:
         """Trip until no fault is energized. A fault that is fed from two sides takes two rounds."""
         self._reset_flags(now_s)
         stuck = self._failures.devices(now_s, "stuck")
-        while devices := clearing_devices(self.network, self.state.supply, self.state.faulted_sections, stuck):
+        while devices := self.state.tripping(self.state.faults, stuck):
             for branch in sorted(self.state.faults):
                 self._raise_flags(now_s, branch)
             for device in devices:
@@ -165,14 +164,23 @@ class Equipment:
                     self.latches.reclosing.pop(device, None)
                     self.latches.lockouts.add(device)
                 self._apply(Step(now_s, "trip", device), "protection")
+            if self.network.fuses.issuperset(devices):
+                self._reset_flags(now_s)
 
     def _clearing(self, now_s: float, branch: str) -> Collection[str]:
-        supply, stuck = self.physical(now_s).supply, self._failures.devices(now_s, "stuck")
-        return clearing_devices(self.network, supply, self.network.sections_of(branch), stuck)
+        return self.physical(now_s).tripping([branch], self._failures.devices(now_s, "stuck"))
+
+    def _blows_a_fuse(self, now_s: float, branch: str) -> bool:
+        """Such a fault needs a crew, even if it is gone."""
+        return not self.network.fuses.isdisjoint(self._clearing(now_s, branch))
 
     def _recloses(self, device: str) -> bool:
         rules = self._protection
-        return bool(rules.reclose_s) and device in self.network.switches and matches(device, rules.reclosers)
+        return (
+            bool(rules.reclose_s)
+            and self.network.is_operable(device)
+            and any(matches(pole, rules.reclosers) for pole in self.network.pole_names(device))
+        )
 
     def _begin_reclosing(self, now_s: float, device: str, holds: bool) -> None:
         dead_s = self._protection.reclose_s
@@ -182,7 +190,7 @@ class Equipment:
     def _raise_flags(self, now_s: float, branch: str) -> None:
         """On every switch between a source and the fault, and on a generator that feeds it."""
         network, supply = self.network, self.state.supply
-        zones = [zone for section in network.sections_of(branch) for zone in network.sections[section].zones]
+        zones = [zone for section in self.state.sections_out_for([branch]) for zone in network.sections[section].zones]
         if not supply.live[zones].any():
             return
         passed = {name for zone in zones for name, _ in supply.upstream(zone)}
@@ -192,7 +200,7 @@ class Equipment:
         self.latches.flags |= dict.fromkeys(sorted(passed), branch)
         self.latches.flag_rose_s |= dict.fromkeys(sorted(passed), now_s)
         self.touched |= passed
-        if branch in network.switches:
+        if branch in network.switches and branch not in network.both_ends and len(network.sections_of(branch)) > 1:
             self.latches.damaged.add(branch)
 
     def _reset_flags(self, now_s: float) -> None:

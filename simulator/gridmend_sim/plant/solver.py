@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from gridmend.grid.flow import Flow
+from gridmend.grid.limits.operating import OperatingLimits, Violation
 from gridmend.grid.network import Floats
 from gridmend.grid.opendss.power_flow import PowerFlow
-from gridmend.grid.operating_limits import OperatingLimits, Violation
 from gridmend.grid.state import GridState
-from gridmend.grid.topology import feeder_heads
+from gridmend.grid.topology import head_terminals
 from gridmend_sim.plant.samples import Sample
 
 
@@ -58,7 +58,7 @@ class Solver:
         self._drifted = True
         self._source_pu: dict[str, float] = {}
         normal = GridState.normal(power_flow.network)
-        self._heads = {head: _source_side(normal, head) for head in feeder_heads(power_flow.network)}
+        self._heads = head_terminals(power_flow.network)
         self._envelope = OperatingLimits.of(power_flow.normal).excusing(normal, power_flow.normal)
 
     def step(self, instant: Instant, excused: bool) -> Solution:
@@ -108,11 +108,7 @@ class Solver:
         """As a share of the rating."""
         if violation.kind == "loading":
             return violation.value - violation.limit
+        if violation.kind == "rotation":
+            return violation.value
         unit = self._power_flow.network.generators[violation.element]
         return (abs(violation.value) - violation.limit) / (violation.limit or unit.kw)
-
-
-def _source_side(state: GridState, switch: str) -> int:
-    """The terminal at which a closed switch is fed. A model may draw it either way round."""
-    first, second = state.network.switches[switch].poles[0]
-    return int(state.supply.parent.get(first) == (switch, second))

@@ -22,7 +22,7 @@ class Indications:
     ) -> dict[str, Status]:
         """The devices whose points changed and those `asked` for, which is None for all."""
         unreachable, touched = self._failures.devices(now_s, "offline", "mute"), self._equipment.touched
-        log, found = self._equipment.latches.log, {}
+        log, found = self._equipment.latches.log, dict[str, Status]()
         for name, points in self._points(now_s, controls, moving):
             wanted = asked is None or name in asked
             if name in unreachable:
@@ -32,7 +32,8 @@ class Indications:
                     continue
                 del self.unreported[name]
             if wanted or points != self._sent.get(name) or (name in touched and name not in unreachable):
-                self._sent[name], found[name] = points, Status(**points)
+                self._sent[name] = points
+                found |= dict.fromkeys(self._equipment.network.pole_names(name), Status(**points))
         touched.clear()
         return found
 
@@ -52,7 +53,7 @@ class Indications:
             stamp = {} if self._minimal else {"flag_rose_s": latches.flag_rose_s.get(name)}
             return {"fault_flag": name in latches.flags} | stamp
 
-        for name in network.switches:
+        for name in network.operable:
             points = common(name) | {"closed": name in state.closed, "lockout": name in latches.lockouts}
             if not self._minimal:
                 points["reclosing"] = name in latches.reclosing

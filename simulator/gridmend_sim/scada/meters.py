@@ -47,15 +47,15 @@ class Meters:
     def __init__(self, network: Network, wires: Wires, scada: Scada, seed: int) -> None:
         self._network, minimal = network, scada.points == "minimal"
         self._minimal = minimal
-        self._switches = feeder_heads(network) if minimal else tuple(network.switches)
+        metered = feeder_heads(network) if minimal else network.operable
+        self._switches = tuple(pole for name in metered for pole in network.pole_names(name))
         self._sources = () if minimal else (*network.sources.values(), *network.generators.values())
         self._names = (*self._switches, *(source.name for source in self._sources))
-        branches = [network.branches[name] for name in self._switches]
-        self._phases = [len(branch.conductors) for branch in branches] + [len(s.nodes) for s in self._sources]
-        self._wires = _padded(
-            [[wires.start[b.name] + b.terminals[0].index(near) for near, _ in b.conductors] for b in branches]
-        )
-        self._near, self._far = (_padded([[ends[side] for ends in b.conductors] for b in branches]) for side in (0, 1))
+        self._whole = tuple(map(network.whole, self._names))
+        lines = [network.conductors_of(name) for name in self._switches]
+        self._phases = [*map(len, lines), *(len(source.nodes) for source in self._sources)]
+        self._wires = _padded([wires.into(network, name) for name in self._switches])
+        self._near, self._far = (_padded([[ends[side] for ends in line] for line in lines]) for side in (0, 1))
         self._load_nodes = np.array([(load.nodes * 3)[:3] for load in network.loads], dtype=np.intp).reshape(-1, 3)
         self._load_kva = network.load_multiplier * np.array([complex(load.kw, load.kvar) for load in network.loads])
         self._load_share = np.array([max(map(abs, load.shares)) for load in network.loads])
@@ -84,8 +84,8 @@ class Meters:
         self, now_s: float, forced: Collection[str] | None, unreachable: Collection[str], quality: Quality
     ) -> dict[str, Measurement]:
         """The measurements that changed and those of `forced`, which is None for all."""
-        is_forced = np.array([forced is None or name in forced for name in self._names], dtype=bool)
-        blocked = np.array([name in unreachable for name in self._names], dtype=bool)
+        is_forced = np.array([forced is None or name in forced for name in self._whole], dtype=bool)
+        blocked = np.array([name in unreachable for name in self._whole], dtype=bool)
         rows = self._devices.send(now_s, is_forced, blocked).tolist()
         found = {self._names[row]: self._measurement(row, quality) for row in rows}
         return found | {self._names[row]: Measurement(quality="stale") for row in np.flatnonzero(is_forced & blocked)}

@@ -93,6 +93,7 @@ class PlanView(Record):
     blinked_kw: float = 0.0
     unserved: tuple[LeftOut, ...] = ()
     settled: Predicted | None = Field(default=None, description="Once all cold load has decayed.")
+    unchecked: tuple[Text, ...] = Field(default=(), description="The limits that the AC check leaves out.")
     gap: float = 0.0
     timed_out: bool = False
     plan_s: float = Field(default=0.0, description="The wall time that planning took.")
@@ -136,8 +137,9 @@ class Status(Message):
     phase: Phase
     text: Text = Field(default="", description="The phase, as a sentence.")
     in_charge: bool = Field(default=False, description="Whether this agent holds the area's lease.")
-    suspect: tuple[Name, ...] = Field(default=(), description="Sections that are or may be faulted.")
+    suspect: tuple[Name, ...] = Field(default=(), description="Sections, and `both_ends` lines, that may be faulted.")
     dead: tuple[DeadSection, ...] = Field(default=(), description="Up to 200, those that are held dead first.")
+    blown_fuses: tuple[Name, ...] = Field(default=(), description="The lines whose fuses it takes to be open.")
     tags: tuple[TagView, ...] = ()
     problems: tuple[Text, ...] = Field(default=(), description="Why it could not act on a fault. Empty if it could.")
     blind: tuple[BlindPoint, ...] = Field(default=(), description="Up to 100 of the points that have no good value.")

@@ -3,7 +3,8 @@
 A field must report switch positions, lockouts, fault flags and the flow at each feeder head. All else is optional.
 """
 
-from typing import Annotated, ClassVar, Literal, Self, TypeAlias
+from collections.abc import Iterable
+from typing import Annotated, ClassVar, Literal, Self, TypeAlias, get_args
 
 from pydantic import Field, model_validator
 
@@ -19,6 +20,11 @@ Analog = Annotated[float, Field(ge=-1e9, le=1e9)]
 ByPhase = Annotated[tuple[Analog, ...], Field(max_length=3)]
 Fence = Annotated[int, Field(ge=0, lt=2**53)]
 Tap = Annotated[int, Field(ge=-128, le=128)]
+MOST_POLLED = 1000
+
+
+def worst_of(qualities: Iterable[Quality]) -> Quality:
+    return max(qualities, key=get_args(Quality).index, default="bad")
 
 
 class Status(Record):
@@ -96,7 +102,7 @@ class SnapshotRequest(Message):
     kind: Literal["snapshot_request"] = "snapshot_request"
 
     request_id: Name
-    devices: tuple[Name, ...] = Field(default=(), max_length=1000, description="Empty for a full snapshot.")
+    devices: tuple[Name, ...] = Field(default=(), max_length=MOST_POLLED, description="Empty for a full snapshot.")
     loads: bool = Field(default=True, description="Whether a full snapshot should hold the load meters.")
 
 

@@ -20,7 +20,7 @@ class ControlOutputs:
     def obey(self, now_s: float, command: Command, has_untold_change: bool) -> CommandResult:
         if earlier := self._answers.get(command.command_id):
             return self._result(now_s, command, *earlier, repeat=True)
-        device = self._map.network.find(command.device) or ""
+        device = self._map.network.spelling(command.device) or ""
         point, value = self._output(device, command)
         if command.field_session not in (None, self._author.session):
             return self._result(now_s, command, "refused", "restarted", "The gateway has restarted.")
@@ -50,8 +50,9 @@ class ControlOutputs:
         return [self._result(now_s, command, "done") for command in arrived]
 
     def take_writes(self) -> list[tuple[str, str]]:
+        """The poles of a ganged switch share one output, which is written once."""
         writes, self._writes = self._writes, []
-        return writes
+        return list(dict.fromkeys(writes))
 
     def _output(self, device: str, command: Command) -> tuple[Point | None, bool | int]:
         if command.value is not None:

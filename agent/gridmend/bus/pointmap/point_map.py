@@ -9,7 +9,7 @@ from pathlib import Path
 
 from gridmend.bus.pointmap.point import Point
 from gridmend.bus.pointmap.rows import COLUMNS, read_rows
-from gridmend.errors import InputError
+from gridmend.errors import InputError, some
 from gridmend.grid.network import Network
 from gridmend.grid.topology import feeder_heads
 
@@ -44,13 +44,15 @@ class PointMap:
     @property
     def warnings(self) -> list[str]:
         """What the agent will have to do without."""
-        network, switches = self.network, self.network.switches
+        network = self.network
 
         def lacking(quantity: str, devices: Iterable[str]) -> list[str]:
-            return [name for name in devices if not self.find(name, quantity)]
+            return [pole for name in devices for pole in network.pole_names(name) if not self.find(pole, quantity)]
 
-        tripping = [name for name, switch in switches.items() if switch.protective]
-        idle = [name for name in switches if not self.can_command(name) and name not in network.locked]
+        switches = network.operable
+        tripping = [name for name in switches if network.switches[name].protective]
+        free = (pole for name in switches if name not in network.locked for pole in network.pole_names(name))
+        idle = [name for name in free if not self.can_command(name)]
         gaps = [
             ("No position, so it counts as unknown", lacking("closed", switches)),
             ("No lockout, so a trip is known only by its flags, after --reclose-s", lacking("lockout", tripping)),
@@ -59,7 +61,7 @@ class PointMap:
             ("No command, so it is never operated", idle),
             ("Columns passed over", list(self.ignored_columns)),
         ]
-        return [f"{text}: {_some(names)}." for text, names in gaps if names]
+        return [f"{text}: {some(names, NAMES_SHOWN)}." for text, names in gaps if names]
 
 
 def read_point_map(path: Path, network: Network) -> PointMap:
@@ -118,17 +120,20 @@ def _usual(network: Network) -> Iterator[tuple[str, str, str]]:
     yield "", "refresh", "Optional output: asks the field to send every point"
     yield "", "heartbeat", "Optional: any message here shows that the field is alive"
     yield "", "repair", "Optional: the name of a line, once it is repaired and the crew is clear"
-    for name, switch in network.switches.items():
-        first, second = (network.buses[bus] for bus in network.branches[name].buses)
-        yield name, "closed", f"Normally {'closed' if switch.normally_closed else 'open'}, from {first} to {second}"
-        if switch.protective:
-            yield name, "lockout", ""
-        yield name, "fault_flag", ""
-        if name in heads:
-            yield name, "kw", f"Feeder head. Positive from {first} to {second}"
-            yield name, "kvar", "Optional"
-        if name not in network.locked:
-            yield name, "command", "Output: on closes, off opens"
+    for name in network.operable:
+        switch, buses = network.switches[name], [network.buses[bus] for bus in network.branches[name].buses]
+        for pole in network.poles_of(name):
+            first, second = buses[::-1] if pole.is_reversed else buses
+            position = "closed" if switch.normally_closed else "open"
+            yield pole.name, "closed", f"Normally {position}, from {first} to {second}"
+            if switch.protective:
+                yield pole.name, "lockout", ""
+            yield pole.name, "fault_flag", ""
+            if name in heads:
+                yield pole.name, "kw", f"Feeder head. Positive from {first} to {second}"
+                yield pole.name, "kvar", "Optional"
+            if name not in network.locked:
+                yield pole.name, "command", "Output: on closes, off opens"
     for name in (*network.load_switches, *network.generators):
         yield name, "closed", "Optional"
         yield name, "command", "Optional output: on closes or starts, off opens or stops"
@@ -138,8 +143,7 @@ def _repeats(point_map: PointMap) -> Iterator[tuple[Point, str]]:
     for device, quantities in point_map.by_device.items():
         for quantity, points in quantities.items():
             phases = [point.phase for point in points]
-            branch = point_map.network.branches.get(device)
-            wanted = len(branch.conductors) if branch else 3
+            wanted = len(point_map.network.conductors_of(device)) or 3
             if len(points) > 1 and (0 in phases or len({*phases}) < len(phases)):
                 yield points[-1], f"{f'{device} {quantity}'.strip()} is also on line {points[0].line}."
             elif phases[0] and quantity in ("kw", "kvar") and len(phases) != wanted:
@@ -147,7 +151,8 @@ def _repeats(point_map: PointMap) -> Iterator[tuple[Point, str]]:
 
 
 def _shared_addresses(point_map: PointMap) -> Iterator[tuple[Point, str]]:
-    """The marks of a row that was copied and not edited."""
+    """The marks of a row that was copied and not edited. The poles of a ganged switch may share their points."""
+    whole = point_map.network.whole
     inputs = {point.address: point for point in point_map.points if point.address and not point.is_output}
     readers: dict[tuple[str, tuple[str, ...]], Point] = {}
     writers: dict[tuple[str, str], list[Point]] = defaultdict(list)
@@ -159,14 +164,14 @@ def _shared_addresses(point_map: PointMap) -> Iterator[tuple[Point, str]]:
             for value in values:
                 action = {"command": str(value)}.get(point.quantity, point.quantity)
                 alike = writers[point.address, point.write(value, device=point.device, action=action)]
-                if alike:
+                if alike and not (alike[0].device != point.device and whole(alike[0].device) == whole(point.device)):
                     twin = "on and off have" if alike[0] is point else f"line {alike[0].line} has"
                     yield point, f"{twin} the same address and payload, so the field could not tell them apart."
                     break
                 alike.append(point)
         elif point.address and point.device and point.quantity != "good":
             first = readers.setdefault((point.address, point.field), point)
-            if first.device != point.device:
+            if whole(first.device) != whole(point.device):
                 yield point, f"line {first.line} reads the same address and field for {first.device}."
 
 
@@ -187,8 +192,3 @@ def _half_controls(point_map: PointMap) -> Iterator[tuple[Point, str]]:
             needed += ["held", "release_command"]
         if missing := [name for name in needed if not (name in quantities and quantities[name][0].address)]:
             yield outputs[0], f"{device} can be commanded only with an address for {' and '.join(missing)} too."
-
-
-def _some(names: list[str]) -> str:
-    more = f" and {len(names) - NAMES_SHOWN} more" if len(names) > NAMES_SHOWN else ""
-    return ", ".join(names[:NAMES_SHOWN]) + more

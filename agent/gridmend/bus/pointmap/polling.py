@@ -32,7 +32,9 @@ class Polling:
     def __init__(self, point_map: PointMap, table: PointTable) -> None:
         self._map, self._table = point_map, table
         self._refresh = point_map.find("", "refresh")
-        self._devices = (*point_map.network.commandable, *point_map.network.sources)
+        network = point_map.network
+        devices = (*network.commandable, *sorted(network.fuses & point_map.by_device.keys()), *network.sources)
+        self._devices = tuple(pole for name in devices for pole in network.pole_names(name))
         self._statuses = {point for point in table.readings if point.quantity not in ANALOGS and self._answers(point)}
         self._questions: list[Question] = []
         self._misses = Counter[Point]()
@@ -56,7 +58,7 @@ class Polling:
     def ask(self, now_s: float, request: SnapshotRequest, under_command: Collection[str]) -> None:
         """Wait for points to be sent anew: all if the field can be asked, or else the positions under command."""
         point_map, readings = self._map, self._table.readings
-        named = {point_map.network.find(name) for name in request.devices}
+        named = {point_map.network.spelling(name) for name in request.devices}
         devices = [name for name in self._devices if name in named or not request.devices]
         flags = {point for name in devices if (point := point_map.find(name, "fault_flag"))}
         unheard = {point for name in devices if name in under_command and (point := point_map.position(name))}

@@ -128,7 +128,8 @@ class MapRow:
         if not self["device"]:
             raise InputError(f"{self.where}: device: {quantity} needs one.")
         device = network.device(self["device"], f"{self.where}: device")
-        if quantity not in (able := quantities_of(network, device)):
+        able, device = quantities_of(network, device), network.spelling(self["device"]) or device
+        if quantity not in able:
             has = f"It has {', '.join(able)}." if able else "If it is a switch, add it to switches.include."
             raise self._error("quantity", f"is not a point of {device}. {has}")
         return device

@@ -4,14 +4,13 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
-from gridmend.bus.messages.field import Measurement, Quality, Status
+from gridmend.bus.messages.field import Measurement, Quality, Status, worst_of
 from gridmend.bus.pointmap.field_clock import HISTORY_S, FieldClock
 from gridmend.bus.pointmap.point import ANALOGS, STATUSES, Point, PointValue
 from gridmend.bus.pointmap.point_map import PointMap
 
 NEVER_ARRIVED = "it has never arrived. Check the address, and that the agent may read it"
 REPEAT_S = 1.0  # a repeat that comes sooner may be the transport's doing, and not a new reading
-_BEST_FIRST: tuple[Quality, ...] = ("good", "stale", "bad")
 _OF_PROTECTION = ("lockout", "reclosing")  # a trip can be told without them
 
 
@@ -102,12 +101,12 @@ class PointTable:
                 points["changed_at_s"] = reading.changed_at_s
             elif quantity == "fault_flag":
                 points |= {"flag_rose_s": reading.rose_s, "flag_read_s": self._read_s(point)}
-        flag_quality = _worst(link, qualities.pop("fault_flag")) if "fault_flag" in qualities else "good"
-        if device in self._map.network.switches and "closed" not in points:
+        flag_quality = worst_of([link, qualities.pop("fault_flag")]) if "fault_flag" in qualities else "good"
+        if self._map.network.is_operable(device) and "closed" not in points:
             qualities["closed"] = "bad"
         if device not in self._map.network.sources and not self._map.can_command(device):
             points["local"] = True
-        return Status(**points, quality=_worst(link, *qualities.values()), flag_quality=flag_quality)
+        return Status(**points, quality=worst_of([link, *qualities.values()]), flag_quality=flag_quality)
 
     def measurement(self, device: str) -> Measurement | None:
         values: dict[str, Any] = {}
@@ -118,7 +117,7 @@ class PointTable:
             qualities += [reading.quality for reading in readings if reading.heard_s > -math.inf]
             if readings and len(numbers) == len(readings):
                 values[quantity] = sum(numbers) if quantity in ("kw", "kvar") else numbers
-        return Measurement(**values, quality=_worst(self._link(device), *qualities)) if qualities else None
+        return Measurement(**values, quality=worst_of([self._link(device), *qualities])) if qualities else None
 
     def _is_history(self, point: Point, given: PointValue, now_s: float) -> bool:
         """An old change is held back. It counts only if the field, asked again, stands by it."""
@@ -186,7 +185,3 @@ class PointTable:
         if point is None:
             return "good"
         return self.readings[point].quality if self.readings[point].value else "bad"
-
-
-def _worst(*qualities: Quality) -> Quality:
-    return max(qualities, key=_BEST_FIRST.index)

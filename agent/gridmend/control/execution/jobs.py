@@ -57,6 +57,7 @@ class Job:
             blinked_kw=plan.blinked_kw,
             unserved=tuple(LeftOut(**asdict(part)) for part in plan.unserved),
             settled=Predicted(**asdict(plan.verdict.settled)),
+            unchecked=plan.unchecked,
             gap=plan.gap,
             timed_out=plan.timed_out,
             plan_s=plan.plan_s,

@@ -19,6 +19,8 @@ from gridmend.control.safety.interlocks import Refusal
 from gridmend.control.settings import Settings
 from gridmend.control.telemetry.link import RETRY_S
 from gridmend.control.telemetry.state_estimate import StateEstimate, after, is_unfinished
+from gridmend.errors import some
+from gridmend.grid.limits.operating import advice_on
 from gridmend.grid.state import GridState
 from gridmend.grid.steps import Step
 from gridmend.planning.isolation import isolating_switches
@@ -201,13 +203,13 @@ class Strategy:
         for name in constraints.manual & state.shed:
             out[list(self._network.load_switches[name])] = False
         has_own_loop = bool(state.new_loops) and state.new_loops.isdisjoint(constraints.manual)
-        return "restore" if constraints.suspect or out.any() or has_own_loop else None
+        return "restore" if memory.findings.has_fault or out.any() or has_own_loop else None
 
     def _plan(self, goal: Goal) -> None:
         """The isolation starts at once. The planner is given the grid as that will leave it."""
         estimate, constraints, case = self._estimate, self._constraints, self._network.case
         unavailable = constraints.unavailable | {name for name, count in self._refusals.items() if count > 1}
-        state, ready_s, steps = estimate.state, self.ready_s, []
+        state, ready_s, steps = replace(estimate.state, faults=constraints.faulted_lines), self.ready_s, []
         for name in isolating_switches(state, constraints.suspect, unavailable):
             steps.append(Step(ready_s, "open", name))
             state, ready_s = after(state, steps[-1], for_good=True), ready_s + case.switches.operate_s
@@ -252,13 +254,24 @@ class Strategy:
         if goal == "normal":
             moved = state.closed ^ self._estimate.normal.closed
             astray = sorted(moved.union(state.shed, state.started, state.held, state.forced))
-            memory.repaired = bool(astray) and not memory.findings.suspect  # whatever holds them back may yet be lifted
-            if not memory.findings.suspect:
-                text = f"Not back to normal: {', '.join(astray)}." if astray else "The grid is back to normal."
+            memory.repaired = bool(astray) and not memory.findings.has_fault  # what holds them back may yet be lifted
+            if not memory.findings.has_fault:
+                text = self._not_back_to_normal(astray) if astray else "The grid is back to normal."
         elif (back := state.outaged & state.served).any():
             self._recorder.timings_s["restore"] = float(state.out_s[back].max())
         if not quietly:
             self._recorder.notice("done", text)
+
+    def _not_back_to_normal(self, astray: Sequence[str]) -> str:
+        """With the limit that the normal positions would break just now, if there is one."""
+        estimate, none = self._estimate, frozenset[str]()
+        state = estimate.state.moved(False, closed=estimate.normal.closed, shed=none, started=none)
+        state = replace(state, held={}, forced={})
+        flow, text = estimate.solve(state), f"Not back to normal: {some(astray, 20)}."
+        if flow.converged and (found := estimate.exceeded(estimate.limits, state, flow)):
+            worst = max(found, key=lambda one: one.kind == "loading")
+            return f"{text} Going back would put {worst}.{advice_on(worst, self._network)}"
+        return text
 
     def _give_up(self, why: str) -> None:
         self.trouble, self.overloaded = why, False

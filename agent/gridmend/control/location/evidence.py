@@ -6,10 +6,13 @@ leaves a section dead.
 
 from collections.abc import Collection
 
+from gridmend.control.location.surroundings import lines_at_fault
 from gridmend.control.memory.findings import Fault, Trip
 from gridmend.control.memory.whole import Memory
 from gridmend.control.recorder import Recorder
 from gridmend.control.telemetry.state_estimate import StateEstimate
+from gridmend.errors import some
+from gridmend.grid.fuses import blowing, with_fused_laterals
 from gridmend.grid.state import GridState
 from gridmend.grid.topology import dead_sections, newly_live, section_names
 
@@ -48,7 +51,8 @@ class Evidence:
     def note_live(self, energized_by_others: Collection[int]) -> None:
         """Once all the changes of a moment are in: forget what is live, and take what holds to be sound."""
         findings, supply = self._memory.findings, self._estimate.state.supply
-        if held := findings.suspect.intersection(energized_by_others):
+        held = findings.suspect.intersection(energized_by_others)
+        if held := held - self._behind_fuses(held):
             findings.on_trial_s |= dict.fromkeys(held, self._recorder.now_s)
             self.release(held, f"{self.listed(held)} has been energized and holds, so it is no longer suspect.", None)
         dead = dead_sections(self._network, supply)
@@ -68,22 +72,38 @@ class Evidence:
     def suspect(self, sections: Collection[int], why: str, field_s: float, branch: str | None = None) -> None:
         self._memory.findings.faults.append(Fault(sections=set(sections), why=why, field_s=field_s, branch=branch))
 
+    def blame_line(self, line: str, field_s: float) -> None:
+        """The fault is on a line with a switch at each end. While that is open, both its sides may be energized."""
+        lines = self._memory.findings.lines
+        is_new, lines[line] = line not in lines, max(field_s, lines.get(line, field_s))
+        if is_new:
+            self.changed_at, self._memory.repaired = self._recorder.author.sequence, False
+            self.record()
+            self._recorder.notice("located", f"The fault is on {line}.", line, "warning")
+
+    def release_line(self, line: str, text: str) -> None:
+        del self._memory.findings.lines[line]
+        self.release((), text, None, line)
+
     def place(self, branch: str, sections: Collection[int], why: str, field_s: float) -> None:
         """The fault is known to be on this branch."""
         self.suspect(sections, why, field_s, branch)
         self.changed_at = self._recorder.author.sequence
-        self._record()
+        self.record()
 
     def announce(self) -> None:
         """Say where the fault is, if that has changed."""
         findings = self._memory.findings
-        for trip in findings.trips:
+        for trip in list(findings.trips):
+            for section, line in lines_at_fault(self._network, trip).items():
+                self._take_from(trip, section, f"the fault is on {line}")
+                self.blame_line(line, trip.field_s)
             if trip.closed_onto and (struck := trip.energized & trip.suspect):
                 findings.never_close.setdefault(trip.closed_onto, set()).update(struck)
         before, suspect = self._announced, findings.suspect
         if suspect == before:
             return
-        self._record()
+        self.record()
         if added := suspect - before:
             self.changed_at, self._memory.repaired = self._recorder.author.sequence, False
             opening = "Also suspect:" if before else "Suspect:" if len(added) > 1 else "The fault is in"
@@ -108,10 +128,6 @@ class Evidence:
             trip.watched = set()
         findings.sound = {}
 
-    def resume(self) -> None:
-        """The memory has been replaced by another agent's."""
-        self._record()
-
     def held(self) -> frozenset[int]:
         """The sections that only a repair or a clear releases."""
         findings = self._memory.findings
@@ -119,7 +135,10 @@ class Evidence:
         return findings.suspect.union(unproven, *self._memory.manual.values())
 
     def release(self, sections: Collection[int], text: str, evidence: str | None, branch: str | None = None) -> None:
+        """Their fused laterals go with them, but for one with a fault of its own."""
         memory, findings = self._memory, self._memory.findings
+        placed = set[int]().union(*(fault.sections for fault in findings.faults if fault.branch))
+        sections = (with_fused_laterals(self._network, sections) - placed).union(sections)
         self._take_from_trips(sections)
         for fault in findings.faults:
             fault.sections.difference_update(sections)
@@ -130,8 +149,19 @@ class Evidence:
             findings.sound |= dict.fromkeys(self._estimate.dark_sections.intersection(sections), evidence)
         memory.repaired = True
         self._estimate.begin_repair()
-        self._record()
+        self.record()
         self._recorder.notice("repaired", text, branch)
+
+    def _behind_fuses(self, sections: frozenset[int]) -> frozenset[int]:
+        """Those of them that have a reported fault. That such a one seems live shows nothing: its fuse has blown."""
+        placed = (fault.sections for fault in self._memory.findings.faults if fault.branch)
+        state, reported = self._estimate.state, sections & set[int]().union(*placed)
+        return frozenset(one for one in reported if blowing(state.network, state.supply, [one]))
+
+    def _take_from(self, trip: Trip, section: int, evidence: str) -> None:
+        take_from(trip, {section})
+        self._memory.findings.sound[section] = evidence
+        self._take_from_trips(())
 
     def _take_from_trips(self, sections: Collection[int]) -> None:
         findings = self._memory.findings
@@ -139,18 +169,15 @@ class Evidence:
             take_from(trip, sections)
         findings.trips = [trip for trip in findings.trips if trip.sections]
 
-    def _record(self) -> None:
+    def record(self) -> None:
+        """Put what is now suspect in the journal."""
         findings = self._memory.findings
         suspect = self._announced = findings.suspect
         findings.never_close = {name: at & suspect for name, at in findings.never_close.items() if at & suspect}
-        self._recorder.record("located", sections=list(section_names(self._network, suspect)))
+        self._recorder.record("located", sections=[*section_names(self._network, suspect), *sorted(findings.lines)])
 
     def listed(self, sections: Collection[int]) -> str:
-        return listed(section_names(self._network, sections))
-
-
-def listed(names: tuple[str, ...]) -> str:
-    return ", ".join(names[:6]) + (f" and {len(names) - 6} more" if len(names) > 6 else "")
+        return some(section_names(self._network, sections), most=6)
 
 
 def take_from(trip: Trip, sections: Collection[int]) -> None:

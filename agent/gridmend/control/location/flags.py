@@ -58,8 +58,11 @@ def suspects(network: Network, supply: Supply, trip: Trip, devices: Collection[s
 
 
 def locate(network: Network, supply: Supply, tripped: Collection[str], flag: Flags) -> set[int]:
-    """The suspect sections. `supply` is the grid just before the `tripped` devices opened."""
-    tree = supply_tree(supply)
+    """The suspect sections. `supply` is the grid just before the `tripped` devices opened.
+
+    A fused lateral is not named. While its fuse is whole, it cannot be energized without the section that feeds it.
+    """
+    tree = supply_tree(supply, merging=network.fuses.difference(tripped))
     tripped_edges = [(near, far) for near, far, switch in tree.edges(data="switch") if switch in tripped]
     # A flag on the way to another tripped device belongs to that device's fault.
     above_a_trip = _with_ancestors(tree, [near for near, _ in tripped_edges])

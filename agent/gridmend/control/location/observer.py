@@ -4,7 +4,8 @@ import math
 from collections.abc import Collection, Sequence
 from itertools import groupby
 
-from gridmend.control.location.evidence import Evidence, listed
+from gridmend.control.location.evidence import Evidence
+from gridmend.control.location.fuses import SilentFuses
 from gridmend.control.location.outage_reports import OutageReports
 from gridmend.control.location.surroundings import around_dead_switches, behind_the_last_close, beyond_open_switches
 from gridmend.control.location.trips import Trips
@@ -19,7 +20,7 @@ from gridmend.control.telemetry.points import Points
 from gridmend.control.telemetry.state_estimate import StateEstimate, is_unfinished
 from gridmend.grid.state import GridState
 from gridmend.grid.steps import Step
-from gridmend.grid.topology import live_sections, newly_live, section_names, sections_behind
+from gridmend.grid.topology import live_sections, newly_live, sections_behind
 
 # At one instant, or with no time stamps, this order gives a fault the widest area.
 _RANK = {"repair": 0, "close": 0, "start": 0, "trip": 1}
@@ -44,6 +45,7 @@ class Observer:
         self.trips = Trips(recorder, memory, self._network, link, points, self.changes)
         self.unheard = UnheardTrips(recorder, memory, link, points, self.changes)
         self.reports = OutageReports(recorder, memory, estimate, evidence)
+        self._fuses = SilentFuses(recorder, memory, points, estimate, evidence)
         # Nothing that is found happened before this. None at the very first start.
         self._earliest_s = memory.heard_s or memory.at_s
         self._last_close: tuple[Step, frozenset[int]] | None = None  # by the agent, as sent, and what that made live
@@ -61,6 +63,10 @@ class Observer:
         self.unheard.look(self._estimate.state, touched)
         self._earliest_s = min(self._recorder.now_s, self._link.heard_s) - self._link.round_trip_s
         return True
+
+    def review_fuses(self) -> None:
+        """Call this once the reports and the requests are taken."""
+        self.uncommanded += self._fuses.review()
 
     def resume(self) -> None:
         """The memory has been replaced by another agent's, so every point is to be compared with it."""
@@ -95,6 +101,10 @@ class Observer:
         for dead in self._memory.manual.values():
             dead -= live
         self._evidence.note_live(live - live_before if by_others else ())
+        for change in changes:
+            is_by_hand = change.action == "close" and change.device in self._memory.findings.lines.keys() - tripped
+            if is_by_hand and live.issuperset(self._network.sections_of(change.device)):
+                self._evidence.release_line(change.device, f"{change.device} has been energized and holds.")
         self._evidence.announce()
         estimate.follow_controls(status, bool(tripped))
 
@@ -157,7 +167,7 @@ class Observer:
             back = " It is back to normal." if was_manual and device not in memory.manual else ""
             self._recorder.notice("switching", f"Somebody else has switched: {step}.{back}", device, "warning")
             if dead:
-                names = listed(section_names(network, dead))
+                names = self._evidence.listed(dead)
                 text = (
                     f"{device} is open with no sign of a fault, and {names} is dead. It stays so until it is cleared."
                 )
@@ -165,7 +175,7 @@ class Observer:
 
     def _trip(self, devices: Sequence[str]) -> None:
         network, memory, estimate = self._network, self._memory, self._estimate
-        if not memory.findings.suspect and not estimate.state.lost:
+        if not memory.findings.has_fault and not estimate.state.lost:
             estimate.begin_event()
         before, lost_kw = estimate.state, {}
         self.uncommanded += 1

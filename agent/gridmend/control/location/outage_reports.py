@@ -57,11 +57,12 @@ class OutageReports:
         """The outage system's word settles what the flags left open around that branch."""
         findings, sections = self._memory.findings, self._network.sections_of(branch)
         is_known = any(fault.branch == branch for fault in findings.faults)
+        is_line = branch in self._network.both_ends
         if is_known or (only_if_dead and self._estimate.dark_sections.isdisjoint(sections)):
             return
-        if not findings.suspect:
+        if not findings.has_fault:
             self._estimate.begin_event()
-        if not sections <= findings.suspect:
+        if not sections <= findings.suspect and branch not in findings.lines:
             self._memory.repaired = False
             self._estimate.begin_fault()
         why = f"the outage system puts the fault on {branch}"
@@ -70,8 +71,12 @@ class OutageReports:
                 continue  # it may be about another fault
             area = joined(self._network, sections, trip.suspect, trip.closed.difference(trip.devices))
             take_from(trip, area)
-            findings.sound |= dict.fromkeys(area - sections, why)
+            findings.sound |= dict.fromkeys(area if is_line else area - sections, why)
         findings.trips = [trip for trip in findings.trips if trip.sections]
+        if is_line:
+            self._evidence.blame_line(branch, field_s)
+            self._evidence.record()
+            return
         self._evidence.place(branch, sections, why, field_s)
         text = f"The outage system puts the fault on {branch}, in the section of {self._evidence.listed(sections)}."
         self._recorder.notice("located", text, branch, "warning")
@@ -79,6 +84,12 @@ class OutageReports:
     def _repair(self, branch: str, field_s: float) -> None:
         """It releases the branch's own section, if it is newer than all that holds that dead."""
         findings, sections = self._memory.findings, self._network.sections_of(branch)
+        if branch in findings.lines:
+            if findings.lines[branch] <= field_s:
+                self._evidence.release_line(branch, f"{branch} is repaired.")
+            return
+        if branch in self._network.both_ends:
+            return  # it is in neither of the sections beside it
         if len(sections) > 1 and not sections <= findings.suspect:
             return  # a fault on a switch makes both its sides suspect, so this was work on the switch itself
         ended = [fault for fault in findings.faults if fault.branch == branch and fault.field_s <= field_s]

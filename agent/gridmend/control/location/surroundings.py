@@ -1,4 +1,4 @@
-"""What a trip makes suspect beyond what its flags point to. Each function gives sections, with the reason."""
+"""What a trip makes suspect beyond what its flags point to. Each function gives sections, and why."""
 
 from collections.abc import Iterator
 
@@ -6,8 +6,9 @@ from gridmend.control.location.flags import joined
 from gridmend.control.memory.findings import Trip
 from gridmend.control.memory.whole import Sent
 from gridmend.control.telemetry.points import Points
+from gridmend.grid.network import Network
 from gridmend.grid.state import GridState
-from gridmend.grid.topology import live_sections
+from gridmend.grid.topology import live_sections, trace
 
 
 def beyond_open_switches(
@@ -38,6 +39,22 @@ def behind_the_last_close(trip: Trip) -> Iterator[tuple[set[int], str]]:
     """The agent's own close has tripped while it was not listening. A flag may have risen and reset itself unseen."""
     if trip.in_a_gap and (energized := trip.energized & trip.sections - trip.suspect):
         yield energized, f"closing {trip.closed_onto} onto it has tripped, and its flags were not heard in time"
+
+
+def lines_at_fault(network: Network, trip: Trip) -> dict[int, str]:
+    """The suspect sections that are only a bus, each with the line that fed it, which has a switch at each end.
+
+    The fault is taken to be on that line. If closing onto the bus trips again, the bus itself is suspect.
+    """
+    bare = [one for one in sorted(trip.suspect - trip.energized) if not network.sections[one].branches]
+    if not (network.both_ends and bare) or trip.back_fed:
+        return {}
+    supply, found = trace(network, trip.closed, trip.started, trip.lost), {}
+    for section in bare if supply.loops.isdisjoint(trip.flags) else ():
+        first, *others = {supply.parent.get(zone, ("", 0))[0] for zone in network.sections[section].zones}
+        if first in network.both_ends and not others:
+            found[section] = first
+    return found
 
 
 def _wholly_dead(state: GridState) -> set[int]:

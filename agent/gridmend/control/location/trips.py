@@ -10,6 +10,7 @@ from gridmend.control.recorder import Recorder
 from gridmend.control.telemetry.changes import Changes
 from gridmend.control.telemetry.link import RETRY_S, FieldLink
 from gridmend.control.telemetry.points import Points
+from gridmend.grid.fuses import with_fused_laterals
 from gridmend.grid.network import Network
 from gridmend.grid.state import GridState
 from gridmend.grid.topology import first_zones, newly_live, switches_behind, trace
@@ -89,7 +90,8 @@ class Trips:
         network, now_s = self._network, self._recorder.now_s
         if trip.back_fed or now_s > trip.began_s + TRUSTED_S:
             return False
-        ties = {name for section in trip.suspect for name in network.sections[section].switches} - trip.closed
+        area = with_fused_laterals(network, trip.suspect)
+        ties = {name for section in area for name in network.sections[section].switches} - trip.closed
         for name in ties:
             point = self._points.status[name]
             may_be_closed = not point.good or point.flag.rose_s >= self._changes.earliest_flag_s(trip.began_s)

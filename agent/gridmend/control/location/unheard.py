@@ -32,7 +32,9 @@ class UnheardTrips:
     def may_be_open(self, state: GridState) -> frozenset[str]:
         """The switches that can trip and read closed, but whose position is bad or belied by a flag."""
         status, switches = self._points.status, state.network.switches
-        doubted = (name for name in state.closed if not status[name].good or name in self._stray_s)
+        doubted = (
+            name for name in state.closed - state.network.fuses if not status[name].good or name in self._stray_s
+        )
         return frozenset(name for name in doubted if switches[name].protective)
 
     def explain(self, trip: Trip, before: GridState) -> None:
@@ -66,4 +68,5 @@ class UnheardTrips:
 def _with_upstream(state: GridState, switches: Collection[str]) -> list[str]:
     """Those of these switches that carry supply, and all that are between them and their source."""
     zones = [zone for zone, (switch, _) in state.supply.parent.items() if switch in switches]
-    return list(dict.fromkeys(switch for zone in zones for switch, _ in state.supply.upstream(zone)))
+    path = dict.fromkeys(switch for zone in zones for switch, _ in state.supply.upstream(zone))
+    return [name for name in path if name not in state.network.fuses]

@@ -26,6 +26,7 @@ def shift(memory: Memory, by_s: float, field_by_s: float) -> None:
         trip.field_s += field_by_s
     for fault in findings.faults:
         fault.field_s += field_by_s
+    findings.lines = {line: at_s + field_by_s for line, at_s in findings.lines.items()}
     findings.on_trial_s = {section: at_s + by_s for section, at_s in findings.on_trial_s.items()}
     findings.spent_s = {name: at_s + by_s for name, at_s in findings.spent_s.items()}
     findings.dead_since_s = {section: at_s + field_by_s for section, at_s in findings.dead_since_s.items()}

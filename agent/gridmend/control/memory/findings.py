@@ -66,6 +66,7 @@ class Findings(BaseModel):
 
     trips: list[Trip] = []
     faults: list[Fault] = []
+    lines: dict[str, float] = {}  # faulted, with a switch at each end. Each with when it happened, on the field's clock
     sound: dict[int, str] = {}  # each with its evidence, in words
     dead_since_s: dict[int, float] = {}  # on the field's clock. A repair counts only if it is newer
     on_trial_s: dict[int, float] = {}  # suspect until somebody else energized it, and when that was
@@ -78,6 +79,10 @@ class Findings(BaseModel):
     def suspect(self) -> frozenset[int]:
         located = (trip.suspect for trip in self.trips)
         return frozenset[int]().union(*located, *(fault.sections for fault in self.faults))
+
+    @property
+    def has_fault(self) -> bool:
+        return bool(self.suspect or self.lines)
 
     @property
     def awaited(self) -> frozenset[int]:

@@ -1,11 +1,13 @@
 """Reading a memory that an earlier release wrote, or that was written for another model."""
 
 import json
+from dataclasses import replace
 from typing import Any
 
 from gridmend.bus.messages.agent import TagView
 from gridmend.control.memory.findings import Fault
-from gridmend.control.memory.whole import Memory, fingerprint
+from gridmend.control.memory.whole import Memory, fingerprint, former_fingerprint
+from gridmend.grid.first_release import former_sections
 from gridmend.grid.network import Network
 from gridmend.grid.state import GridState
 from gridmend.grid.topology import dead_sections, sections_at
@@ -34,6 +36,14 @@ def for_new_model(old: Memory, network: Network) -> tuple[Memory, str]:
     for fault in old.findings.faults:
         if branch := network.find(fault.branch or ""):
             memory.findings.faults.append(fault.model_copy(update={"sections": set(sections_at(network, branch))}))
+    lines = {device: at_s for name, at_s in old.findings.lines.items() if (device := network.find(name))}
+    for line, at_s in lines.items():
+        if line in network.both_ends:
+            memory.findings.lines[line] = at_s
+        else:
+            memory.findings.faults.append(
+                Fault(sections=set(sections_at(network, line)), why="it was faulted", field_s=at_s)
+            )
     text = "The model has changed. Tags, stops and failed devices carry over by name."
     if astray := sorted({tag.device for tag in restrictions.tags if not network.find(tag.device)}):
         restrictions.order(f"model-{memory.model}-{old.revision}", "stop")
@@ -65,9 +75,35 @@ def _from_version_1(fields: dict[str, Any], network: Network) -> Memory:
         fault = Fault.model_validate(incident | {"why": "it was suspect when the agent was upgraded"})
         findings.faults.append(fault)
         findings.never_close |= {device: set(fault.sections) for device in incident["never_close"]}
+    if memory.model == former_fingerprint(network) != fingerprint(network):
+        _renumber(memory, network)
     if memory.grid and memory.model == fingerprint(network):
         state = memory.grid.state(GridState.normal(network))
         if findings.faults or memory.transfer or memory.repaired or state.lost:
             sound = dead_sections(network, state.supply).difference(findings.suspect, *memory.manual.values())
             findings.sound = dict.fromkeys(sound, "the release before the upgrade put the fault elsewhere")
     return memory
+
+
+def _renumber(memory: Memory, network: Network) -> None:
+    """The model is the same, but its fuses and relays now part sections, and its poles form banks."""
+    former, findings, whole = former_sections(network), memory.findings, network.whole
+
+    def now(sections: set[int]) -> set[int]:
+        return {section for number in sections for section in former[number].sections}
+
+    for fault in findings.faults:
+        fault.branch = fault.branch and whole(fault.branch)
+        fault.sections = set(network.sections_of(fault.branch)) if fault.branch else now(fault.sections)
+    findings.never_close = {whole(name): now(sections) for name, sections in findings.never_close.items()}
+    memory.manual = {whole(name): now(sections) for name, sections in memory.manual.items()}
+    memory.failed = {whole(name): why for name, why in memory.failed.items()}
+    memory.doubted, memory.lockouts = set(map(whole, memory.doubted)), set(map(whole, memory.lockouts))
+    memory.restrictions.tags = [placed_on(network, tag) for tag in memory.restrictions.tags]
+    memory.transfer = [replace(step, device=whole(step.device)) for step in memory.transfer]
+    if sent := memory.sent:
+        sent.command = sent.command.model_copy(update={"device": whole(sent.command.device)})
+    if grid := memory.grid:
+        closed = network.normally_closed.difference(network.marked).union(map(whole, grid.positions["closed"]))
+        grid.positions["closed"] = sorted(closed)
+    memory.model = fingerprint(network)

@@ -12,6 +12,7 @@ from gridmend.bus.messages.field import Command
 from gridmend.control.memory import STORED
 from gridmend.control.memory.findings import Findings
 from gridmend.control.memory.restrictions import Restrictions
+from gridmend.grid.first_release import former_commandable, former_sections
 from gridmend.grid.network import Network
 from gridmend.grid.state import GridState
 from gridmend.grid.steps import Step
@@ -108,5 +109,14 @@ class Memory(BaseModel):
 
 
 def fingerprint(network: Network) -> str:
-    names = [part.name for parts in (network.sections, network.loads, network.ders) for part in parts]
-    return hashlib.sha256(repr((names, network.commandable)).encode()).hexdigest()[:16]
+    return _digest(network, [section.name for section in network.sections], network.commandable)
+
+
+def former_fingerprint(network: Network) -> str:
+    """The one that the first release gave the same model."""
+    return _digest(network, [section.name for section in former_sections(network)], former_commandable(network))
+
+
+def _digest(network: Network, sections: list[str], commandable: tuple[str, ...]) -> str:
+    names = [*sections, *(shunt.name for shunt in (*network.loads, *network.ders))]
+    return hashlib.sha256(repr((names, commandable)).encode()).hexdigest()[:16]

@@ -1,6 +1,7 @@
 """For an operator: why each dead section stays dead, and what would release it."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 from gridmend.bus.messages.agent import DeadSection
 from gridmend.bus.messages.base import MAX_TEXT_CHARS
@@ -10,6 +11,7 @@ from gridmend.control.safety.constraints import Constraints
 from gridmend.control.telemetry.state_estimate import StateEstimate
 from gridmend.grid.network import Network
 from gridmend.grid.topology import sections_at
+from gridmend.planning.isolation import fault_area
 
 MOST_LISTED = 200
 _DOUBTS: dict[FlagReading, str] = {
@@ -22,10 +24,13 @@ _DOUBTS: dict[FlagReading, str] = {
 def explain_dead(memory: Memory, constraints: Constraints, estimate: StateEstimate) -> tuple[DeadSection, ...]:
     network, evidence, listed = estimate.network, memory.findings.evidence(), []
     barred = constraints.barred(estimate.state)
+    area = fault_area(replace(estimate.state, faults=constraints.faulted_lines), constraints.suspect)
     for number in sorted(estimate.dark_sections | memory.findings.suspect):
         section = network.sections[number]
         is_free = number in evidence and number not in barred
         holds = [] if is_free else list(_holds(number, number in evidence, memory, constraints, estimate))
+        if number in area and not holds:
+            holds = [("no switch parts it from a faulted section or line", "the repair of that")]
         why = "; ".join(why for why, _ in holds) or f"it is sound, as {evidence.get(number, 'it is live')}"
         release = "; and ".join(dict.fromkeys(release for _, release in holds))
         texts = {"why": why[:MAX_TEXT_CHARS], "release": release[:MAX_TEXT_CHARS]}

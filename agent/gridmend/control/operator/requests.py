@@ -174,8 +174,9 @@ class OperatorRequests:
         """A line stands for its section. A switch stands only for itself, and for neither of its sides."""
         network = self._network
         names = [section.name.lower() for section in network.sections]
-        if request.device.strip().lower() in names:
-            name, section = request.device, names.index(request.device.strip().lower())
+        wanted, device = request.device.strip().lower(), network.find(request.device)
+        if wanted in names and device not in self._memory.failed.keys() | self._memory.manual.keys():
+            name, section = request.device, names.index(wanted)
         else:
             name = network.device(request.device, "clear")
             if name in network.commandable or name in network.sources:
@@ -189,11 +190,14 @@ class OperatorRequests:
 
     def _clear_device(self, device: str) -> str:
         memory = self._memory
+        if device in memory.findings.lines:
+            self._evidence.release_line(device, f"{device} is cleared.")
+            return f"{device} may be energized."
         if device in memory.failed or device in memory.manual:
             memory.failed.pop(device, None)
             memory.manual.pop(device, None)
             memory.doubted.discard(device)
-            memory.repaired |= not memory.findings.suspect
+            memory.repaired |= not memory.findings.has_fault
             return f"{device} is back in the agent's hands."
         if device in self._estimate.state.lost and self._monitor.cannot_see(device):
             self._monitor.assume_supply(device, True)

@@ -130,7 +130,7 @@ class Standby:
         memory.mode = memory.restrictions.cap(memory.mode, theirs.mode)
         self._estimate.restore(memory)
         self._recorder.record("followed", leader=held.message.sender)
-        self._evidence.resume()
+        self._evidence.record()
 
     def _make_do_with(self, leader: Status) -> None:
         """Its last status is newer than any handover. That says what is barred, but not what is sound."""
@@ -147,7 +147,9 @@ class Standby:
         if unknown := suspect - memory.findings.suspect:
             why = "it was suspect to the agent that was in charge"
             self._evidence.suspect(unknown, why, self._recorder.now_s + self._link.offset_s)
-        self._evidence.resume()
+        for line in sorted(network.both_ends.intersection(leader.suspect)):
+            self._evidence.blame_line(line, self._recorder.now_s + self._link.offset_s)
+        self._evidence.record()
         if self._estimate.dark_sections:
             self._alarm("This agent lacks the last decisions of the other. What is dead stays so until it is cleared.")
 

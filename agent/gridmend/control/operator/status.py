@@ -29,8 +29,9 @@ def describe(memory: Memory, constraints: Constraints, estimate: StateEstimate) 
     return {
         "mode": memory.mode,
         "stopped": memory.stopped,
-        "suspect": section_names(network, memory.findings.suspect),
+        "suspect": (*section_names(network, memory.findings.suspect), *sorted(memory.findings.lines)),
         "dead": explain_dead(memory, constraints, estimate),
+        "blown_fuses": tuple(sorted(network.fuses & network.normally_closed - state.closed)),
         "tags": tuple(memory.restrictions.tags),
         "unavailable": unavailable | {name: why[:500] for name, why in memory.failed.items()},
         "manual": tuple(sorted(memory.manual)),

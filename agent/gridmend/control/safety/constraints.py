@@ -17,6 +17,7 @@ class Constraints:
     hot: frozenset[int] = frozenset()  # under a hot-line tag
     switched_out: frozenset[int] = frozenset()  # dead by an operator's hand, or a substation without supply
     # Devices:
+    faulted_lines: frozenset[str] = frozenset()  # with a switch at each end
     do_not_operate: frozenset[str] = frozenset()
     local: frozenset[str] = frozenset()
     unknown: frozenset[str] = frozenset()  # stale, of bad quality, moving, or never reported
@@ -29,6 +30,10 @@ class Constraints:
     @property
     def unavailable(self) -> frozenset[str]:
         return self.do_not_operate | self.local | self.unknown | self.unseen | self.manual | self.failed
+
+    def faulted(self, state: GridState) -> frozenset[int]:
+        """The suspect sections, and both sides of each faulted line that is closed."""
+        return self.suspect | state.sections_out_for(self.faulted_lines)
 
     def barred(self, state: GridState) -> frozenset[int]:
         """What a plan may not energize. That includes each side of a device which reads open and may be closed."""
@@ -60,6 +65,7 @@ def constraints_of(memory: Memory, points: Points, estimate: StateEstimate, may_
         unproven=unproven - findings.suspect - switched_out,
         hot=frozenset[int]().union(*hot),
         switched_out=switched_out,
+        faulted_lines=frozenset(findings.lines),
         do_not_operate=frozenset(tag.device for tag in tags if tag.tag == "do_not_operate"),
         local=frozenset(local),
         unknown=frozenset(unknown),

@@ -11,7 +11,7 @@ from gridmend.control.safety import interlocks
 from gridmend.control.safety.constraints import Constraints
 from gridmend.control.telemetry.state_estimate import StateEstimate, after, is_unfinished
 from gridmend.grid.flow import Flow
-from gridmend.grid.operating_limits import LOADING_TOLERANCE, VOLTAGE_TOLERANCE_PU, is_beyond
+from gridmend.grid.limits.operating import LOADING_TOLERANCE, VOLTAGE_TOLERANCE_PU, is_beyond
 from gridmend.grid.state import GridState
 from gridmend.grid.steps import Step
 from gridmend.grid.topology import newly_live
@@ -58,7 +58,7 @@ class Interlocking:
 
         def exceeded(index: int) -> str | None:
             if not flow(index).converged:
-                return "the power flow does not converge"
+                return flow(index).failure
             found = estimate.exceeded(self._limits, states[index], flow(index))
             return next((f"it would leave {one}" for one in found if is_beyond(one, _VOLTAGE_PU, _LOADING)), None)
 
@@ -98,4 +98,4 @@ def _is_dead(step: Step, state: GridState) -> bool:
 
 def _clears_a_live_fault(move: interlocks.Move) -> bool:
     cleared = move.before.network.zone_section[move.before.supply.live & ~move.after.supply.live]
-    return not move.constraints.suspect.isdisjoint(cleared.tolist())
+    return not move.constraints.faulted(move.before).isdisjoint(cleared.tolist())

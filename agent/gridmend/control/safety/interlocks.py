@@ -66,7 +66,9 @@ def spacing(move: Move) -> str | None:
 
 
 def faulted_section(move: Move) -> str | None:
-    return _energizes(move, move.before.supply, move.after.supply, move.constraints.suspect, "faulted")
+    if move.closes and move.step.device in move.constraints.faulted_lines:
+        return "the line is faulted"
+    return _energizes(move, move.before.supply, move.after.supply, move.constraints.faulted(move.after), "faulted")
 
 
 def no_evidence(move: Move) -> str | None:
@@ -96,7 +98,8 @@ def unknown_position(move: Move) -> str | None:
     if not move.closes or (switches <= move.after.closed and units <= move.after.started):
         return None
     before, after = (trace(network, s.closed | switches, s.started | units, s.lost) for s in (move.before, move.after))
-    hazards = constraints.suspect | constraints.unproven | constraints.hot | constraints.switched_out
+    hazards = constraints.faulted(move.after) | constraints.unproven | constraints.hot | constraints.switched_out
+    hazards = hazards.union(*map(network.sections_of, constraints.faulted_lines & switches))
     if _energizes(move, before, after, hazards, "") or (
         _makes_loop(move, before, after) and after.loops & constraints.unknown
     ):
@@ -114,7 +117,7 @@ def interruption(move: Move) -> str | None:
     before, network = move.before, move.before.network
     dropped, rules = before.served & ~move.after.served, network.case.switches
     cleared = set(network.zone_section[before.supply.live & ~move.after.supply.live].tolist())
-    if not dropped.any() or move.relieving or cleared & move.constraints.suspect:
+    if not dropped.any() or move.relieving or cleared & move.constraints.faulted(before):
         return None
     kw = f"{network.load_kw[dropped].sum():.0f} kW"
     if rules.transfer != "open":

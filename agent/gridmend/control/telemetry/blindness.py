@@ -42,8 +42,8 @@ class Blindness:
         ]
         unseen = [
             name
-            for name, switch in network.switches.items()
-            if switch.protective
+            for name in network.operable
+            if network.switches[name].protective
             and (not status[name].good or (status[name].closed is None and name not in network.locked))
         ]
         if unseen:
@@ -51,7 +51,7 @@ class Blindness:
             problems.append(
                 f"it has no good position of {', '.join(unseen[:3])}{more}, so it would not see a trip there"
             )
-        qualities = {status[name].flag.quality for name in network.switches}
+        qualities = {status[name].flag.quality for name in network.operable}
         if "good" not in qualities and qualities != {None}:
             problems.append("no fault flag has a good value, so it could not locate a fault")
         for problem in problems:

@@ -9,13 +9,12 @@ from collections import deque
 from collections.abc import Collection
 
 from gridmend.bus.messages.base import Message
-from gridmend.bus.messages.field import SnapshotRequest, Telemetry
+from gridmend.bus.messages.field import MOST_POLLED, SnapshotRequest, Telemetry
 from gridmend.control.memory.whole import Memory
 from gridmend.control.recorder import Recorder
 
 RETRY_S = 2.0
 CURRENT_S = 0.5  # a command rests on telemetry no older than this
-MOST_POLLED = 1000
 _REMEMBERED = 64
 
 

@@ -15,7 +15,7 @@ from gridmend.grid.case import ColdLoad
 from gridmend.grid.flow import Flow
 from gridmend.grid.network import Floats, Indices, Network
 from gridmend.grid.state import GridState
-from gridmend.grid.topology import feeder_heads, zone_feeders
+from gridmend.grid.topology import feeder_heads, first_of_joined, zone_feeders
 
 # Standard deviations before anything is measured:
 SYSTEM_SPREAD, FEEDER_SPREAD, BLOCK_SPREAD, PEAK_SPREAD = 0.2, 0.1, 0.1, 0.7
@@ -35,7 +35,8 @@ class LoadEstimate:
         self._network = network
         self._block, sections = _blocks(network)
         count = len(sections)
-        self._values = np.array([*(scales or [1.0] * count), peak or network.case.cold_load.peak])
+        scales = scales if scales and len(scales) == count else [1.0] * count  # an earlier release had other blocks
+        self._values = np.array([*scales, peak or network.case.cold_load.peak])
         self._unit_curve = network.case.cold_load.model_copy(update={"peak": 2.0})
         feeder = zone_feeders(network, GridState.normal(network).supply, feeder_heads(network))
         feeders = np.array([feeder.get(network.sections[section].zones[0], "") for section in sections])
@@ -140,11 +141,10 @@ class LoadEstimate:
 
 
 def _blocks(network: Network) -> tuple[Indices, Indices]:
-    """The block of each load, and the section of each block."""
+    """The block of each load, and the section of each block. A fused lateral is switched with its main line."""
     apart = len(network.load_switches) <= MOST_LOAD_SWITCHES
-    keys = [
-        (int(section), apart and load.switch) for section, load in zip(network.load_section, network.loads, strict=True)
-    ]
+    sections = first_of_joined(network, network.fuses)[network.load_section].tolist()
+    keys = [(section, apart and load.switch) for section, load in zip(sections, network.loads, strict=True)]
     numbers = {key: number for number, key in enumerate(dict.fromkeys(keys))}
     return np.array([numbers[key] for key in keys], dtype=np.intp), np.array([key[0] for key in numbers], dtype=np.intp)
 

@@ -124,7 +124,7 @@ class Points:
         heard_s = -math.inf if memory.heard_s is None else memory.heard_s
         self.status = {
             name: DevicePoints(flag=Flag(memory.flags.get(name), doubted_s=heard_s), doubted_s=heard_s)
-            for name in (*network.commandable, *network.sources)
+            for name in (*network.commandable, *sorted(network.fuses), *network.sources)
         }
         for name in memory.flags_rose_s.keys() & self.status.keys():
             flag = self.status[name].flag

@@ -9,8 +9,8 @@ from gridmend.control.memory.whole import Memory, SavedGrid
 from gridmend.control.telemetry.load_estimate import LoadEstimate
 from gridmend.control.telemetry.points import DevicePoints
 from gridmend.grid.flow import Controls, Flow
+from gridmend.grid.limits.operating import OperatingLimits, Violation
 from gridmend.grid.opendss.power_flow import PowerFlow
-from gridmend.grid.operating_limits import OperatingLimits, Violation
 from gridmend.grid.state import GridState
 from gridmend.grid.steps import Step
 from gridmend.grid.topology import feeder_heads, newly_live

@@ -78,6 +78,7 @@ def geometry(network: Network) -> dict[str, Any]:
                 "tie": not switch.normally_closed,
                 "phases": len(switch.poles),
                 "locked": name in network.locked,
+                "fuse": name in network.fuses,
             }
             for name, switch in network.switches.items()
         ],
@@ -128,7 +129,7 @@ _normal = lru_cache(maxsize=4)(GridState.normal)
 def _secondaries(network: Network) -> frozenset[int]:
     """The low-voltage buses behind a service transformer. A grid with low-voltage switches has none."""
     low = (network.bus_kv > 0) & (network.bus_kv < PRIMARY_KV)
-    switched = [bus for name in network.switches for bus in network.branches[name].buses]
+    switched = [bus for name in network.operable for bus in network.branches[name].buses]
     return frozenset() if low.all() or low[switched].any() else frozenset(np.flatnonzero(low).tolist())
 
 

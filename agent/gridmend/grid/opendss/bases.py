@@ -1,7 +1,8 @@
 """Base voltages for the buses that the model leaves without a true one.
 
 OpenDSS picks each base from a no-load power flow. A bus behind a disabled switch gets none, and a dead bus gets
-whichever is listed first, so its limits would be wrong once a plan energizes it.
+whichever is listed first, so its limits would be wrong once a plan energizes it. A level that is not in the list gets
+the nearest that is.
 """
 
 import logging
@@ -9,25 +10,25 @@ import math
 from collections.abc import Iterator
 
 import networkx as nx
-import numpy as np
 
 from gridmend.grid.opendss.engine import Engine
 
-_DEAD_V = 1.0
+_LEAST_PU, _MOST_PU = 0.5, 1.9  # beyond these a base is in doubt. An ungrounded phase can stand at √3
+_WHOLE_MATRIX = 2  # the engine's number for that
 
 log = logging.getLogger(__name__)
 
 
-def complete_bases(engine: Engine) -> None:
-    """Carry bases along lines, from the buses that have one and from the nameplates of sources and windings."""
+def complete_bases(engine: Engine) -> bool:
+    """Carry bases along lines, from the buses that have one and from nameplates. True if any has changed."""
     given, trusted = {}, {}
     for index, bus in enumerate(engine.Circuit.AllBusNames()):
         engine.Circuit.SetActiveBusi(index)
         given[bus] = engine.Bus.kVBase()
-        if given[bus] and np.abs(engine.Bus.Voltages()).max(initial=0) > _DEAD_V:
+        if given[bus] and _LEAST_PU < max(engine.Bus.VMagAngle()[::2], default=0) / 1e3 / given[bus] < _MOST_PU:
             trusted[bus] = given[bus]
     if len(trusted) == len(given):
-        return
+        return False
     lines = nx.empty_graph(given)
     for series in (engine.Lines, engine.Reactors, engine.Capacitors):
         lines.add_edges_from((_buses(engine)[0], _buses(engine)[-1]) for _ in series)
@@ -44,6 +45,15 @@ def complete_bases(engine: Engine) -> None:
         log.info(
             "worked out the base voltage of bus %s and %d more, which had no true one", changed[0], len(changed) - 1
         )
+        _tell_the_solver(engine)
+    return bool(changed)
+
+
+def _tell_the_solver(engine: Engine) -> None:
+    """It judges convergence by a copy of the bases, which it takes only when it numbers its nodes."""
+    engine("reprocessbuses")
+    engine.YMatrix.BuildYMatrixD(_WHOLE_MATRIX, True)
+    engine.YMatrix.SolutionInitialized(False)
 
 
 def _buses(engine: Engine) -> list[str]:

@@ -1,5 +1,7 @@
 """The unbalanced AC power flow of any state, solved by OpenDSS."""
 
+import weakref
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -9,12 +11,15 @@ from opendssdirect import DSSException
 from gridmend.grid.case import Case, read_case
 from gridmend.grid.consistency import check_names
 from gridmend.grid.flow import Controls, Flow, Wires
-from gridmend.grid.network import Floats, Indices, Network, short_name
-from gridmend.grid.opendss.engine import Engine
+from gridmend.grid.limits.unchecked import require_a_limit
+from gridmend.grid.network import Floats, Indices, Network, Phasors, short_name
+from gridmend.grid.opendss.diagnosis import hunting_controls
+from gridmend.grid.opendss.engine import Engine, release, resume
 from gridmend.grid.opendss.local_controls import LocalControls
 from gridmend.grid.opendss.preparation import former_source, prepare
 from gridmend.grid.opendss.pruning import Pruning
 from gridmend.grid.opendss.reader import read_network
+from gridmend.grid.opendss.script.commands import CONTROLS_HUNT
 from gridmend.grid.state import GridState
 
 
@@ -28,6 +33,8 @@ class PowerFlow:
         self.network, self.wires = network, Wires.of(network)
         self.work = 0  # nodes × control iterations, over all solves
         self._engine = engine or prepare(network.case)[0]
+        self._release = weakref.finalize(self, release, self._engine)
+        self._release.atexit = False  # another thread may still be solving then
         # Controls that have not settled by then are hunting, and each further iteration costs a factorization.
         self._engine.Solution.MaxControlIterations(min(60 + 2 * len(network.capacitors), 200))
         self._local = LocalControls(self._engine, network)
@@ -51,10 +58,20 @@ class PowerFlow:
     def load(cls, case: Case | Path) -> "PowerFlow":
         """Compile a case. For a second engine on the same network, call `PowerFlow(network)`."""
         case = read_case(case) if isinstance(case, Path) else case
-        engine, switches = prepare(case)
-        network = read_network(engine, case, switches)
-        check_names(network)
-        return cls(network, engine)
+        engine, switchgear = prepare(case)
+        try:
+            network = read_network(engine, case, switchgear)
+            check_names(network)
+        except BaseException:
+            release(engine)
+            raise
+        power_flow = cls(network, engine)
+        require_a_limit(power_flow.normal)
+        return power_flow
+
+    def close(self) -> None:
+        """Give the engine's memory back now, as dropping this object does."""
+        self._release()
 
     def solve(self, state: GridState, demand: Floats | None = None, start: Controls | None = None) -> Flow:
         """Solve with the local controls settled.
@@ -70,13 +87,14 @@ class PowerFlow:
             self._set_loads(np.where(state.served, self._demand, 1.0))
             self._engine.YMatrix.SolutionInitialized(False)
         self._show(state, demand)
+        converged, hunting = False, frozenset[str]()
         try:
             self._engine.Solution.Solve()
             converged = bool(self._engine.Solution.Converged())
-        except DSSException:  # the engine raises when regulators hunt
-            converged = False
+        except DSSException as error:
+            hunting = hunting_controls(self._engine) if error.args[0] == CONTROLS_HUNT else hunting
         self.work += self._engine.Circuit.NumNodes() * (1 + self._engine.Solution.ControlIterations())
-        flow = self._read(converged)
+        flow = replace(self._read(converged), hunting=hunting)
         self._controls = flow.controls if flow.converged else self.normal.controls
         if not flow.converged:
             self._recover()
@@ -99,12 +117,14 @@ class PowerFlow:
         In the normal state the flows are known, so one look at them turns each reversible regulator the known way.
         """
         engine, normal, controls = self._engine, GridState.normal(self.network), self.normal.controls
+        resume(engine)
         engine.CtrlQueue.DoAllQueue()
         self._show(normal, normal.demand())
         self._local.restore(replace(controls, reversed=self._local.reversed))
         engine.YMatrix.SolutionInitialized(False)
-        engine.Solution.SolveNoControl()
-        self._local.act_once()
+        with suppress(DSSException):
+            engine.Solution.SolveNoControl()
+            self._local.act_once()
         self._local.reversed = controls.reversed
         self._local.restore(controls)
 
@@ -118,13 +138,14 @@ class PowerFlow:
 
     def _show_positions(self, state: GridState) -> None:
         element, shown = self._engine.CktElement, self._shown
-        for name in state.closed ^ shown.closed:
-            self._engine.Circuit.SetActiveElement(name)
-            if name in state.closed:
-                element.Close(1, 0)
-                element.Close(2, 0)
-            else:
-                element.Open(1, 0)
+        for switch in state.closed ^ shown.closed:
+            for name in self.network.pole_names(switch):
+                self._engine.Circuit.SetActiveElement(name)
+                if switch in state.closed:
+                    element.Close(1, 0)
+                    element.Close(2, 0)
+                else:
+                    element.Open(1, 0)
         sources = {name: name not in state.lost for name in state.lost ^ shown.lost}
         sources |= {self._formers[name]: name in state.started for name in state.started ^ shown.started}
         for name, enabled in sources.items():
@@ -181,7 +202,16 @@ class PowerFlow:
         sizes = np.multiply(elements.AllNumTerminals(), elements.AllNumConductors())
         start = dict(zip(elements.AllNames(), (np.cumsum(sizes) - sizes).tolist(), strict=True))
         shift = [start[name] - self.wires.start[name] for name in self.wires.branch]
-        return np.arange(len(shift)) + np.array(shift, dtype=np.intp)
+        order = np.arange(len(shift)) + np.array(shift, dtype=np.intp)
+        for bank, poles in self.network.banks.items():
+            places = [
+                start[pole.name] + (side ^ pole.is_reversed) * len(pole.wires) + wire
+                for side in (0, 1)
+                for pole in poles
+                for wire in range(len(pole.wires))
+            ]
+            order[self.wires.start[bank] :][: len(places)] = places
+        return order
 
     def _read(self, converged: bool) -> Flow:
         engine, network, state, present = self._engine, self.network, self._shown, self._present
@@ -192,6 +222,7 @@ class PowerFlow:
         amps = np.asarray(engine.PDElements.AllCurrents() if network.branches else []).view(complex)[self._wire_order]
         converged = converged and bool(np.isfinite(volts).all())
         volts_pu = np.asarray(np.where(np.isfinite(volts), volts, 0) / self._base_v, dtype=complex)
+        _centre(volts_pu, network)
         amps = np.where(np.isfinite(amps), amps, 0)
         if not present.all():
             volts_pu = np.where(present, volts_pu, self.normal.volts_pu)
@@ -204,3 +235,13 @@ class PowerFlow:
             else:
                 supplied[name] = self.normal.supplied_kva[name]
         return Flow(network, self.wires, converged, volts_pu, amps, supplied, *self._local.read(present))
+
+
+def _centre(volts_pu: Phasors, network: Network) -> None:
+    """Take the shift of the neutral out of each ungrounded bus that is live."""
+    shift = network.neutral_shift
+    if len(shift.nodes):
+        by = np.append(volts_pu, 0)[shift.centres].mean(axis=1)
+        volts_pu[shift.nodes] -= by * (np.abs(volts_pu[shift.nodes]) + np.abs(volts_pu[shift.against]) > 0.1)
+        neutrals = shift.spans == 1
+        volts_pu[shift.against[neutrals]] -= (by * (shift.against != shift.nodes))[neutrals]

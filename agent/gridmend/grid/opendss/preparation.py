@@ -1,40 +1,59 @@
 """Bringing a compiled model to the one state that every user of the engine starts from."""
 
 import math
+from contextlib import suppress
 
+import numpy as np
 from opendssdirect import DSSException
 
 from gridmend.errors import InputError, suggest
-from gridmend.grid.case import Case, matches
+from gridmend.grid.case import Case
+from gridmend.grid.limits.rotation import rotation_of
 from gridmend.grid.opendss.bases import complete_bases
-from gridmend.grid.opendss.engine import Engine, compile_model
-from gridmend.grid.opendss.script import CONTROLS_HUNT
+from gridmend.grid.opendss.devices import Switchgear, take_over_switchgear
+from gridmend.grid.opendss.diagnosis import has_solved, hunting_controls, why_unsolved
+from gridmend.grid.opendss.engine import Engine, new_engine, release, resume
+from gridmend.grid.opendss.script.commands import CONTROLS_HUNT, run_model
 
 FORMER_REACTANCE_PU = 0.01
-# Gridmend decides what trips and moves, and a trial power flow must not blow a fuse for good.
-_IDLE_CLASSES = ("Fuse.", "Relay.", "Recloser.", "SwtControl.", "EnergyMeter.", "Monitor.", "Sensor.")
+_METERS = ("EnergyMeter.", "Monitor.", "Sensor.")
 
 
-def prepare(case: Case) -> tuple[Engine, list[str]]:
-    """An engine with the model solved in its normal state, and the names of the switches."""
-    engine = compile_model(case.model_path)
+def prepare(case: Case) -> tuple[Engine, dict[str, Switchgear]]:
+    """An engine with the model solved in its normal state, and what is on each branch that is a switch."""
+    engine = new_engine()
     try:
+        run_model(engine, case.model_path)
+        return engine, _solve_normal_state(engine, case)
+    except BaseException:
+        release(engine)
+        raise
+
+
+def _solve_normal_state(engine: Engine, case: Case) -> dict[str, Switchgear]:
+    try:
+        switchgear = take_over_switchgear(engine, case)
         engine("set mode=snapshot controlmode=static maxiterations=100 maxcontroliter=200")
         _require_ratings(engine, case)
         _disable_idle_regulators(engine)
-        switches = _enable_switches(engine, case)
-        _solve(engine, case)
-        complete_bases(engine)
+        with suppress(DSSException):  # without base voltages the engine may not know that it has converged
+            engine.Solution.Solve()
+        if complete_bases(engine) or not has_solved(engine):
+            _solve(engine, case)
         _hold_generator_kvar(engine)
         _add_grid_formers(engine, case)
         _solve(engine, case)
         for name in engine.Circuit.AllElementNames():
-            if name.startswith(_IDLE_CLASSES):
+            if name.startswith(_METERS):
                 engine.Circuit.Disable(name)
     except DSSException as error:
-        cause = "its regulators or other controls never settle." if error.args[0] == CONTROLS_HUNT else error.args[-1]
+        cause = error.args[-1]
+        if error.args[0] == CONTROLS_HUNT:
+            cause = (
+                f"its controls never settle: {', '.join(sorted(hunting_controls(engine))) or 'look at their bands'}."
+            )
         raise InputError(f"{case.model_path}: OpenDSS cannot solve the model: {cause}") from None
-    return engine, switches
+    return switchgear
 
 
 def former_source(index: int) -> str:
@@ -62,21 +81,6 @@ def _disable_idle_regulators(engine: Engine) -> None:
         engine.Circuit.Disable(f"RegControl.{name}")
 
 
-def _enable_switches(engine: Engine, case: Case) -> list[str]:
-    """Find the switches. One that the model disables becomes one that is open."""
-    switches = []
-    for index in range(engine.Lines.Count()):
-        engine.Lines.Idx(index + 1)
-        name = engine.CktElement.Name()
-        if engine.Lines.IsSwitch() or matches(name, case.switches.include):
-            switches.append(name)
-            if not engine.CktElement.Enabled():
-                engine.CktElement.Enabled(True)
-                engine.CktElement.Open(1, 0)
-    engine("makebuslist")
-    return switches
-
-
 def _add_grid_formers(engine: Engine, case: Case) -> None:
     buses = engine.Circuit.AllBusNames()
     for index, unit in enumerate(case.generators):
@@ -92,7 +96,10 @@ def _add_grid_formers(engine: Engine, case: Case) -> None:
         if not kv:
             raise InputError(f'{where}: bus "{unit.bus}" has no base voltage. Add it to Set VoltageBases.')
         ohms = FORMER_REACTANCE_PU * kv**2 / (unit.kw / 1e3)
+        volts = np.array(engine.Bus.Voltages()).view(complex)[np.argsort(engine.Bus.Nodes())[:3]]
+        sequence = "negative" if rotation_of(volts / (1e3 * kv)) < 0 else "positive"  # that of its bus
         engine(f"new {former_source(index)} basekv={kv} pu={unit.v_pu} r1=0 r0=0 x1={ohms} x0={ohms} enabled=no")
+        engine(f"~ sequence={sequence}")
         engine.Circuit.SetActiveElement(former_source(index))
         engine.CktElement.BusNames([bus, f"{bus}.0.0.0"])
 
@@ -107,9 +114,13 @@ def _hold_generator_kvar(engine: Engine) -> None:
 
 
 def _solve(engine: Engine, case: Case) -> None:
-    engine.Solution.Solve()
-    if not engine.Solution.Converged() or not all(map(math.isfinite, engine.Circuit.AllBusMagPu())):
+    resume(engine)
+    try:
+        engine.Solution.Solve()
+    except DSSException as error:
+        if error.args[0] == CONTROLS_HUNT:
+            raise
+    if not has_solved(engine):
         raise InputError(
-            f"{case.model_path}: the power flow does not converge in the model's normal state. "
-            "Look for a load that is too large, a wrong kV, or a line of zero impedance."
+            f"{case.model_path}: the power flow does not converge in the normal state. {why_unsolved(engine)}"
         )

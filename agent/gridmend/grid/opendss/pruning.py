@@ -109,7 +109,7 @@ class Pruning:
             )
             if len(systems) == 1:
                 parts.setdefault(systems.pop(), []).append(name)
-            elif name not in network.switches or name in self._normal.closed:
+            elif network.whole(name) not in network.switches or network.whole(name) in self._normal.closed:
                 return {}
         parts.pop(-1, None)
         return parts

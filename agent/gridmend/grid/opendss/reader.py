@@ -1,7 +1,7 @@
 """Joining the elements of a solved OpenDSS engine into a network of zones and sections."""
 
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import networkx as nx
@@ -9,38 +9,58 @@ import numpy as np
 
 from gridmend.errors import InputError
 from gridmend.grid.case import Case, matches
+from gridmend.grid.limits.ratings import lowest_checked_kv, rated
 from gridmend.grid.network import Branch, Indices, Load, Network, Section, Switch
-from gridmend.grid.opendss.elements import ElementReader
+from gridmend.grid.opendss.branches import BranchReader
+from gridmend.grid.opendss.devices import Switchgear, disabled_links
 from gridmend.grid.opendss.engine import Engine
+from gridmend.grid.opendss.grounding import neutral_shift
+from gridmend.grid.opendss.shunts import ShuntReader
+from gridmend.grid.pole_banks import join_banks
 
 _SERIES_CLASSES = ("Line", "Transformer", "AutoTrans", "Reactor", "Capacitor")
+_MAY_BE_SHUNTS = ("Reactor.", "Capacitor.")
 
 
-def read_network(engine: Engine, case: Case, switch_names: list[str]) -> Network:
-    reader = ElementReader(engine, case)
-    is_switch = set(switch_names)
-    series = (name for name in reader.each(*_SERIES_CLASSES) if reader.joins_buses())
-    branches = {name: reader.branch(name, name in is_switch) for name in series}
-    branches = {name: branch for name, branch in branches.items() if branch.conductors}
+def read_network(engine: Engine, case: Case, switchgear: dict[str, Switchgear]) -> Network:
+    reader = BranchReader(engine, case)
+    series = (
+        name for name in reader.each(*_SERIES_CLASSES) if not name.startswith(_MAY_BE_SHUNTS) or reader.joins_buses()
+    )
+    as_read = {name: reader.branch(name, name in switchgear) for name in series}
+    branches = {name: branch for name, branch in as_read.items() if branch.conductors}
     if not branches:
         raise InputError(f"{case.model_path}: the model has no line or transformer.")
-    fixed = [branch for name, branch in branches.items() if branch.in_service and name not in is_switch]
+    gear = {name: switchgear[name] for name in branches if name in switchgear}
+    is_open = {name for name in gear if not reader.is_closed(name)}
+    operable = [name for name in gear if not gear[name].is_fuse]
+    shift = neutral_shift(reader, as_read, is_open)
+    shunts = ShuntReader(reader, shift)
+    loads = tuple(shunts.load(name) for name in reader.each("Load"))
+
+    switched = [bus for name in operable for bus in branches[name].buses]
+    min_kv = lowest_checked_kv(case.limits, reader.bus_kv, switched, [load.bus for load in loads])
+    branches = {name: rated(branch, case.limits, reader.bus_kv, min_kv) for name, branch in branches.items()}
+    branches, banks = join_banks(branches, {name: (name in is_open, _has_both_ends(gear[name])) for name in operable})
+
+    fixed = [branch for name, branch in branches.items() if branch.in_service and name not in gear]
     node_zone = _components(len(reader.nodes), (pair for branch in fixed for pair in branch.conductors))
-    bus_section = _components(len(reader.buses), ((b.buses[0], far) for b in fixed for far in b.buses[1:]))
+    bus_section = _components(len(reader.buses), _joined_buses(fixed, [branches[n] for n in gear if n in branches]))
     zone_section = np.zeros(node_zone.max() + 1, dtype=np.intp)
     zone_section[node_zone] = bus_section[reader.node_bus]
+
+    poles = {name: [pole.name for pole in banks.get(name, ())] or [name] for name in gear if name in branches}
     switches = {
         name: Switch(
             name,
             poles=tuple((int(node_zone[a]), int(node_zone[b])) for a, b in branches[name].conductors),
             sections=(int(bus_section[branches[name].buses[0]]), int(bus_section[branches[name].buses[1]])),
-            normally_closed=reader.is_closed(name),
-            protective=matches(name, case.protection.devices),
+            normally_closed=name not in is_open,
+            protective=any(_can_trip(line, gear[line], case) for line in lines),
+            body=tuple({int(bus_section[bus]) for line in lines for bus in _body(as_read[line], gear[line])}),
         )
-        for name in switch_names
-        if name in branches
+        for name, lines in poles.items()
     }
-    loads = tuple(reader.load(name) for name in reader.each("Load"))
     return Network(
         case=case,
         buses=reader.buses,
@@ -55,22 +75,49 @@ def read_network(engine: Engine, case: Case, switch_names: list[str]) -> Network
         branches=branches,
         switches=switches,
         loads=loads,
-        ders=tuple(reader.der(name) for name in reader.each("Generator", "PVSystem", "Storage")),
-        capacitors=reader.capacitors(),
-        regulators=reader.regulators(branches),
-        sources={name: reader.source(name) for name in reader.each("Vsource")},
-        generators=reader.generators(),
+        ders=tuple(shunts.der(name) for name in reader.each("Generator", "PVSystem", "Storage")),
+        capacitors=shunts.capacitors(),
+        regulators=shunts.regulators(branches),
+        sources={name: shunts.source(name) for name in reader.each("Vsource")},
+        generators=shunts.generators(),
         load_multiplier=engine.Solution.LoadMult(),
+        min_kv=min_kv,
+        neutral_shift=shift,
+        fuses=frozenset(gear).difference(operable),
+        both_ends=frozenset(name for name in switches if _has_both_ends(gear[name])),
+        banks=banks,
+        locked_in_model=frozenset(name for name, lines in poles.items() if any(gear[n].is_locked for n in lines)),
+        marked=tuple(name for name in gear if gear[name].is_contact or gear[name].is_included),
+        disabled_links=disabled_links(engine),
     )
 
 
+def _can_trip(name: str, gear: Switchgear, case: Case) -> bool:
+    return gear.has_relay or gear.has_fuse or matches(name, case.protection.devices)
+
+
+def _has_both_ends(gear: Switchgear) -> bool:
+    return not gear.is_fuse and (gear.has_both_ends or (len(gear.terminals) == 2 and not gear.is_contact))
+
+
+def _body(branch: Branch, gear: Switchgear) -> tuple[int, ...]:
+    """The buses that a fault on a switch's own line takes out. A device at one end of a line leaves it on the other."""
+    if len(gear.terminals) != 1 or gear.is_contact or _has_both_ends(gear):
+        return branch.buses
+    return branch.buses[:1] if 1 in gear.terminals else branch.buses[1:]
+
+
+def _joined_buses(fixed: list[Branch], switches: list[Branch]) -> Iterator[tuple[int, int]]:
+    yield from ((branch.buses[0], far) for branch in fixed for far in branch.buses[1:])
+    yield from ((fused.buses[1], far) for fused in switches for far in fused.buses[2:])  # a third winding
+
+
 def _components(count: int, links: Iterable[tuple[int, int]]) -> Indices:
-    graph = nx.empty_graph(count)
-    graph.add_edges_from(links)
-    label = np.zeros(count, dtype=np.intp)
-    for index, members in enumerate(nx.connected_components(graph)):
-        label[list(members)] = index
-    return label
+    """Numbered in the order of their first members."""
+    first = np.arange(count)
+    for members in map(list, nx.connected_components(nx.Graph(links))):
+        first[members] = min(members)
+    return np.unique(first, return_inverse=True)[1]
 
 
 def _sections(
@@ -90,6 +137,8 @@ def _sections(
     for switch in switches:
         for section in set(switch.sections):
             around[section].append(switch.name)
+        if len(switch.body) < len(set(switch.sections)):
+            inside[switch.body[0]].append(switch.name)
     kw = np.bincount(bus_section[[load.bus for load in loads]], [load.kw for load in loads], len(buses))
     return tuple(
         Section(

@@ -78,14 +78,16 @@ class CandidatePaths:
                 ties = int(source.name in network.generators and source.name not in state.started)
                 waiting.append((ties, next(order), None, source.name, [Feed(*feed) for feed in feeds.items()]))
         heapq.heapify(waiting)
+        choices = 0  # a route through a fuse is none
         while waiting:
             ties, _, parent, device, entries = heapq.heappop(waiting)
-            if ties and self.routes and len(self.routes) >= most_routes * (1 if ties > self.routes[-1].ties else 4):
+            if ties and self.routes and choices >= most_routes * (1 if ties > self.routes[-1].ties else 4):
                 self.complete = False
                 break
             route = self._route(parent, device, entries, ties)
             if admits(route):
                 self.routes.append(route)
+                choices += device not in network.fuses
                 self.feeds += entries
                 for switch, onward in self._onward(route).items():
                     heapq.heappush(waiting, (ties + (switch not in state.closed), next(order), route, switch, onward))

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gridmend.grid.flow import Flow
+from gridmend.grid.limits.rotation import reversing_switches
 from gridmend.grid.network import Indices, Network, Phasors, Regulator, Shunt
 
 
@@ -43,10 +44,12 @@ class LinearModel:
             self.branch += [name] * len(branch.conductors)
             self.ends += branch.conductors
         self.regulator = {unit.transformer: unit for unit in network.regulators.values()}
-        self._turn = _phase_angles(normal)
+        self._turn = normal.phase_angles
+        self.reversing = reversing_switches(normal)
         self._grow_trees()
         self._list_draws()
         self.joints = _joints(network)
+        self.rotating = {int(network.bus_section[shunt.bus]) for shunt in network.three_phase}  # sections
         self.crossings: list[list[Crossing]] = [[] for _ in network.zone_section]
         for name, switch in network.switches.items():
             for conductor, (near, far) in zip(self.conductors(name), switch.poles, strict=True):
@@ -170,13 +173,6 @@ class LinearModel:
         self.draw_share = table[:, 3]
         self.draw_kva = kva[self.draw_shunt] * (table[:, 3] + 1j * table[:, 4])
         self.zone_draws = np.searchsorted(zone, np.arange(len(network.zone_section) + 1))
-
-
-def _phase_angles(normal: Flow) -> Phasors:
-    """A unit phasor for each node: its normal angle, or the nominal one where it is normally dead."""
-    phase = np.array([int(name.rpartition(".")[2]) for name in normal.network.nodes])
-    angle = np.where(normal.v_pu > 0.3, np.angle(normal.volts_pu), -2 * np.pi / 3 * (phase - 1))
-    return np.asarray(np.exp(1j * angle))
 
 
 def _joints(network: Network) -> dict[int, set[tuple[int, ...]]]:

@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from gridmend.grid.steps import Step
 from gridmend.planning.linear.limits import LinearLimits
 from gridmend.planning.objective import Merit, merit
 from gridmend.planning.problem import Problem
+from gridmend.planning.search.hunting import MOST_HOLDS, ways_to_hold
 from gridmend.planning.search.learning import learn
 from gridmend.planning.stage1.configuration import Target
 from gridmend.planning.stage2.lattice import positions
@@ -51,7 +53,7 @@ class AcCheck:
         return 0.0 if self.problem.exhaustive else work / (EFFORT * self.problem.options.effort)
 
     def try_target(self, target: Target, demand: Floats) -> OperatingPoint:
-        """A configuration as if reached in one move, with the DER that it disturbs still off."""
+        """A configuration as if reached in one move, with the DER that it disturbs off, and hunting controls held."""
         problem, network = self.problem, self.problem.network
         state = problem.state.at(problem.ready_s).moved(False, closed=target.closed, started=target.started)
         disturbed = np.zeros(len(network.zone_section), dtype=bool)
@@ -77,6 +79,8 @@ class AcCheck:
                     return ending
                 failures = [ending]
             log.debug("stage 2: %s", self.verifier.verdict(failures[:-1], failures[-1]).broken[:2])
+            if failures[0].flow.hunting and (held := self._try(failures[0].state, failures[0].demand)).flow.converged:
+                sequencer = sequencer.holding(held.state)
             revision = self.limits.revision
             for moment in _worst(failures):
                 learn(self.problem, self.limits, moment)
@@ -87,15 +91,20 @@ class AcCheck:
         return None
 
     def _try(self, state: GridState, demand: Floats) -> OperatingPoint:
-        flow = self.verifier.power_flow.solve(state, demand, start=self.problem.start.flow.controls)
-        moment = OperatingPoint(None, state, demand, flow, self.problem.envelope).judged_by(self.problem.envelope)
-        learn(self.problem, self.limits, moment)
+        problem, moment = self.problem, self._solve(state, demand)
+        for _ in range(MOST_HOLDS):
+            ways = ways_to_hold(moment.flow, problem.start.flow.controls, problem.fixed, state.at_s)
+            held = [self._solve(reduce(GridState.after, steps, moment.state), demand) for steps in ways]
+            moment = min(held, key=lambda point: (not point.flow.converged, len(point.violations)), default=moment)
+        learn(problem, self.limits, moment)
         return moment
 
+    def _solve(self, state: GridState, demand: Floats) -> OperatingPoint:
+        flow = self.verifier.power_flow.solve(state, demand, start=self.problem.start.flow.controls)
+        return OperatingPoint(None, state, demand, flow, self.problem.envelope).judged_by(self.problem.envelope)
+
     def _try_end(self, steps: Sequence[Step]) -> OperatingPoint:
-        state = self.problem.state
-        for step in steps:
-            state = state.after(step)
+        state = reduce(GridState.after, steps, self.problem.state)
         return self._try(state, expected_demand(self.problem.situation, state))
 
     def _replay(self, steps: Sequence[Step], earlier: Sequence[OperatingPoint]) -> list[OperatingPoint]:

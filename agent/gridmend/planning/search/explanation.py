@@ -7,6 +7,7 @@ from itertools import pairwise
 import networkx as nx
 import numpy as np
 
+from gridmend.grid.limits.operating import advice_on
 from gridmend.grid.network import Mask
 from gridmend.grid.state import GridState
 from gridmend.grid.steps import Step
@@ -96,11 +97,15 @@ def _try_closing(
         flow = verifier.power_flow.solve(
             closed, np.where(picked_up, demand, settled.demand), start=settled.flow.controls
         )
+        if flow.hunting:
+            text = f"{doing}{aside} set {', '.join(sorted(flow.hunting))} hunting."
+            return _unserved(state, loads, cause, text, "hunting", min(flow.hunting))
         if not flow.converged:
             return _unserved(state, loads, cause, f"{doing}{aside} collapse the voltage.", "collapse", devices[0])
         if violations := problem.envelope.violations(closed, flow):
             worst = max(violations, key=lambda v: ("voltage" not in v.kind, abs(v.value - v.limit) / max(v.limit, 1)))
-            return _unserved(state, loads, cause, f"{doing}{aside} put {worst}.", worst.kind, worst.element)
+            text = f"{doing}{aside} put {worst}.{advice_on(worst, network)}"
+            return _unserved(state, loads, cause, text, worst.kind, worst.element)
     if problem.options.operation_kw or problem.options.blink_price:
         return _unserved(state, loads, "price", f"{behind}, which is not worth the price of the switching.")
     return _unserved(state, loads, "search", f"{behind}. The search ended without a safe order of switching for it.")

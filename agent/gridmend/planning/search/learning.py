@@ -47,7 +47,7 @@ def learn(problem: Problem, limits: LinearLimits, moment: OperatingPoint) -> Non
     point, taken = Linearization(problem, moment, limits), Counter[tuple[str, object]]()
     for limit in point.runaways() if any("voltage" in violation.kind for violation in moment.violations) else ():
         limits.add(limit)
-    for violation in moment.violations:
+    for violation in (violation for violation in moment.violations if violation.kind != "rotation"):
         node = violation.index if "voltage" in violation.kind else int(moment.flow.wires.node[violation.index])
         if violation.index < 0:
             limits.add(point.generator(violation.element, violation.kind, 1 if violation.value > 0 else -1))

@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gridmend.grid.limits.operating import Violation
 from gridmend.grid.network import Floats, Regulator
-from gridmend.grid.operating_limits import Violation
 from gridmend.planning.linear.candidate_paths import CandidatePaths
 from gridmend.planning.linear.limits import BankTerm, LinearLimit, LinearLimits, TapTerm, lay_out
 from gridmend.planning.problem import Problem

@@ -3,6 +3,7 @@
 import logging
 from collections import Counter
 from collections.abc import Hashable
+from dataclasses import replace
 
 import numpy as np
 
@@ -95,7 +96,8 @@ class Search:
             refit(problem, self.limits, trial)
             revision = self.limits.revision
             stand_in = share < 1 and len(problem.optional) > MOST_LOAD_SWITCHES and not self._is_all(target.score)
-            candidate = ac.realize(Sequencer(problem, self.limits, target, stand_in), bool(trial.violations))
+            steadied = replace(target, held=trial.state.held, forced=trial.state.forced)
+            candidate = ac.realize(Sequencer(problem, self.limits, steadied, stand_in), bool(trial.violations))
             if candidate and (stand_in or self._reaches(candidate, target)):
                 return
             least_gain = max(problem.tolerance, least_gain)

@@ -38,7 +38,7 @@ def survey(problem: Problem, transfers: bool) -> CandidatePaths:
             return False
         if route.source in network.generators and not may_island and not loaded.isdisjoint(route.zones):
             return False
-        return not _splits_a_joint(problem, route) and not _backfeeds_a_substation(problem, route)
+        return not any(bars(problem, route) for bars in (_splits_a_joint, _backfeeds_a_substation, _reverses_motors))
 
     return CandidatePaths(problem.linear, state, problem.scope, devices, admits, MOST_ROUTES)
 
@@ -50,6 +50,14 @@ def _backfeeds_a_substation(problem: Problem, route: Route) -> bool:
         return False
     from_below = network.bus_kv[network.branches[route.device].buses[0]] <= DISTRIBUTION_KV
     return bool(from_below) and not problem.heads.isdisjoint(route.devices())
+
+
+def _reverses_motors(problem: Problem, route: Route) -> bool:
+    """Two ties that each reverse the phase rotation leave it as it was."""
+    linear = problem.linear
+    if not linear.reversing or route.section not in linear.rotating:
+        return False
+    return sum(device in linear.reversing for device in route.devices()) % 2 == 1
 
 
 def _splits_a_joint(problem: Problem, route: Route) -> bool:

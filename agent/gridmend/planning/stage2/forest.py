@@ -50,14 +50,13 @@ class Forest:
                 self.load_unit[list(loads)] = len(self.units) - 1
             else:
                 self.load_unit[list(loads)] = -1
+        self._placed = np.flatnonzero(self.load_unit >= 0)
+        self._membership = (self.load_unit[self._placed, None] == np.arange(len(self.units))).astype(float)
         self.weighted_kw = self.by_unit(problem.weighted_kw * ~problem.state.served)
 
     def by_unit(self, by_load: Floats) -> Floats:
         """Sum the last axis by unit."""
-        loads = np.flatnonzero(self.load_unit >= 0)
-        return np.asarray(
-            by_load[..., loads] @ (self.load_unit[loads, None] == np.arange(len(self.units))).astype(float)
-        )
+        return np.asarray(by_load[..., self._placed] @ self._membership)
 
     def with_needs(self, unit: int) -> list[int]:
         found = [unit]
@@ -97,9 +96,8 @@ def _with_spare_laterals(problem: Problem, target: Target) -> list[Route]:
     for route in target.area.routes:
         section = problem.network.sections[route.section]
         spare = route.parent in chosen and route.device in state.closed and fed.isdisjoint(section.zones)
-        whole = len(route.zones) == len(section.zones) and problem.fixed.isdisjoint(
-            state.closed.intersection(section.switches)
-        )
+        switches = state.closed.intersection(section.switches) - problem.network.fuses
+        whole = len(route.zones) == len(section.zones) and problem.fixed.isdisjoint(switches)
         if spare and whole and all(name in target.held for name in route.backfed):
             chosen.add(route)
             fed.update(route.zones)

@@ -31,6 +31,14 @@ class Sequencer:
         self._schedule: Indices | None = None
         self._operate_s = problem.network.case.switches.operate_s
 
+    def holding(self, state: GridState) -> "Sequencer":
+        """For the same target, with the regulators and capacitors that this state holds held too."""
+        target = self.target
+        target = replace(target, held={**state.held, **target.held}, forced={**state.forced, **target.forced})
+        sequencer = Sequencer(self.problem, self.limits, target, self._quick)
+        sequencer.unsafe = self.unsafe
+        return sequencer
+
     def steps(self) -> list[Step] | None:
         """The commands, or None if the linear model finds no safe way to the target."""
         problem, forest = self.problem, self.forest

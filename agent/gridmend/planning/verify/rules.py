@@ -39,6 +39,8 @@ def _check_device(step: Step, state: GridState, situation: Situation) -> Iterato
         yield "operates a device that is locked or unavailable"
     if step.action in ("close", "start") and step.device in situation.never_close:
         yield "closes a device that must not close"
+    if step.action == "close" and step.device in state.faults & network.both_ends:
+        yield "closes a faulted line"
     if step.action == "set":
         low, high = network.regulators[step.device].taps
         if step.value is None or not low <= step.value <= high:

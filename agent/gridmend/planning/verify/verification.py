@@ -6,12 +6,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gridmend.grid.flow import Flow
+from gridmend.grid.limits.operating import OperatingLimits, Violation
 from gridmend.grid.network import Floats
 from gridmend.grid.opendss.power_flow import PowerFlow
-from gridmend.grid.operating_limits import OperatingLimits, Violation
 from gridmend.grid.state import GridState
 from gridmend.grid.steps import Step
-from gridmend.grid.topology import feeder_heads
+from gridmend.grid.topology import head_terminals
 from gridmend.planning.plan import Prediction, Situation, Verdict
 from gridmend.planning.verify.rules import broken_at_rest, broken_by
 
@@ -51,7 +51,7 @@ class Verifier:
     def __init__(self, power_flow: PowerFlow) -> None:
         self.power_flow, self.network = power_flow, power_flow.network
         self.normal = GridState.normal(self.network)
-        self._heads = feeder_heads(self.network)
+        self._heads = head_terminals(self.network)
         self._written = OperatingLimits.of(power_flow.normal)
         self._envelope = self._written.excusing(self.normal, power_flow.normal)
 
@@ -101,8 +101,9 @@ class Verifier:
     def verdict(self, moments: Sequence[OperatingPoint], settled: OperatingPoint) -> Verdict:
         broken = []
         for moment in (*moments, settled):
-            found = [*moment.broken, *map(str, moment.violations[:3])]
-            found += [] if moment.flow.converged else ["the power flow does not converge"]
+            worst = {violation.kind: violation for violation in reversed(moment.violations)}
+            found = [*moment.broken, *map(str, dict.fromkeys((*moment.violations[:3], *worst.values())))]
+            found += [] if moment.flow.converged else [moment.flow.failure]
             broken += [f"{moment.step or 'settled'}: {text}" for text in found]
         return Verdict(tuple(broken), tuple(map(self._predict, moments)), self._predict(settled))
 
@@ -122,7 +123,7 @@ class Verifier:
         state, flow, load_kw = moment.state, moment.flow, self.network.load_kw
         volts = flow.v_pu[moment.envelope.watched(state)]
         wire = int(flow.loading.argmax()) if len(flow.loading) else None
-        feeder_kw = {name: flow.terminal_kva(name).real for name in self._heads}
+        feeder_kw = {name: flow.terminal_kva(name, side).real for name, side in self._heads.items()}
         return Prediction(
             served_kw=round(float(load_kw[state.served].sum()), 3),
             restored_kw=round(state.restored_kw, 3),
@@ -131,14 +132,9 @@ class Verifier:
             v_max_pu=round(float(volts.max(initial=0)), 5),
             max_loading=round(float(flow.loading.max(initial=0)), 5),
             most_loaded="" if wire is None else flow.wires.branch[wire],
-            feeder_kw={name: round(kw * self._outward(name), 2) + 0.0 for name, kw in feeder_kw.items()}
+            feeder_kw={name: round(kw, 2) + 0.0 for name, kw in feeder_kw.items()}
             | {name: round(flow.supplied_kva.get(name, 0j).real, 2) for name in sorted(state.started)},
         )
-
-    def _outward(self, head: str) -> int:
-        """+1 if a feeder head's first terminal is on its substation side."""
-        near, far = self.network.switches[head].poles[0]
-        return 1 if self.normal.supply.parent.get(far) == (head, near) else -1
 
 
 def _judged(moment: OperatingPoint, broken: Iterable[str]) -> OperatingPoint:

@@ -14,11 +14,11 @@ import typer
 from gridmend.cli.output import chatter_to_stderr, print_json, print_list, print_table, say
 
 if TYPE_CHECKING:
-    from gridmend.grid.survey import Survey
+    from gridmend.grid.survey.summary import Survey
 
 
 def check(
-    case: Annotated[Path, typer.Argument(help="A case file, or an OpenDSS master file (.dss).")],
+    case: Annotated[Path, typer.Argument(help="A case file, or an OpenDSS master file.")],
     points: Annotated[Path | None, typer.Option(help="Validate this point map (CSV) against the case.")] = None,
     points_template: Annotated[Path | None, typer.Option(help="Write a point map (CSV) to fill in.")] = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
@@ -27,7 +27,7 @@ def check(
     with chatter_to_stderr(), _notes_of_loading() as notes:
         from gridmend.bus.pointmap.point_map import read_point_map, write_template
         from gridmend.grid.opendss.power_flow import PowerFlow
-        from gridmend.grid.survey import survey
+        from gridmend.grid.survey.summary import survey
 
         power_flow = PowerFlow.load(case)
         found = survey(power_flow.normal)
@@ -83,6 +83,7 @@ def _show(found: "Survey") -> None:
         say("\nNo limit is exceeded in the normal state.")
     print_list("Limits already exceeded (a plan makes them no worse)", found.exceeded, "bold yellow")
     print_list("Missing or doubtful", found.warnings, "bold yellow", most=maxsize)
+    print_list("Never checked", found.unchecked, most=maxsize)
 
 
 @contextmanager

@@ -19,7 +19,7 @@ def _override(meaning: str) -> Any:
 
 
 def plan(
-    case: Annotated[Path, typer.Argument(help="A case file, or an OpenDSS master file (.dss).")],
+    case: Annotated[Path, typer.Argument(help="A case file, or an OpenDSS master file.")],
     fault: Annotated[list[str], typer.Option(help="A faulted line or transformer, as Line.x. Repeat for more.")],
     outage_s: Annotated[float, typer.Option(help="Seconds from the fault to the first command.")] = 0.0,
     as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
@@ -38,6 +38,7 @@ def plan(
     with chatter_to_stderr():
         from gridmend.grid.case import read_case
         from gridmend.grid.opendss.power_flow import PowerFlow
+        from gridmend.planning.plan import pole_by_pole
         from gridmend.planning.planner import Planner
 
         settings = read_case(case)
@@ -57,6 +58,7 @@ def plan(
             from gridmend.report import write_predicted
 
             print(f"Wrote {write_predicted(power_flow, result, report)}")
+    result = pole_by_pole(result, power_flow.network)
     print_json(result.to_dict()) if as_json else _show(result)
 
 
@@ -103,6 +105,7 @@ def _show(plan: "Plan") -> None:
         busiest = f", and {settled.most_loaded} at {settled.max_loading:.0%}" * bool(settled.most_loaded)
         say(f"Once cold load has decayed: {settled.v_min_pu:.3f} to {settled.v_max_pu:.3f} pu{busiest}.")
         say(f"Every step was verified in AC. Planned in {plan.plan_s:.2f} s.")
+    print_list("Not checked:", plan.unchecked)
     print_list("NOT VERIFIED. This order breaks these rules:", plan.verdict.broken, "bold red")
 
 

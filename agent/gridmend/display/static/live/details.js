@@ -26,7 +26,8 @@ function deviceFacts(target, view, grid, { status = {}, measurement = {}, loadin
   const side = (section) => grid.feeders.code(view.picture.fed[section]) || (view.picture.fed[section] ? "live" : "dead");
   return [
     ["Position", status.closed != null && `${status.closed ? on : off}${status.quality === "good" ? "" : ` (${status.quality} quality)`}`],
-    ["Normally", target.kind === "switch" && `${target.tie ? "open" : "closed"}${target.locked ? ", locked" : ""}, ${target.phases}-phase`],
+    ["Fuse", target.fuse && (view.picture.open.includes(target.name) ? "blown" : "whole, as far as is known")],
+    ["Normally", target.kind === "switch" && `${target.tie ? "open" : "closed"}${target.locked && !target.fuse ? ", locked" : ""}, ${target.phases}-phase`],
     ["Sides", target.sections?.map(side).join(" | ")],
     ["Tap", status.tap != null && String(status.tap)],
     ["Signals", Object.keys(flags).filter((flag) => status[flag]).map((flag) => flags[flag]).join(", ")],
@@ -51,7 +52,7 @@ function facts(target, view, grid, live) {
 }
 
 /** `ask` marks an action that lets the agent do more, and says what. */
-function choices({ kind, name: device, section, sections = [section] }, { status, simulated, picture }, grid) {
+function choices({ kind, fuse, name: device, section, sections = [section] }, { status, simulated, picture }, grid) {
   const isBranch = (kind === "line" || kind === "switch") && !device.startsWith("Reactor.");
   const faulted = sections.some((index) => picture.faulted.includes(index));
   const tagChoices = (tag) => {
@@ -67,20 +68,22 @@ function choices({ kind, name: device, section, sections = [section] }, { status
   const isHeld = ["line", "bus"].includes(kind) && deadEntry(section, status, grid)?.release.includes("gridmend clear");
   const clear = isHeld
     ? { label: "Declare sound", action: { kind: "clear", device: kind === "bus" ? grid.sections[section].name : device }, ask: "Is this section repaired, and everybody clear? The agent may then energize it." }
-    : { label: "Declare working", action: { kind: "clear", device }, ask: "Does the device work again? This releases no section." };
+    : status?.suspect.includes(device)
+      ? { label: "Declare sound", action: { kind: "clear", device }, ask: "Is this line repaired, and everybody clear? The agent may then energize it." }
+      : { label: "Declare working", action: { kind: "clear", device }, ask: "Does the device work again? This releases no section." };
   return [
     simulated && isBranch && !picture.faults.includes(device) && { label: "Fault", action: { kind: "fault", device }, style: "danger" },
-    simulated && isBranch && (faulted || !picture.fed[section]) && { label: "Repair", action: { kind: "repair", device } },
+    simulated && isBranch && (faulted || !picture.fed[section] || picture.faults.includes(device)) && { label: "Repair", action: { kind: "repair", device } },
     status && isBranch && tagChoices("hot_line"),
-    status && !["line", "bus", "source"].includes(kind) && tagChoices("do_not_operate"),
-    status && ((isHeld && !picture.faults.includes(device)) || device in status.unavailable) && clear,
+    status && !fuse && !["line", "bus", "source"].includes(kind) && tagChoices("do_not_operate"),
+    status && ((isHeld && !picture.faults.includes(device)) || device in status.unavailable || (kind === "switch" && status.suspect.includes(device))) && clear,
   ].flat().filter(Boolean);
 }
 
 function showDetails(target, view, grid, live) {
   const card = d3.select("#details").attr("hidden", target ? null : true);
   if (!target) return;
-  write(card.select(".kind"), target.name.startsWith("Transformer.") && target.kind === "line" ? "transformer" : target.kind);
+  write(card.select(".kind"), target.name.startsWith("Transformer.") && target.kind === "line" ? "transformer" : target.fuse ? "fuse" : target.kind);
   write(card.select("h2"), target.name);
   const lines = rows("#details dl", "div", facts(target, view, grid, live).filter(([, value]) => value), ["dt", "dd"]);
   write(lines.select("dt"), ([name]) => name);

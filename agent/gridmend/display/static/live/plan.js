@@ -46,6 +46,7 @@ function showPlan(view, previewed, { onPreview, onDevice, onSections }) {
 
   const reasons = rows("#reasons", "li", plan?.unserved ?? [], ["button"]).select("button");
   reasons.call(write, (part) => part.text).on("click", (_, part) => onSections(part.sections));
+  write(rows("#unchecked", "li", plan?.unchecked ?? [], []), (text) => `Not checked: ${text}`);
   const held = rows("#held", "li", dead.filter(({ release }) => release), ["button"]).select("button");
   held.on("click", (_, { section }) => onSections([section]));
   write(held, ({ section, kw, why, release }) => `${section}, ${format.kw(kw)}: ${why}. To release it: ${release}.`);

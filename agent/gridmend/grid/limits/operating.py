@@ -5,22 +5,24 @@ from typing import Literal
 
 import numpy as np
 
+from gridmend.grid.case import matches
 from gridmend.grid.flow import Flow
-from gridmend.grid.network import Floats, Mask
+from gridmend.grid.limits.rotation import rotation_of
+from gridmend.grid.network import Floats, Indices, Load, Mask, Network, Shunt
 from gridmend.grid.state import GridState
 
 # The rules of a safe plan allow 0.001 pu and 0.5%. The rest of that is kept for the power flow's own error.
 VOLTAGE_TOLERANCE_PU = 0.0008
 LOADING_TOLERANCE = 0.003
 
-Kind = Literal["low voltage", "high voltage", "loading", "kw", "kvar", "reverse power"]
+Kind = Literal["low voltage", "high voltage", "loading", "kw", "kvar", "reverse power", "rotation"]
 
 
 @dataclass(frozen=True)
 class Violation:
     kind: Kind
-    element: str  # a node, branch or generator
-    index: int  # of the node or wire; -1 for a generator
+    element: str  # a node, branch, generator or load
+    index: int  # of the node or wire; -1 for a generator or a load
     value: float
     limit: float
 
@@ -32,6 +34,8 @@ class Violation:
                 return f"{self.element} at {self.value:.1%} of its rating (limit {self.limit:.1%})"
             case "reverse power":
                 return f"{self.element} absorbing {-self.value:.0f} kW"
+            case "rotation":
+                return f"{self.element} on a reversed phase rotation"
         return f"{self.element} at {self.value:.0f} {'kW' if self.kind == 'kw' else 'kvar'} (limit {self.limit:.0f})"
 
 
@@ -41,17 +45,22 @@ class OperatingLimits:
     v_min: Floats  # by node
     v_max: Floats
     loading: Floats  # by wire
+    rotating: Indices  # the three nodes of each of the network's `three_phase` shunts
+    rotation: Floats  # of each, in the normal state
 
     @classmethod
     def of(cls, flow: Flow) -> "OperatingLimits":
-        """The case's limits as written. `flow` only says which nodes are phases with a base voltage."""
+        """The case's limits as written. `flow` is the normal one, which says how each bus is normally supplied."""
         network, limits = flow.network, flow.network.case.limits
         is_phase = np.array([name[-2:] in (".1", ".2", ".3") for name in network.nodes])
         kv = network.bus_kv[network.node_bus]
         was_dead = ~GridState.normal(network).supply.live[network.node_zone]
-        banded = is_phase & (kv >= limits.min_kv) & (kv > 0) & ((flow.v_pu > 0.5) | was_dead)
+        banded = is_phase & (kv >= network.min_kv) & (kv > 0) & ((flow.v_pu > 0.5) | was_dead)
+        banded &= ~waived_buses(network)[network.node_bus]
         v_min, v_max = (np.full(len(network.nodes), limit) for limit in (limits.v_min, limits.v_max))
-        return cls(banded, v_min, v_max, np.full(len(flow.amps), limits.loading))
+        rotating = np.array([shunt.nodes[:3] for shunt in network.three_phase], dtype=np.intp).reshape(-1, 3)
+        loading = np.full(len(flow.amps), limits.loading)
+        return cls(banded, v_min, v_max, loading, rotating, rotation_of(flow.volts_pu[rotating]))
 
     def excusing(self, state: GridState, flow: Flow, slight: bool = True) -> "OperatingLimits":
         """A limit that is exceeded in this flow becomes "no worse than this".
@@ -92,7 +101,33 @@ class OperatingLimits:
                 found.append(Violation("reverse power", name, -1, kva.real, 0.0))
             if abs(kva.imag) > unit.kvar * (1 + LOADING_TOLERANCE):
                 found.append(Violation("kvar", name, -1, kva.imag, unit.kvar))
+        for index in np.flatnonzero(rotation_of(flow.volts_pu[self.rotating]) * self.rotation < 0).tolist():
+            if _is_connected(state, shunt := network.three_phase[index]):
+                return [*found, Violation("rotation", shunt.name, -1, 1.0, 0.0)]
         return found
+
+
+def waived_buses(network: Network) -> Mask:
+    ignore = network.case.limits.ignore
+    return np.array([bool(ignore) and matches(f"Bus.{bus}", ignore) for bus in network.buses], dtype=bool)
+
+
+def advice_on(violation: Violation, network: Network) -> str:
+    """Sentences, with a leading space, if the limit that is broken may well be wrong. They name the case's key."""
+    name, limits = violation.element, network.case.limits
+    if "voltage" in violation.kind and not limits.v_min <= violation.limit <= limits.v_max:
+        return f' It was out of the band before. To waive that, add "Bus.{name.rpartition(".")[0]}" to limits.ignore.'
+    if violation.kind != "loading":
+        return ""
+    doubts = [" It was overloaded before the fault."] * (violation.limit > limits.loading)
+    if (branch := network.branches[name]).has_default_rating:
+        doubts.append(f" Its rating, {branch.rating_a[0]:.0f} A, is only OpenDSS's default.")
+    return "".join(doubts) + " Correct the rating in limits.ratings, or waive it in limits.ignore." * bool(doubts)
+
+
+def _is_connected(state: GridState, shunt: Shunt) -> bool:
+    is_shed = isinstance(shunt, Load) and shunt.switch in state.shed
+    return not is_shed and bool(state.supply.live[state.network.node_zone[list(shunt.nodes)]].all())
 
 
 def worst_of_each(excess: Floats, group: np.ndarray) -> list[int]:

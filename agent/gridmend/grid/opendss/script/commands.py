@@ -8,14 +8,17 @@ import logging
 import re
 from collections.abc import Callable, Iterator
 from pathlib import Path, PureWindowsPath
-from typing import Any
+from tempfile import TemporaryDirectory
 
 from opendssdirect import DSSException
 
 from gridmend.errors import InputError, suggest
 from gridmend.files import MAX_NESTING, read_bytes, read_text, resolve, why_unreadable
-from gridmend.grid.opendss import data_files
-from gridmend.grid.opendss.syntax import Parameter, Vocabulary, parameters, properties_of
+from gridmend.grid.opendss.engine import Engine
+from gridmend.grid.opendss.script import data_files
+from gridmend.grid.opendss.script.sizes import COUNTS, Sizes, may_hold_a_count
+from gridmend.grid.opendss.script.syntax import Parameter, Vocabulary, parameters, properties_of
+from gridmend.grid.opendss.script.transformer_amps import TransformerAmps
 
 MAX_FILES = 20_000
 MAX_COMMANDS = 5_000_000
@@ -42,14 +45,25 @@ _DATA_FILES: dict[str, Callable[[Path], bytes]] = {
     **dict.fromkeys(("file", "csvfile", "pqcsvfile"), data_files.table),
     **dict.fromkeys(("sngfile", "dblfile"), read_bytes),
 }
-_WATCHED = {*_HELD_BACK_PROPERTIES, *_DATA_FILES, "usermodel", "action"}
 _NUMEROUS = {"line", "load", "transformer"}
+
+
+def run_model(engine: Engine, master: Path) -> None:
+    """Whatever the script says, no file is left anywhere."""
+    with TemporaryDirectory(prefix="gridmend-", ignore_cleanup_errors=True) as scratch:
+        engine.Basic.DataPath(scratch)
+        script = Script(engine, Path(scratch))
+        script.run(master)
+        script.spare_the_search(False)
+    if not engine.Basic.NumCircuits():
+        raise InputError(f"{master}: the model defines no circuit. Name the master file, the one with New Circuit.")
+    script.transformer_amps.apply()
 
 
 class Script:
     """`scratch` is the engine's working folder. Data files are copied there in the form that it can read."""
 
-    def __init__(self, engine: Any, scratch: Path) -> None:
+    def __init__(self, engine: Engine, scratch: Path) -> None:
         self._engine, self._scratch = engine, scratch
         executive = engine.Executive
         self._commands = Vocabulary(executive.Command(n + 1) for n in range(executive.NumCommands()))
@@ -59,7 +73,8 @@ class Script:
         self._copies: dict[tuple[Path, str], str] = {}
         self._created: set[tuple[str, str]] = set()
         self._files_run = self._commands_run = 0
-        self._where = ""
+        self._where, self._is_spared = "", False
+        self._sizes, self.transformer_amps = Sizes(engine), TransformerAmps(engine)
 
     def run(self, path: Path) -> None:
         self._files_run += 1
@@ -96,8 +111,11 @@ class Script:
             return self._edit(line, "", first.end)
         if command in ("new", "edit", "batchedit"):
             target = next(words, first)
-            line = self._edit(line, target.value, target.end)
-            return self._create(line, target.value) if command == "new" else line
+            line = self._edit(line, target.value, target.end, is_batch=command == "batchedit")
+            if command == "new":
+                self._note_new(target.value)
+            return line
+        self.spare_the_search(False)
         if command in ("set", "solve"):
             return self._rewrite(line, first.end, self._options)
         if command in ("redirect", "compile", "cd", "buscoords", "latlongcoords"):
@@ -124,31 +142,36 @@ class Script:
             return f"{command} {self._copy(argument.value, 'buscoords')}"
         return ""
 
-    def _create(self, line: str, target: str) -> str:
-        """The engine's search for a duplicate makes loading quadratic, so a name known to be new is spared it."""
-        kind, settings = self._class_of(target), self._engine.Settings
+    def _note_new(self, target: str) -> None:
+        kind = self._class_of(target)
         name = kind, target.lower().removeprefix(f"{kind}.")
-        if kind not in _NUMEROUS or name in self._created or settings.AllowDuplicates():
-            return line
+        self.spare_the_search(kind in _NUMEROUS and name not in self._created)
         self._created.add(name)
-        settings.AllowDuplicates(True)
-        self._engine.Text.Command(line)
-        settings.AllowDuplicates(False)
-        return ""
+
+    def spare_the_search(self, is_spared: bool) -> None:
+        """The engine's search for a duplicate makes loading quadratic, so names that are known to be new skip it."""
+        settings = self._engine.Settings
+        if is_spared != self._is_spared and (self._is_spared or not settings.AllowDuplicates()):
+            settings.AllowDuplicates(is_spared)
+            self._is_spared = is_spared
 
     def _class_of(self, target: str) -> str:
         return str(target.partition(".")[0] if "." in target else self._engine.ActiveClass.ActiveClassName()).lower()
 
-    def _edit(self, line: str, target: str, start: int) -> str:
-        properties = properties_of(self._class_of(target))
-        if _WATCHED.isdisjoint(properties.names) and "file" not in line.lower():
+    def _edit(self, line: str, target: str, start: int, is_batch: bool = False) -> str:
+        kind, lowered = self._class_of(target), line.lower()
+        if kind == "transformer" and ("norm" in lowered or "like" in lowered):
+            self.transformer_amps.note(target, properties_of(kind).identify(parameters(line, start)), is_batch)
+        if kind in _NUMEROUS and "file" not in lowered and not may_hold_a_count(lowered[max(start - 1, 0) :]):
             return line
-        return self._rewrite(line, start, properties)
+        return self._rewrite(line, start, properties_of("vsource" if kind == "circuit" else kind))
 
     def _rewrite(self, line: str, start: int, vocabulary: Vocabulary) -> str:
         """The line with each parameter that names a file or asks for output changed or left out."""
         parts, done = [], 0
         for name, parameter in vocabulary.identify(parameters(line, start)):
+            if name in COUNTS and parameter.value:
+                self._sizes.check(self._where, name, self._expand(parameter.value), "file" in line.lower())
             value = self._new_value(name, parameter)
             if value is not None:
                 owner = parameter.name.rpartition(".")[0]

@@ -5,9 +5,11 @@ from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from functools import cache, lru_cache
 from threading import Lock
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from opendssdirect import DSSException, dss
+from opendssdirect import DSSException
+
+from gridmend.grid.opendss.engine import Engine, new_engine
 
 _WORD = r"""(?:"[^"]*+"?|'[^']*+'?|\([^)]*+\)?|\[[^]]*+]?|\{[^}]*+}?|(?:[^\s,=!/]|/(?!/))++)"""
 _PARAMETER = re.compile(rf"[\s,]*+(({_WORD})(?:\s*+(=)\s*+({_WORD})?)?)")
@@ -65,8 +67,8 @@ def properties_of(kind: str) -> Vocabulary:
 
 
 @cache
-def _probe() -> Any:
-    engine = dss.NewContext()
+def _probe() -> Engine:
+    engine = new_engine()
     engine.Text.Command("new circuit.probe")
     return engine
 

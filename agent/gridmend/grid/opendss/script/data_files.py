@@ -2,12 +2,15 @@
 
 import logging
 import math
+import re
 from collections.abc import Iterator
 from itertools import islice
 from pathlib import Path
 
 from gridmend.files import read_text
-from gridmend.grid.opendss.syntax import parameters
+from gridmend.grid.opendss.script.syntax import parameters
+
+_PLAIN_ROW = re.compile(r"\s*([\w.-]+)[\s,]+([\w.+-]+)[\s,]+([\w.+-]+)\s*")
 
 log = logging.getLogger(__name__)
 
@@ -20,7 +23,8 @@ def coordinates(path: Path) -> bytes:
     """Only the rows with a bus and two numbers. Coordinates are for drawing, so a bad one stops nothing."""
     kept, skipped = [], []
     for number, row in _rows(path):
-        cells = [cell.value for cell in islice(parameters(row), 3)]
+        plain = _PLAIN_ROW.fullmatch(row)  # which nearly all are, and it is quicker than the engine's whole syntax
+        cells = plain.groups() if plain else [cell.value for cell in islice(parameters(row), 3)]
         if len(cells) == 3 and all(map(_is_number, cells[1:])):
             kept.append(f"{row}\n")
         elif cells:

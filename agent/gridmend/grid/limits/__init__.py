@@ -1,0 +1,1 @@
+"""What a power flow is held to, and what it is not."""

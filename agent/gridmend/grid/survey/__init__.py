@@ -1,0 +1,1 @@
+"""A first look at a model, before any fault."""
