@@ -78,12 +78,19 @@ def supply_tree(supply: Supply, merging: Collection[str] = ()) -> nx.DiGraph:
     return tree
 
 
+def first_of_parts(count: int, links: Iterable[tuple[int, int]]) -> Indices:
+    """For each of `count` things, the first of all that the links join to it. For buses, networkx is too slow."""
+    first, ends = np.arange(count), np.array(list(links), dtype=np.intp).reshape(-1, 2)
+    while (first[ends[:, 0]] != first[ends[:, 1]]).any():
+        np.minimum.at(first, first[ends].max(axis=1), first[ends].min(axis=1))
+        while (first != first[first]).any():
+            first = first[first]
+    return first
+
+
 def first_of_joined(network: Network, switches: Iterable[str]) -> Indices:
     """For each section, the first of all that these switches join to it."""
-    first = np.arange(len(network.sections))
-    for members in map(list, nx.connected_components(nx.Graph(network.switches[name].sections for name in switches))):
-        first[members] = min(members)
-    return first
+    return first_of_parts(len(network.sections), (network.switches[name].sections for name in switches))
 
 
 def joined_to(network: Network, sections: Collection[int], switches: Iterable[str]) -> frozenset[int]:

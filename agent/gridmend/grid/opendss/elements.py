@@ -19,7 +19,9 @@ class ElementReader:
         self.nodes: tuple[str, ...] = tuple(engine.Circuit.AllNodeNames())
         self.bus_index = {name: index for index, name in enumerate(self.buses)}
         self.node_index = {name: index for index, name in enumerate(self.nodes)}
-        self.node_bus = np.array([self.bus_index[name.rpartition(".")[0]] for name in self.nodes], dtype=np.intp)
+        self._by_number = [-1, *(self.node_index[name.lower()] for name in engine.Circuit.YNodeOrder())]
+        self._bus_of = [self.bus_index[name.rpartition(".")[0]] for name in self.nodes]
+        self.node_bus = np.array(self._bus_of, dtype=np.intp)
         self.is_phase = [name[-2:] in (".1", ".2", ".3") for name in self.nodes]
         self.bus_kv, self.bus_xy = np.zeros(len(self.buses)), np.full((len(self.buses), 2), np.nan)
         for index in range(len(self.buses)):
@@ -46,11 +48,12 @@ class ElementReader:
         return len({name.partition(".")[0].lower() for name in self.element.BusNames()}) > 1
 
     def terminals(self) -> tuple[tuple[int, ...], tuple[tuple[int, ...], ...]]:
-        buses = [name.partition(".")[0].lower() for name in self.element.BusNames()]
-        order, width = self.element.NodeOrder(), self.element.NumConductors()
-        nodes = [self.node_index[f"{buses[at // width]}.{n}"] if n else -1 for at, n in enumerate(order)]
-        wires = [tuple(nodes[first : first + width]) for first in range(0, len(nodes), width)]
-        return tuple([self.bus_index[bus] for bus in buses]), tuple(wires)
+        """The bus at each terminal, and the node of each of its wires, which is -1 for ground."""
+        nodes, width = [self._by_number[number] for number in self.element.NodeRef()], self.element.NumConductors()
+        wires = tuple([tuple(nodes[first : first + width]) for first in range(0, len(nodes), width)])
+        if min(some_nodes := [max(terminal) for terminal in wires]) >= 0:
+            return tuple([self._bus_of[node] for node in some_nodes]), wires
+        return tuple([self.bus_index[name.partition(".")[0].lower()] for name in self.element.BusNames()]), wires
 
     def phases(self, wires: tuple[int, ...]) -> tuple[int, ...]:
         return tuple([node for node in wires if node >= 0 and self.is_phase[node]])

@@ -4,7 +4,6 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-import networkx as nx
 import numpy as np
 
 from gridmend.errors import InputError
@@ -17,6 +16,7 @@ from gridmend.grid.opendss.engine import Engine
 from gridmend.grid.opendss.grounding import neutral_shift
 from gridmend.grid.opendss.shunts import ShuntReader
 from gridmend.grid.pole_banks import join_banks
+from gridmend.grid.topology import first_of_parts
 
 _SERIES_CLASSES = ("Line", "Transformer", "AutoTrans", "Reactor", "Capacitor")
 _MAY_BE_SHUNTS = ("Reactor.", "Capacitor.")
@@ -114,10 +114,7 @@ def _joined_buses(fixed: list[Branch], switches: list[Branch]) -> Iterator[tuple
 
 def _components(count: int, links: Iterable[tuple[int, int]]) -> Indices:
     """Numbered in the order of their first members."""
-    first = np.arange(count)
-    for members in map(list, nx.connected_components(nx.Graph(links))):
-        first[members] = min(members)
-    return np.unique(first, return_inverse=True)[1]
+    return np.unique(first_of_parts(count, links), return_inverse=True)[1]
 
 
 def _sections(

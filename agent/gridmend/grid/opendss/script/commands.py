@@ -46,6 +46,7 @@ _DATA_FILES: dict[str, Callable[[Path], bytes]] = {
     **dict.fromkeys(("sngfile", "dblfile"), read_bytes),
 }
 _NUMEROUS = {"line", "load", "transformer"}
+_NEW_AND_NUMEROUS = re.compile(r"new\s+((?:line|load|transformer)\.[\w.-]+)(?=\s+\w)", re.IGNORECASE)
 
 
 def run_model(engine: Engine, master: Path) -> None:
@@ -100,6 +101,10 @@ class Script:
 
     def _translate(self, line: str) -> str:
         """What to send to the engine for this line, if anything."""
+        if usual := _NEW_AND_NUMEROUS.match(line):  # nearly every line of a model, so it is spared the parsing
+            line = self._edit(line, usual[1], usual.end())
+            self._note_new(usual[1])
+            return line
         words = parameters(line)
         first = next(words, None)
         if first is None:

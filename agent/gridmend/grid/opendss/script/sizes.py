@@ -10,7 +10,7 @@ MOST_POINTS_IN_ALL = 50_000_000  # of those that no data file backs
 _A_YEAR_OF_MINUTES = 527_040
 
 _RANGES = {
-    **dict.fromkeys(("phases", "nphases", "nconds", "windings"), (1, 64)),
+    **dict.fromkeys(("phases", "nphases", "nconds", "cond", "windings"), (1, 64)),
     **dict.fromkeys(("numharm", "seasons", "nvariables", "k"), (0, 10_000)),
     **dict.fromkeys(("numsteps", "shots"), (1, 10_000)),
     **dict.fromkeys(("avgwindowlen", "dynreacavgwindowlen", "number"), (0, 1_000_000)),
