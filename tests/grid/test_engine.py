@@ -92,6 +92,7 @@ def test_a_solver_failure_is_an_error(monkeypatch):
         "New Transformer.x windings=90000",
         "Line.a12.phases=70000",
         "New LineCode.x nphases=60000",
+        "New LineGeometry.x cond=1500000000",
         "New LineGeometry.x nconds=99999999",
         "New Capacitor.x bus1=a4 numsteps=2000000000",
         "New Spectrum.x numharm=2000000000",
@@ -104,3 +105,9 @@ def test_a_huge_array_is_refused_under_a_memory_cap(tmp_path, line):
 
     run = subprocess.run([*GRIDMEND, "check", mill(tmp_path, line)], preexec_fn=cap, capture_output=True, text=True)
     assert (run.returncode, "model.dss: line 15" in run.stderr, "limit" in run.stderr) == (2, True, True), run.stderr
+
+
+def test_a_meter_with_no_element_is_refused(tmp_path):
+    with pytest.raises(gridmend.InputError, match=r"line 15: EnergyMeter\.m needs an element"):
+        gridmend.load_case(mill(tmp_path, "New EnergyMeter.m option=[E]"))
+    assert gridmend.load_case(mill(tmp_path, "New EnergyMeter.m\n~ element=Line.cb_a")).sections

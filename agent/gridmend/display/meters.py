@@ -6,7 +6,7 @@ from collections import defaultdict
 from gridmend.bus.messages.field import Measurement, Telemetry
 from gridmend.display.drawing.diagram import feeders
 from gridmend.grid.network import Branch, Network
-from gridmend.grid.state import GridState
+from gridmend.grid.topology import head_terminals
 
 LIVE_PU = 0.5
 
@@ -23,11 +23,8 @@ class MeterValues:
         self._banded_loads = {load.name.lower() for load in network.loads if banded[load.bus]}
         self._banded = {name for name in network.switches if banded[network.branches[name].buses[0]]}
         self._banded |= {name for name, unit in (network.sources | network.generators).items() if banded[unit.bus]}
-        fed_sections = {
-            name: network.zone_section[zone] for name, zone in GridState.normal(network).supply.parent.values()
-        }
-        backward = {name for name, section in fed_sections.items() if network.switches[name].sections[0] != section}
-        self._feeder_signs = {name: -1 if name in backward else 1 for name in feeders(network)}
+        sides = head_terminals(network)
+        self._feeder_signs = {name: -1 if sides.get(name) else 1 for name in feeders(network)}
 
     def hear(self, telemetry: Telemetry) -> None:
         for written, point in telemetry.measurements.items():

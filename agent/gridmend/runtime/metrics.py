@@ -8,9 +8,9 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from http import HTTPStatus
-from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from http.server import ThreadingHTTPServer
 
-from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, ProcessCollector, generate_latest
+from prometheus_client import CollectorRegistry, MetricsHandler, ProcessCollector
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
@@ -83,27 +83,25 @@ class _Server(ThreadingHTTPServer):
         ProcessCollector(registry=self.registry)
 
 
-class _Handler(BaseHTTPRequestHandler):
+class _Handler(MetricsHandler):
     server: _Server
     timeout = 5
 
     def do_GET(self) -> None:
         path = self.path.partition("?")[0]
         if path == "/metrics":
-            self._answer(HTTPStatus.OK, CONTENT_TYPE_LATEST, generate_latest(self.server.registry))
+            self.registry = self.server.registry
+            super().do_GET()
         elif path == "/healthz":
-            problems = self.server.monitor.problems()
-            body = json.dumps({"version": 1, "healthy": not problems, "problems": problems}).encode()
-            self._answer(HTTPStatus.SERVICE_UNAVAILABLE if problems else HTTPStatus.OK, "application/json", body)
+            self._tell_health()
         else:
             self.send_error(HTTPStatus.NOT_FOUND)
 
-    def log_message(self, format: str, *args: object) -> None:
-        """A scrape is no event."""
-
-    def _answer(self, status: HTTPStatus, content_type: str, body: bytes) -> None:
-        self.send_response(status)
-        self.send_header("Content-Type", content_type)
+    def _tell_health(self) -> None:
+        problems = self.server.monitor.problems()
+        body = json.dumps({"version": 1, "healthy": not problems, "problems": problems}).encode()
+        self.send_response(HTTPStatus.SERVICE_UNAVAILABLE if problems else HTTPStatus.OK)
+        self.send_header("Content-Type", "application/json")
         self.send_header("Content-Length", str(len(body)))
         self.end_headers()
         self.wfile.write(body)

@@ -55,7 +55,7 @@ def run_model(engine: Engine, master: Path) -> None:
         engine.Basic.DataPath(scratch)
         script = Script(engine, Path(scratch))
         script.run(master)
-        script.spare_the_search(False)
+        script.end_definitions()
     if not engine.Basic.NumCircuits():
         raise InputError(f"{master}: the model defines no circuit. Name the master file, the one with New Circuit.")
     script.transformer_amps.apply()
@@ -73,6 +73,7 @@ class Script:
         self._reading: list[Path] = []
         self._copies: dict[tuple[Path, str], str] = {}
         self._created: set[tuple[str, str]] = set()
+        self._new_meters: dict[str, str] = {}  # and where each is defined
         self._files_run = self._commands_run = 0
         self._where, self._is_spared = "", False
         self._sizes, self.transformer_amps = Sizes(engine), TransformerAmps(engine)
@@ -120,7 +121,7 @@ class Script:
             if command == "new":
                 self._note_new(target.value)
             return line
-        self.spare_the_search(False)
+        self.end_definitions()
         if command in ("set", "solve"):
             return self._rewrite(line, first.end, self._options)
         if command in ("redirect", "compile", "cd", "buscoords", "latlongcoords"):
@@ -150,10 +151,21 @@ class Script:
     def _note_new(self, target: str) -> None:
         kind = self._class_of(target)
         name = kind, target.lower().removeprefix(f"{kind}.")
-        self.spare_the_search(kind in _NUMEROUS and name not in self._created)
+        self._spare_the_search(kind in _NUMEROUS and name not in self._created)
         self._created.add(name)
+        if kind == "energymeter":
+            self._new_meters[name[1]] = self._where
 
-    def spare_the_search(self, is_spared: bool) -> None:
+    def end_definitions(self) -> None:
+        """Call this before any other command. The engine would crash on a meter that is left at the source."""
+        self._spare_the_search(False)
+        for name, where in self._new_meters.items():
+            self._engine.Circuit.SetActiveElement(f"EnergyMeter.{name}")
+            if self._engine.Properties.Value("element").lower().startswith("vsource."):
+                raise InputError(f"{where}: EnergyMeter.{name} needs an element: a line or a transformer.")
+        self._new_meters.clear()
+
+    def _spare_the_search(self, is_spared: bool) -> None:
         """The engine's search for a duplicate makes loading quadratic, so names that are known to be new skip it."""
         settings = self._engine.Settings
         if is_spared != self._is_spared and (self._is_spared or not settings.AllowDuplicates()):
