@@ -20,27 +20,27 @@ def errors(power_flow: PowerFlow, level: float, every: int = 1) -> tuple[float, 
     network = power_flow.network
     state, linear = GridState.normal(network), LinearModel(power_flow.normal)
     flow = power_flow.solve(state, state.demand() * level)
-    area = CandidatePaths.present(linear, state, state.supply.live)
+    paths = CandidatePaths.present(linear, state, state.supply.live)
     banks = [
         flow.controls.capacitors[name] * np.mean(flow.v_pu[list(c.nodes)] ** 2)
         for name, c in network.capacitors.items()
     ]
-    drawn = np.concatenate([state.demand() * level, state.der_online, banks])[area.slot_shunt]
+    drawn = np.concatenate([state.demand() * level, state.der_online, banks])[paths.slot_shunt]
     heads = feeder_heads(network)
 
     volts = []
     for node in np.flatnonzero(state.supply.live[network.node_zone] & (flow.v_pu > 0.5))[::every].tolist():
-        hops = area.path_to(node)[0]
+        hops = paths.path_to(node)[0]
         marks = [i for i, hop in enumerate(hops) if linear.branch[hop.conductor] in (*heads, *linear.regulator)]
         if marks:
             origin = linear.ends[hops[marks[-1]].conductor][hops[marks[-1]].sign > 0]
-            drop = area.effects(linear.drop(hops[marks[-1] + 1 :])) @ drawn
+            drop = paths.effects(linear.drop(hops[marks[-1] + 1 :])) @ drawn
             volts.append(abs(np.sqrt(flow.v_pu[origin] ** 2 - drop) - flow.v_pu[node]))
     flows = []
     for head in heads:
         for node, kva in zip(network.branches[head].terminals[0], flow.kva[flow.terminal(head)], strict=True):
             weights = linear.inflow(head, node, upstream=True)
-            lossless = complex(area.effects(weights) @ drawn, area.effects(-1j * weights) @ drawn)
+            lossless = complex(paths.effects(weights) @ drawn, paths.effects(-1j * weights) @ drawn)
             flows.append(abs(abs(lossless) / abs(kva) - 1))
     return max(volts), max(flows)
 

@@ -8,7 +8,7 @@ from gridmend.planning.plan import Situation
 
 
 def after(planner, steps):
-    """The moment that these steps lead to from the normal state."""
+    """The point that these steps lead to from the normal state."""
     situation = Situation(planner.verifier.normal)
     return list(planner.verifier.replay(situation, planner.verifier.begin(situation), steps))[-1]
 
@@ -35,7 +35,7 @@ def best_configurations(planner, isolated):
                     found.append((-round(worth, 3), len(started), len(moved) + len(started), len(found), end))
     for worth, generators, operations, _, end in sorted(found):
         flow = planner.verifier.power_flow.solve(end, end.served * 1.0)
-        if flow.converged and not isolated.envelope.violations(end, flow):
+        if flow.converged and not isolated.operating_limits.violations(end, flow):
             yield -worth, generators, operations
 
 
@@ -57,10 +57,10 @@ def energy(planner, isolated, commands):
         Step(first_s + i * network.case.switches.operate_s, c.action, c.device, c.value) for i, c in enumerate(commands)
     ]
     served = 0.0
-    for moment in verifier.replay(Situation(verifier.normal), isolated, timed):
-        if not moment.ok:
+    for point in verifier.replay(Situation(verifier.normal), isolated, timed):
+        if not point.ok:
             return None
-        served += float((network.load_kw * network.load_weight)[moment.state.served].sum())
+        served += float((network.load_kw * network.load_weight)[point.state.served].sum())
     return served
 
 

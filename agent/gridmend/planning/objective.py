@@ -26,12 +26,12 @@ class Merit(NamedTuple):
         return self.cost < other.cost - 1e-6
 
 
-def merit(problem: Problem, moments: Sequence[OperatingPoint]) -> Merit:
-    """Of the plan whose steps lead to these moments."""
+def merit(problem: Problem, points: Sequence[OperatingPoint]) -> Merit:
+    """Of the plan whose steps lead to these points."""
     network, options, start = problem.network, problem.options, problem.state
-    end = moments[-1].state if moments else start
-    operations = sum(moment.step.device not in network.load_switches for moment in moments if moment.step)
-    blinked_kw = float(network.load_kw[interrupted([problem.start, *moments])].sum())
+    end = points[-1].state if points else start
+    operations = sum(point.step.device not in network.load_switches for point in points if point.step)
+    blinked_kw = float(network.load_kw[interrupted([problem.start, *points])].sum())
     restored = float(problem.weighted_kw[end.served & ~start.served].sum())
     cost = operations + GENERATOR_COST * len(end.started) + BLINK_COST * blinked_kw / problem.total_kw
     if problem.situation.to_normal:
@@ -43,6 +43,6 @@ def merit(problem: Problem, moments: Sequence[OperatingPoint]) -> Merit:
     return Merit(restored - options.operation_kw * operations - options.blink_price * blinked_kw, cost)
 
 
-def interrupted(moments: Sequence[OperatingPoint]) -> Mask:
-    """The loads that are served at the first moment and not at all of the others."""
-    return np.asarray(moments[0].state.served & ~np.logical_and.reduce([moment.state.served for moment in moments]))
+def interrupted(points: Sequence[OperatingPoint]) -> Mask:
+    """The loads that are served at the first point and not at all of the others."""
+    return np.asarray(points[0].state.served & ~np.logical_and.reduce([point.state.served for point in points]))

@@ -80,30 +80,30 @@ class Planner:
             return list(self.verifier.replay(situation, tripped, timed))
 
         steps = [Step(0, "open", name) for name in isolating_switches(tripped.state, suspect, situation.unavailable)]
-        moments, fixed = replay(steps), network.locked | situation.unavailable
-        if hunts := next((moment.flow for moment in moments or [tripped] if moment.flow.hunting), None):
+        points, fixed = replay(steps), network.locked | situation.unavailable
+        if hunts := next((point.flow for point in points or [tripped] if point.flow.hunting), None):
             ways = ways_to_hold(hunts, situation.controls or self.verifier.power_flow.normal.controls, fixed, 0)
             held = [replay(holds + steps) for holds in ways]
-            return min([*held, moments], key=lambda way: sum(not moment.ok for moment in way or [tripped]))
-        return moments
+            return min([*held, points], key=lambda way: sum(not point.ok for point in way or [tripped]))
+        return points
 
     def _plan(self, situation: Situation, events: list[Step], began: float) -> Plan:
         verifier, operate_s = self.verifier, self.network.case.switches.operate_s
-        moments = [verifier.begin(situation)]
-        moments += verifier.replay(situation, moments[-1], events)
-        state = moments[-1].state
+        points = [verifier.begin(situation)]
+        points += verifier.replay(situation, points[-1], events)
+        state = points[-1].state
         ready_s = max(state.at_s, situation.ready_s or 0.0)
         suspect = situation.suspect.union(*(sections_at(self.network, name) for name in state.lost))
-        isolation = self._isolate(situation, moments[-1], suspect)
-        moments += isolation
-        start, options = moments[-1], situation.options or self.network.case.planning
+        isolation = self._isolate(situation, points[-1], suspect)
+        points += isolation
+        start, options = points[-1], situation.options or self.network.case.planning
         problem = Problem(
             situation,
             self.linear,
             verifier.normal,
             self._heads,
             start,
-            envelope=verifier.standing_limits(situation) if situation.relieve else start.envelope,
+            operating_limits=verifier.standing_limits(situation) if situation.relieve else start.operating_limits,
             ready_s=ready_s + len(isolation) * operate_s,
             faulted=fault_area(start.state, suspect, situation.unavailable),
             deadline=began + options.deadline_s,
@@ -111,25 +111,25 @@ class Planner:
         search = Search(problem, verifier)
         best = search.run()
         timed_out = problem.remaining_s <= 0
-        restoration = list(best.moments) if best else shed(problem, verifier) if situation.relieve else []
-        moments += restoration
-        settled = best.settled if best else verifier.settle(situation, moments[-1])
+        restoration = list(best.points) if best else shed(problem, verifier) if situation.relieve else []
+        points += restoration
+        settled = best.settled if best else verifier.settle(situation, points[-1])
         purposes = ["event"] * len(events)
         purposes += ["isolate" if one.step and one.step.device in state.closed else "prepare" for one in isolation]
-        before = [moment.state for moment in (start, *restoration)]
+        before = [point.state for point in (start, *restoration)]
         purposes += [
             _purpose(situation, was, now.state, settled.state) for was, now in zip(before, restoration, strict=False)
         ]
         end, load_kw = settled.state, self.network.load_kw
         achieved = best.merit.score if best else 0.0
         plan = Plan(
-            steps=tuple(moment.step for moment in moments if moment.step),
+            steps=tuple(point.step for point in points if point.step),
             purposes=tuple(purposes),
-            verdict=verifier.verdict(moments[1:], settled),
+            verdict=verifier.verdict(points[1:], settled),
             outage_kw=end.outage_kw,
             restored_kw=end.restored_kw,
             reachable_kw=float(load_kw[end.outaged & (problem.reachable | start.state.served)].sum()),
-            blinked_kw=float(load_kw[interrupted(moments[len(events) :]) & end.served].sum()),
+            blinked_kw=float(load_kw[interrupted(points[len(events) :]) & end.served].sum()),
             unserved=explain(problem, verifier, settled),
             gap=1 - achieved / search.bound if search.bound > achieved + 3 * problem.resolution else 0.0,
             timed_out=timed_out,

@@ -31,7 +31,7 @@ class Problem:
     normal: GridState
     heads: frozenset[str]
     start: OperatingPoint
-    envelope: OperatingLimits  # that the end of the plan must keep
+    operating_limits: OperatingLimits  # that the end of the plan must keep
     ready_s: float
     faulted: frozenset[int]
     deadline: float  # on the clock of `time.perf_counter`
@@ -97,7 +97,7 @@ class Problem:
 
     @cached_property
     def judged_start(self) -> OperatingPoint:
-        return self.start.judged_by(self.envelope)
+        return self.start.judged_by(self.operating_limits)
 
     @property
     def mending(self) -> bool:

@@ -59,14 +59,14 @@ class Solver:
         self._source_pu: dict[str, float] = {}
         normal = GridState.normal(power_flow.network)
         self._heads = head_terminals(power_flow.network)
-        self._envelope = OperatingLimits.of(power_flow.normal).excusing(normal, power_flow.normal)
+        self._operating_limits = OperatingLimits.of(power_flow.normal).excusing(normal, power_flow.normal)
 
     def step(self, instant: Instant, excused: bool) -> Solution:
         """Solve after a switching step. A limit that an `excused` one exceeds is not held against the agent."""
         flow = self._solve(instant, from_anchor=self._drifted)
         self._anchor, self._drifted = flow.controls, False
         if excused and flow.converged:
-            self._envelope = self._envelope.excusing(instant.state, flow)
+            self._operating_limits = self._operating_limits.excusing(instant.state, flow)
         return Solution(instant, flow, self._sample(instant, flow))
 
     def scan(self, instant: Instant) -> Solution:
@@ -83,10 +83,10 @@ class Solver:
 
     def _sample(self, instant: Instant, flow: Flow) -> Sample:
         state, network = instant.state, flow.network
-        v_pu = flow.v_pu[self._envelope.watched(state)]
+        v_pu = flow.v_pu[self._operating_limits.watched(state)]
         feeders = {head: complex(flow.kva[flow.terminal(head, side)].sum()) for head, side in self._heads.items()}
         feeders |= {name: flow.supplied_kva[name] for name in sorted(state.started)}
-        broken = self._envelope.violations(state, flow)
+        broken = self._operating_limits.violations(state, flow)
         return Sample(
             at_s=state.at_s,
             steps=instant.steps,

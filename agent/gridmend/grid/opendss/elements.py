@@ -51,8 +51,8 @@ class ElementReader:
         """The bus at each terminal, and the node of each of its wires, which is -1 for ground."""
         nodes, width = [self._by_number[number] for number in self.element.NodeRef()], self.element.NumConductors()
         wires = tuple([tuple(nodes[first : first + width]) for first in range(0, len(nodes), width)])
-        if min(some_nodes := [max(terminal) for terminal in wires]) >= 0:
-            return tuple([self._bus_of[node] for node in some_nodes]), wires
+        if min(first_nodes := [terminal[0] for terminal in wires]) >= 0:
+            return tuple([self._bus_of[node] for node in first_nodes]), wires
         return tuple([self.bus_index[name.partition(".")[0].lower()] for name in self.element.BusNames()]), wires
 
     def phases(self, wires: tuple[int, ...]) -> tuple[int, ...]:

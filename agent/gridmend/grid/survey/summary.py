@@ -58,7 +58,7 @@ class Survey:
 
 def survey(normal: Flow) -> Survey:
     network = normal.network
-    state, envelope = GridState.normal(network), OperatingLimits.of(normal)
+    state, operating_limits = GridState.normal(network), OperatingLimits.of(normal)
     heads = feeder_heads(network)
     feeder_of = zone_feeders(network, state.supply, heads)
     ties = tuple(
@@ -69,7 +69,7 @@ def survey(normal: Flow) -> Survey:
     zone_feeder = np.array([feeder_of.get(zone, "") for zone in range(len(network.zone_section))])
     loaded = {*heads, *zone_feeder[network.load_zones[:, 0]].tolist()}
     feeders = tuple(
-        _feeder(head, zone_feeder == head, normal, envelope.watched(state), ties)
+        _feeder(head, zone_feeder == head, normal, operating_limits.watched(state), ties)
         for head in (*network.sources, *heads)
         if head in loaded
     )

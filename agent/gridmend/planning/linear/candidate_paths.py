@@ -141,7 +141,7 @@ class CandidatePaths:
         return np.asarray((at_node * self.linear.draw_kva[self.slot_draw]).real)
 
     def path_to(self, node: int) -> tuple[list[Hop], list[tuple[int, str]]]:
-        """In an area of present routes, the hops from the source to a node, and the hop at which each route enters."""
+        """In the present routes, the hops from the source to a node, and the hop at which each route enters."""
         zone = int(self.linear.network.node_zone[node])
         route: Route | None = self.into[zone][0]
         assert route

@@ -1,4 +1,4 @@
-"""A limit as a linear row, and that row laid over the routes of an area."""
+"""A limit as a linear row, and that row laid over the candidate paths."""
 
 from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass, field
@@ -86,35 +86,35 @@ class LinearLimits:
     def revision(self) -> int:
         return sum(self.revisions.values())
 
-    def rows(self, area: CandidatePaths) -> list[Row]:
-        known = self._rows.get(area, {})
-        self._rows[area] = {limit: known.get(limit) or lay_out(limit, area) for limit in self._limits.values()}
-        return [row for row in self._rows[area].values() if row.when != ()]
+    def rows(self, paths: CandidatePaths) -> list[Row]:
+        known = self._rows.get(paths, {})
+        self._rows[paths] = {limit: known.get(limit) or lay_out(limit, paths) for limit in self._limits.values()}
+        return [row for row in self._rows[paths].values() if row.when != ()]
 
 
-def lay_out(limit: LinearLimit, area: CandidatePaths) -> Row:
+def lay_out(limit: LinearLimit, paths: CandidatePaths) -> Row:
     when = None
     if limit.via:
-        routes = area.into.get(limit.zone, [])
+        routes = paths.into.get(limit.zone, [])
         when = tuple(route for route in routes if tuple(islice(route.devices(), len(limit.via))) == limit.via)
         if not when:
             return Row(limit, np.zeros(0), when, np.zeros(0, dtype=np.intp), np.zeros(0))
-    effects = area.effects(limit.weights, limit.source, limit.source_weight)
-    linear = area.linear
+    effects = paths.effects(limit.weights, limit.source, limit.source_weight)
+    linear = paths.linear
     output = np.ones(len(linear.shunts))
     output[linear.first_capacitor :] = [
         limit.banks[name].local_closed * limit.banks[name].output for name in linear.network.capacitors
     ]
-    effects *= output[area.slot_shunt]
-    return Row(limit, effects, when, *_doubt_der(effects, area))
+    effects *= output[paths.slot_shunt]
+    return Row(limit, effects, when, *_doubt_der(effects, paths))
 
 
-def _doubt_der(effects: Floats, area: CandidatePaths) -> tuple[Indices, Floats]:
+def _doubt_der(effects: Floats, paths: CandidatePaths) -> tuple[Indices, Floats]:
     """A grid-following unit that is moved or restored is off at first, so take out of `effects` where it helps."""
-    linear, online = area.linear, area.state.der_online
-    slots = np.flatnonzero((area.slot_shunt >= linear.first_der) & (area.slot_shunt < linear.first_capacitor))
-    shunt, route = area.slot_shunt[slots], area.slot_route[slots]
-    effects[slots[area.route_former[route] == shunt]] = 0
-    helps = np.where(area.route_present[route] & online[shunt - linear.first_der], 0, np.minimum(effects[slots], 0))
+    linear, online = paths.linear, paths.state.der_online
+    slots = np.flatnonzero((paths.slot_shunt >= linear.first_der) & (paths.slot_shunt < linear.first_capacitor))
+    shunt, route = paths.slot_shunt[slots], paths.slot_route[slots]
+    effects[slots[paths.route_former[route] == shunt]] = 0
+    helps = np.where(paths.route_present[route] & online[shunt - linear.first_der], 0, np.minimum(effects[slots], 0))
     effects[slots] -= helps
     return slots, helps

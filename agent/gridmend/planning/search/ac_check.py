@@ -32,7 +32,7 @@ SEQUENCES = 8  # tried for one target
 class Candidate:
     """Commands that passed in AC."""
 
-    moments: tuple[OperatingPoint, ...]
+    points: tuple[OperatingPoint, ...]
     settled: OperatingPoint
     merit: Merit
 
@@ -65,43 +65,45 @@ class AcCheck:
     def realize(self, sequencer: Sequencer, doubtful: bool) -> Candidate | None:
         """Stage 2, replayed and tightened until it passes. A `doubtful` one first has its last step tried alone."""
         tried: list[list[Step]] = []
-        moments: list[OperatingPoint] = []
+        points: list[OperatingPoint] = []
         while len(tried) < SEQUENCES and self.problem.remaining_s > 0 and not (tried and self.best and self.spent > 1):
             if (steps := sequencer.steps()) is None or steps in tried:
                 break
             tried.append(steps)
             if doubtful and len(tried) < SEQUENCES / 2 and self._try_end(steps).violations:
                 continue
-            moments = self._replay(steps, moments)
-            failures = [moment for moment in moments if not moment.ok]
+            points = self._replay(steps, points)
+            failures = [point for point in points if not point.ok]
             if not failures:
-                if isinstance(ending := self._finish(moments), Candidate):
+                if isinstance(ending := self._finish(points), Candidate):
                     return ending
                 failures = [ending]
             log.debug("stage 2: %s", self.verifier.verdict(failures[:-1], failures[-1]).broken[:2])
             if failures[0].flow.hunting and (held := self._try(failures[0].state, failures[0].demand)).flow.converged:
                 sequencer = sequencer.holding(held.state)
             revision = self.limits.revision
-            for moment in _worst(failures):
-                learn(self.problem, self.limits, moment)
+            for point in _worst(failures):
+                learn(self.problem, self.limits, point)
             if revision == self.limits.revision or failures[0].state.new_loops or not failures[0].violations:
                 sequencer.unsafe.add(positions(failures[0].state))
             if not self.best or self.spent > 1:
-                self._salvage(moments, failures[0])
+                self._salvage(points, failures[0])
         return None
 
     def _try(self, state: GridState, demand: Floats) -> OperatingPoint:
-        problem, moment = self.problem, self._solve(state, demand)
+        problem, point = self.problem, self._solve(state, demand)
         for _ in range(MOST_HOLDS):
-            ways = ways_to_hold(moment.flow, problem.start.flow.controls, problem.fixed, state.at_s)
-            held = [self._solve(reduce(GridState.after, steps, moment.state), demand) for steps in ways]
-            moment = min(held, key=lambda point: (not point.flow.converged, len(point.violations)), default=moment)
-        learn(problem, self.limits, moment)
-        return moment
+            ways = ways_to_hold(point.flow, problem.start.flow.controls, problem.fixed, state.at_s)
+            held = [self._solve(reduce(GridState.after, steps, point.state), demand) for steps in ways]
+            point = min(held, key=lambda point: (not point.flow.converged, len(point.violations)), default=point)
+        learn(problem, self.limits, point)
+        return point
 
     def _solve(self, state: GridState, demand: Floats) -> OperatingPoint:
         flow = self.verifier.power_flow.solve(state, demand, start=self.problem.start.flow.controls)
-        return OperatingPoint(None, state, demand, flow, self.problem.envelope).judged_by(self.problem.envelope)
+        return OperatingPoint(None, state, demand, flow, self.problem.operating_limits).judged_by(
+            self.problem.operating_limits
+        )
 
     def _try_end(self, steps: Sequence[Step]) -> OperatingPoint:
         state = reduce(GridState.after, steps, self.problem.state)
@@ -109,33 +111,33 @@ class AcCheck:
 
     def _replay(self, steps: Sequence[Step], earlier: Sequence[OperatingPoint]) -> list[OperatingPoint]:
         """From where the steps part from the last attempt. While work is plenty, go on past a failure."""
-        moments: list[OperatingPoint] = []
-        for step, moment in zip(steps, earlier, strict=False):
-            if step != moment.step:
+        points: list[OperatingPoint] = []
+        for step, point in zip(steps, earlier, strict=False):
+            if step != point.step:
                 break
-            moments.append(moment)
-        start = moments[-1] if moments else self.problem.start
-        for moment in self.verifier.replay(self.problem.situation, start, steps[len(moments) :]):
-            moments.append(moment)
-            if not moment.ok and self.spent > 0.5:
+            points.append(point)
+        start = points[-1] if points else self.problem.start
+        for point in self.verifier.replay(self.problem.situation, start, steps[len(points) :]):
+            points.append(point)
+            if not point.ok and self.spent > 0.5:
                 break
-        return moments
+        return points
 
-    def _finish(self, moments: Sequence[OperatingPoint]) -> Candidate | OperatingPoint:
-        """The plan that ends with these moments, or the moment at which that ending fails."""
+    def _finish(self, points: Sequence[OperatingPoint]) -> Candidate | OperatingPoint:
+        """The plan that ends with these points, or the point at which that ending fails."""
         problem = self.problem
-        last = (moments[-1] if moments else problem.start).judged_by(problem.envelope)
+        last = (points[-1] if points else problem.start).judged_by(problem.operating_limits)
         settled = self.verifier.settle(problem.situation, last) if last.ok else last
         if not settled.ok:
             return settled
-        candidate = Candidate(tuple(moments), settled, merit(problem, moments))
+        candidate = Candidate(tuple(points), settled, merit(problem, points))
         if candidate.merit.beats(self.to_beat, problem.resolution):
             self.best, self.to_beat = candidate, candidate.merit
         return candidate
 
-    def _salvage(self, moments: Sequence[OperatingPoint], failure: OperatingPoint) -> None:
+    def _salvage(self, points: Sequence[OperatingPoint], failure: OperatingPoint) -> None:
         """The steps up to the last pickup before a failure are a plan too."""
-        sound = list(moments[: moments.index(failure)] if failure in moments else moments[:-1])
+        sound = list(points[: points.index(failure)] if failure in points else points[:-1])
         while sound and (
             sound[-1].state.blinking.any() or not (sound[-1].state.changed_at_s == sound[-1].state.at_s).any()
         ):
@@ -145,12 +147,12 @@ class AcCheck:
 
 
 def _worst(failures: list[OperatingPoint]) -> list[OperatingPoint]:
-    """For each limit, the radial moment that exceeds it most."""
+    """For each limit, the radial point that exceeds it most."""
     worst: dict[tuple[str, int, str], tuple[float, OperatingPoint]] = {}
-    for moment in failures:
-        for violation in () if moment.state.new_loops else moment.violations:
+    for point in failures:
+        for violation in () if point.state.new_loops else point.violations:
             key, excess = (violation.kind, violation.index, violation.element), abs(violation.value - violation.limit)
             if excess > worst.get(key, (0.0,))[0]:
-                worst[key] = excess, moment
-    chosen = {moment for _, moment in worst.values()}
-    return [moment for moment in failures if moment in chosen][:6]
+                worst[key] = excess, point
+    chosen = {point for _, point in worst.values()}
+    return [point for point in failures if point in chosen][:6]

@@ -102,7 +102,7 @@ def _try_closing(
             return _unserved(state, loads, cause, text, "hunting", min(flow.hunting))
         if not flow.converged:
             return _unserved(state, loads, cause, f"{doing}{aside} collapse the voltage.", "collapse", devices[0])
-        if violations := problem.envelope.violations(closed, flow):
+        if violations := problem.operating_limits.violations(closed, flow):
             worst = max(violations, key=lambda v: ("voltage" not in v.kind, abs(v.value - v.limit) / max(v.limit, 1)))
             text = f"{doing}{aside} put {worst}.{advice_on(worst, network)}"
             return _unserved(state, loads, cause, text, worst.kind, worst.element)

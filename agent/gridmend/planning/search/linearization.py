@@ -30,22 +30,20 @@ class _Stage(NamedTuple):
 class Linearization:
     """One AC power flow, to linearize about."""
 
-    def __init__(self, problem: Problem, moment: OperatingPoint, limits: LinearLimits) -> None:
+    def __init__(self, problem: Problem, point: OperatingPoint, limits: LinearLimits) -> None:
         self.problem, self.limits, self.linear, self.network = problem, limits, problem.linear, problem.network
-        self.state, self.flow, self.envelope = moment.state, moment.flow, problem.envelope
-        self.area = CandidatePaths.present(self.linear, moment.state, problem.scope)
+        self.state, self.flow, self.operating_limits = point.state, point.flow, problem.operating_limits
+        self.paths = CandidatePaths.present(self.linear, point.state, problem.scope)
         banks = self.network.capacitors
         u_pu = np.array([np.mean(self.flow.v_pu[list(bank.nodes)] ** 2) for bank in banks.values()])
         self._output = np.where(u_pu > 0.5, np.minimum(u_pu, 1.2), 1.0)
         closed = np.array([self.flow.controls.capacitors[name] for name in banks])
-        self._draw: Floats = np.concatenate(
-            [moment.demand, moment.state.der_online, closed * self._output], dtype=float
-        )
+        self._draw: Floats = np.concatenate([point.demand, point.state.der_online, closed * self._output], dtype=float)
 
     def feeder_phase(self, node: int) -> tuple[object, ...]:
         """Something that the nodes of one phase of one branch of the forest have in common. Empty if out of scope."""
         zone = int(self.network.node_zone[node])
-        if zone not in self.area.into:
+        if zone not in self.paths.into:
             return ()
         way = [(name, before) for name, before in self.state.supply.upstream(zone)]
         marks = [pole for pole in way if pole[0] in self.problem.heads or pole[0] not in self.problem.state.closed]
@@ -54,7 +52,7 @@ class Linearization:
     def wires_to(self, node: int) -> list[int]:
         """The rated wires at both ends of each conductor between the source and a node."""
         wires, found = self.flow.wires, []
-        for conductor, sign in self.area.path_to(node)[0]:
+        for conductor, sign in self.paths.path_to(node)[0]:
             branch = self.network.branches[self.linear.branch[conductor]]
             for end in self.linear.ends[conductor][::sign] if branch.rating_a else ():
                 found.append(wires.start[branch.name] + sum(branch.terminals, ()).index(end))
@@ -74,11 +72,11 @@ class Linearization:
         """One side of the polygon for P² + Q² ≤ S²: the tangent to the circle where this flow points."""
         flow, network = self.flow, self.network
         node, kva = int(flow.wires.node[wire]), flow.kva[wire]
-        value, bound = float(flow.loading[wire]), float(self.envelope.loading[wire])
+        value, bound = float(flow.loading[wire]), float(self.operating_limits.loading[wire])
         heading = np.conj(kva) / abs(kva) if value > 0.05 and kva else np.sign(kva.real) or 1
         rating_kva = flow.wires.rating_a[wire] * network.bus_kv[network.node_bus[node]] * max(flow.v_pu[node], 0.9)
         weights = self.linear.inflow(flow.wires.branch[wire], node, kva.real > 0) * heading / rating_kva
-        lossless = float(self.area.effects(weights) @ self._draw[self.area.slot_shunt])
+        lossless = float(self.paths.effects(weights) @ self._draw[self.paths.slot_shunt])
         ratio = value / lossless if lossless > 0.2 * value > 0 else 1.0
         # Under 1, a parallel path shares the flow. Over 1, losses grow with its square: take their chord to the limit.
         weights *= ratio if ratio < 0.8 else 1 + min(max(ratio - 1, 0.0) * (1 + bound / max(value, 0.3)), 0.25)
@@ -91,7 +89,7 @@ class Linearization:
         sign = 1 if violation.kind == "high voltage" else -1
         yield from self.voltage(violation.index, sign)
         for stage in self._stages(violation.index):
-            if self.envelope.banded[stage.output]:
+            if self.operating_limits.banded[stage.output]:
                 yield from (limit for limit in self.voltage(stage.output, -sign) if limit.taps)
 
     def voltage(self, node: int, sign: int) -> Iterator[LinearLimit]:
@@ -100,9 +98,9 @@ class Linearization:
         A regulator on local control hides all that is upstream, until it runs out of taps. So the row from one
         anchor takes each later regulator at its most helpful tap, and together the rows give the true bound.
         """
-        hops, entries = self.area.path_to(node)
+        hops, entries = self.paths.path_to(node)
         stages, u_pu, taps = self._stages(node), self.flow.v_pu**2, self.flow.controls.taps
-        bound = (self.envelope.v_max if sign > 0 else self.envelope.v_min)[node] ** 2
+        bound = (self.operating_limits.v_max if sign > 0 else self.operating_limits.v_min)[node] ** 2
         for index in range(-1, len(stages)):
             anchor = stages[index] if index >= 0 else None
             if anchor and not self._regulates(anchor):
@@ -137,7 +135,7 @@ class Linearization:
 
     def _stages(self, node: int) -> list[_Stage]:
         stages = []
-        for position, (conductor, sign) in enumerate(self.area.path_to(node)[0]):
+        for position, (conductor, sign) in enumerate(self.paths.path_to(node)[0]):
             if unit := self.linear.regulator.get(self.linear.branch[conductor]):
                 output = self.linear.ends[conductor][sign > 0]
                 stages.append(_Stage(unit, position, 1 if output in unit.nodes else -1, output))
@@ -147,11 +145,11 @@ class Linearization:
         """A reversible regulator that a new route leaves watching its source side must be held: 0 ≤ −1 unless it is."""
         for name, unit in self.network.regulators.items():
             zone = int(self.network.node_zone[unit.nodes[0]])
-            if zone not in self.area.into or unit.reverse_target_pu is None or name in self.problem.fixed:
+            if zone not in self.paths.into or unit.reverse_target_pu is None or name in self.problem.fixed:
                 continue
             ends = self.linear.ends[self.linear.first[unit.transformer]]
             stages = [stage for node in ends for stage in self._stages(node) if stage.unit is unit]
-            via = tuple(self.area.into[zone][0].devices())
+            via = tuple(self.paths.into[zone][0].devices())
             moved = via != (
                 *(switch for switch, _ in self.problem.state.supply.upstream(zone)),
                 self.problem.state.supply.source.get(zone),
@@ -176,9 +174,9 @@ class Linearization:
 
         For a voltage, `unloaded` is the value where the row's path begins.
         """
-        area, linear, controls = self.area, self.linear, self.flow.controls
+        paths, linear, controls = self.paths, self.linear, self.flow.controls
         by_shunt = np.bincount(
-            area.slot_shunt, area.effects(limit.weights, limit.source, limit.source_weight), len(linear.shunts)
+            paths.slot_shunt, paths.effects(limit.weights, limit.source, limit.source_weight), len(linear.shunts)
         )
         banks = {}
         for (name, bank), effect, output in zip(

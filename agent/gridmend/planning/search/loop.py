@@ -62,7 +62,7 @@ class Search:
     def _is_all(self, score: float) -> bool:
         return score >= self.problem.everything - self.problem.resolution
 
-    def _pass(self, area: CandidatePaths, overrides: bool, share: float) -> None:
+    def _pass(self, paths: CandidatePaths, overrides: bool, share: float) -> None:
         """Propose until stage 2 reaches a proposal, within `share` of the work, or more while there is no plan."""
         problem, ac = self.problem, self.ac
         mild = not problem.exhaustive and len(problem.optional) <= MOST_LOAD_SWITCHES and self._peak(10) <= MILD_COLD
@@ -72,7 +72,9 @@ class Search:
             if ac.spent > (0.8 * share if ac.best else share + 0.5):
                 return
             at_least = ac.to_beat.score + (-problem.resolution if self._ties_count else least_gain)
-            model = build(problem, area, self._demand(coldness, commands), self.limits.rows(area), excluded, overrides)
+            model = build(
+                problem, paths, self._demand(coldness, commands), self.limits.rows(paths), excluded, overrides
+            )
             target = configure(model, at_least, ceiling)
             if model.proven and not excluded:
                 ceiling = min(problem.everything, target.bound if target else at_least)
@@ -119,7 +121,7 @@ class Search:
 
     def _reaches(self, candidate: Candidate, target: Target) -> bool:
         problem = self.problem
-        waited = any(moment.state.at_s > problem.ready_s + problem.curve.delay_s for moment in candidate.moments)
+        waited = any(point.state.at_s > problem.ready_s + problem.curve.delay_s for point in candidate.points)
         staged = problem.pooled and waited and problem.curve.peak > 1
         return candidate.merit.score >= target.score * (1 - COLD_SHORTFALL * staged) - problem.tolerance
 

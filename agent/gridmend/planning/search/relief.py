@@ -16,27 +16,31 @@ MOST_COMMANDS = 40
 
 def shed(problem: Problem, verifier: Verifier) -> list[OperatingPoint]:
     """Open one device after another, each the one that clears most of the excess for the least weighted kW."""
-    moments, at_s = [problem.judged_start], problem.ready_s
-    while moments[-1].violations and len(moments) <= MOST_COMMANDS:
-        step = _best_to_open(problem, moments[-1], at_s)
+    points, at_s = [problem.judged_start], problem.ready_s
+    while points[-1].violations and len(points) <= MOST_COMMANDS:
+        step = _best_to_open(problem, points[-1], at_s)
         if step is None:
             break
-        moment = next(verifier.replay(problem.situation, replace(moments[-1], envelope=problem.start.envelope), [step]))
-        if not moment.ok:
+        point = next(
+            verifier.replay(
+                problem.situation, replace(points[-1], operating_limits=problem.start.operating_limits), [step]
+            )
+        )
+        if not point.ok:
             break
-        moments.append(moment.judged_by(problem.envelope))
+        points.append(point.judged_by(problem.operating_limits))
         at_s += problem.network.case.switches.operate_s
-    return [moment.judged_by(problem.start.envelope) for moment in moments[1:]]
+    return [point.judged_by(problem.start.operating_limits) for point in points[1:]]
 
 
-def _best_to_open(problem: Problem, moment: OperatingPoint, at_s: float) -> Step | None:
-    network, state, limits = problem.network, moment.state, LinearLimits()
-    learn(problem, limits, moment)
-    area = CandidatePaths.present(problem.linear, state, problem.scope)
-    rows = limits.rows(area)
+def _best_to_open(problem: Problem, point: OperatingPoint, at_s: float) -> Step | None:
+    network, state, limits = problem.network, point.state, LinearLimits()
+    learn(problem, limits, point)
+    paths = CandidatePaths.present(problem.linear, state, problem.scope)
+    rows = limits.rows(paths)
     loads = problem.linear.first_der
-    drawn = [row.effects * area.by_slot(moment.demand, 1.0) for row in rows]
-    effects = np.array([np.bincount(area.slot_shunt, e, len(problem.linear.shunts))[:loads] for e in drawn]).reshape(
+    drawn = [row.effects * paths.by_slot(point.demand, 1.0) for row in rows]
+    effects = np.array([np.bincount(paths.slot_shunt, e, len(problem.linear.shunts))[:loads] for e in drawn]).reshape(
         -1, loads
     )
     excess = np.array(

@@ -69,7 +69,7 @@ def _splits_a_joint(problem: Problem, route: Route) -> bool:
     )
 
 
-def undecided(problem: Problem, area: CandidatePaths) -> set[str]:
+def undecided(problem: Problem, paths: CandidatePaths) -> set[str]:
     """The switches worth a variable. The rest stay as they are, and their sections merge with their neighbours."""
     network, state, linear = problem.network, problem.state, problem.linear
     switched = {load for loads in problem.optional.values() for load in loads}
@@ -79,8 +79,8 @@ def undecided(problem: Problem, area: CandidatePaths) -> set[str]:
 
     # Work inward from the ends. A lateral is no choice if it is live, or if load switches can shed all that it carries.
     settled: set[str] = set()
-    for route in reversed(area.routes):
-        if route.parent is None or route.device in settled or len(area.entries[route.section]) > 1:
+    for route in reversed(paths.routes):
+        if route.parent is None or route.device in settled or len(paths.entries[route.section]) > 1:
             continue
         onward = [
             name for name in network.sections[route.section].switches if name != route.device and name in state.closed
@@ -88,17 +88,17 @@ def undecided(problem: Problem, area: CandidatePaths) -> set[str]:
         harmless = route.section not in burdened and settled.issuperset(onward)
         if route.device in state.closed and (state.supply.live[list(route.zones)].all() or harmless):
             settled.add(route.device)
-    touching = {name for zone in area.into for name, far in network.zone_poles[zone] if problem.scope[far]}
-    used = {route.device for route in area.routes}
+    touching = {name for zone in paths.into for name, far in network.zone_poles[zone] if problem.scope[far]}
+    used = {route.device for route in paths.routes}
     free = {name for name in touching - settled - problem.fixed if name in state.closed or name in used}
-    return free if problem.situation.to_normal or problem.mending else free - _in_series(problem, area, free)
+    return free if problem.situation.to_normal or problem.mending else free - _in_series(problem, paths, free)
 
 
-def _in_series(problem: Problem, area: CandidatePaths, free: set[str]) -> set[str]:
+def _in_series(problem: Problem, paths: CandidatePaths, free: set[str]) -> set[str]:
     """Of two switches with nothing between them but line, one is as good as the other, so a closed one stays closed."""
     network, state = problem.network, problem.state
     blocks = nx.Graph()
-    blocks.add_nodes_from(route.section for route in area.routes)
+    blocks.add_nodes_from(route.section for route in paths.routes)
     blocks.add_edges_from(network.switches[name].sections for name in sorted(state.closed - free))
     occupied = {int(network.bus_section[shunt.bus]) for shunt in problem.linear.shunts}
     occupied |= {int(network.bus_section[source.bus]) for source in (network.sources | network.generators).values()}
@@ -114,7 +114,7 @@ def _in_series(problem: Problem, area: CandidatePaths, free: set[str]) -> set[st
     return spare
 
 
-def small_laterals(problem: Problem, area: CandidatePaths, rows: Sequence[Row]) -> set[str]:
+def small_laterals(problem: Problem, paths: CandidatePaths, rows: Sequence[Row]) -> set[str]:
     """Where loads are pooled, the switches of which stage 1 may take a share. No limit may hang on their position."""
     if not problem.pooled:
         return set()
@@ -124,10 +124,10 @@ def small_laterals(problem: Problem, area: CandidatePaths, rows: Sequence[Row]) 
     whole |= {int(network.bus_section[network.node_bus[unit.nodes[0]]]) for unit in network.regulators.values()}
     whole |= {int(network.bus_section[bank.bus]) for bank in network.capacitors.values()}
     small: dict[str, int] = {}
-    for route in reversed(area.routes):
+    for route in reversed(paths.routes):
         if route.parent and route.device in state.closed - small.keys() and not state.supply.live[route.zones[0]]:
             onward = [name for name in network.sections[route.section].switches if name != route.device]
-            if len(area.entries[route.section]) == 1 and route.section not in whole and small.keys() >= set(onward):
+            if len(paths.entries[route.section]) == 1 and route.section not in whole and small.keys() >= set(onward):
                 weighted_kw[route.section] += sum(weighted_kw[small[name]] for name in onward)
                 whole.add(route.section)
                 if weighted_kw[route.section] < SMALL_LATERAL * problem.everything:
@@ -136,25 +136,25 @@ def small_laterals(problem: Problem, area: CandidatePaths, rows: Sequence[Row]) 
 
 
 def overloaded(
-    problem: Problem, area: CandidatePaths, owner: Sequence[int], slot_demand: Floats, rows: Sequence[Row]
+    problem: Problem, paths: CandidatePaths, owner: Sequence[int], slot_demand: Floats, rows: Sequence[Row]
 ) -> Mask:
     """By route, whether the load that it cannot avoid on its way already breaks a rating.
 
     The solver's presolve would find the same, but takes most of a solve to do it.
     """
-    hopeless = np.zeros(len(area.routes), dtype=bool)
-    optional = np.isin(area.slot_shunt, [load for loads in problem.optional.values() for load in loads])
+    hopeless = np.zeros(len(paths.routes), dtype=bool)
+    optional = np.isin(paths.slot_shunt, [load for loads in problem.optional.values() for load in loads])
     plain = [row for row in rows if row.when is None or row.limit.source]
     if not plain:
         return hopeless
-    slot_owner = np.array(owner, dtype=np.intp)[area.slot_route]
-    carried, room = np.zeros((len(area.routes), len(plain))), np.zeros(len(plain))
+    slot_owner = np.array(owner, dtype=np.intp)[paths.slot_route]
+    carried, room = np.zeros((len(paths.routes), len(plain))), np.zeros(len(plain))
     for line, row in enumerate(plain):
         effects, least = row.effects * slot_demand, np.zeros(len(problem.linear.draw_node))
-        np.minimum.at(least, area.slot_draw, effects)
-        carried[:, line] = np.bincount(slot_owner, np.maximum(effects, 0) * ~optional, len(area.routes))
+        np.minimum.at(least, paths.slot_draw, effects)
+        carried[:, line] = np.bincount(slot_owner, np.maximum(effects, 0) * ~optional, len(paths.routes))
         room[line] = max(row.limit.room - least.sum() + sum(abs(term.effect) for term in row.limit.banks.values()), 0)
-    for route in area.routes:
+    for route in paths.routes:
         if route.parent:
             carried[route.index] += carried[route.parent.index]
-    return np.asarray((carried > room + 1e-6).any(axis=1) & ~area.route_present)
+    return np.asarray((carried > room + 1e-6).any(axis=1) & ~paths.route_present)

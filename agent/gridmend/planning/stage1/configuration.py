@@ -30,7 +30,7 @@ _USED = 1e-3  # a lateral of which any share is taken is closed
 class Target:
     """A final configuration, as the linear model sees it."""
 
-    area: CandidatePaths
+    paths: CandidatePaths
     routes: tuple[Route, ...]
     closed: frozenset[str]
     started: frozenset[str]
@@ -55,13 +55,13 @@ class Target:
 
 def build(
     problem: Problem,
-    area: CandidatePaths,
+    paths: CandidatePaths,
     demand: Floats,
     rows: Sequence[Row],
     excluded: Sequence[Target],
     overrides: bool,
 ) -> Configuration:
-    model = Configuration(problem, area, demand, rows, overrides)
+    model = Configuration(problem, paths, demand, rows, overrides)
     require_radiality(model)
     match_switches(model)
     keep_phases_together(model)
@@ -103,17 +103,17 @@ def configure(model: Configuration, at_least: float, at_most: float) -> Target |
 
 
 def _read(model: Configuration, solution: MilpSolution, bound: float) -> Target:
-    area, state, linear = model.area, model.problem.state, model.problem.linear
+    paths, state, linear = model.paths, model.problem.state, model.problem.linear
     columns = np.array([solution[column] for column in model.columns])
-    drawn = columns[model.slot_column] * linear.draw_share[area.slot_draw]
-    share = np.bincount(area.slot_shunt, drawn, len(linear.shunts))[: linear.first_der]
+    drawn = columns[model.slot_column] * linear.draw_share[paths.slot_draw]
+    share = np.bincount(paths.slot_shunt, drawn, len(linear.shunts))[: linear.first_der]
 
     def chosen(variables: Mapping[str, object]) -> frozenset[str]:
         return frozenset(name for name, variable in variables.items() if solution[variable] > _USED)
 
     return Target(
-        area,
-        routes=tuple(route for route in area.routes if columns[route.index] > _USED),
+        paths,
+        routes=tuple(route for route in paths.routes if columns[route.index] > _USED),
         closed=state.closed.difference(model.closed) | chosen(model.closed),
         started=state.started.difference(model.started) | chosen(model.started),
         held={name: round(solution[hold.tap]) for name, hold in model.holds.items() if solution[hold.held] > 0.5},

@@ -15,11 +15,13 @@ def require_radiality(model: Configuration) -> None:
 
     y[r] ≤ y[parent(r)],   v[z] ≤ 1,   v[z] = 1 if z is live now
     """
-    for route in model.area.routes:
+    for route in model.paths.routes:
         if route.parent and model.owner[route.index] == route.index:
             model.at_most(model.columns[route.index], model.columns[route.parent.index])
     live = model.problem.state.supply.live
-    for owners, stays in {(_owners(model, routes), bool(live[zone])): None for zone, routes in model.area.into.items()}:
+    for owners, stays in {
+        (_owners(model, routes), bool(live[zone])): None for zone, routes in model.paths.into.items()
+    }:
         (model.equal if stays else model.at_most)(total(model.columns[owner] for owner in owners), 1)
 
 
@@ -29,7 +31,7 @@ def match_switches(model: Configuration) -> None:
 
     Σ y[r across the pole] ≤ δ,   δ + v[z] − 1 ≤ Σ y[r across the pole]  for z on each side
     """
-    problem, into = model.problem, model.area.into
+    problem, into = model.problem, model.paths.into
     for name, switch in problem.network.switches.items():
         closed = model.closed.get(name, float(name in problem.state.closed))
         if name not in model.closed and (not closed or name in problem.meshed):
@@ -54,8 +56,8 @@ def match_switches(model: Configuration) -> None:
 
 def keep_phases_together(model: Configuration) -> None:
     """No polyphase load or transformer is fed on only some of its phases: v[a] = v[b] = v[c]."""
-    into, live = model.area.into, model.problem.state.supply.live
-    for section in dict.fromkeys(route.section for route in model.area.routes):
+    into, live = model.paths.into, model.problem.state.supply.live
+    for section in dict.fromkeys(route.section for route in model.paths.routes):
         for first, *others in sorted(model.problem.linear.joints.get(section, ())):
             for zone in others:
                 if (
@@ -69,7 +71,7 @@ def keep_phases_together(model: Configuration) -> None:
 def hold_backfed_regulators(model: Configuration) -> None:
     """A one-way regulator that is fed backwards would run to its last tap: Σ y[r backwards through it] ≤ h."""
     backwards: dict[tuple[str, int], list[Route]] = {}
-    for route in model.area.routes:
+    for route in model.paths.routes:
         for name in route.backfed:
             if not route.present or name in model.problem.state.held:
                 backwards.setdefault((name, route.zones[0]), []).append(route)
@@ -106,8 +108,8 @@ def set_taps_safely(model: Configuration, rows: Sequence[Row]) -> None:
 
     present value + Σ per tap · tap ≤ room + M · (1 − y[present route] + h[anchor])
     """
-    problem, area = model.problem, model.area
-    drawn = area.by_slot(problem.start.demand, 1.0) * area.route_present[area.slot_route]
+    problem, paths = model.problem, model.paths
+    drawn = paths.by_slot(problem.start.demand, 1.0) * paths.route_present[paths.slot_route]
     for row in rows:
         limit, present = row.limit, [route for route in row.when or () if route.present]
         if present and limit.taps:
@@ -127,7 +129,7 @@ def exclude(model: Configuration, routes: Sequence[Route], held: Mapping[str, in
     """
     chosen, problem, state = set(routes), model.problem, model.problem.state
     differences = [1 - model.holds[name].held for name in held]
-    for route in model.area.routes:
+    for route in model.paths.routes:
         moved = not route.present and state.supply.live[route.zones[0]]
         by_tie = route.device not in state.closed and route.device not in state.started and route.ties > 0
         if route in chosen and (moved or by_tie):
@@ -156,5 +158,5 @@ def _tap_terms(model: Configuration, limit: LinearLimit) -> tuple[Expr, float]:
 def _most(model: Configuration, row: Row) -> float:
     """A bound on a row's load terms: every draw on the route where it counts most."""
     most = np.zeros(len(model.problem.linear.draw_node))
-    np.maximum.at(most, model.area.slot_draw, row.effects * model.slot_demand)
+    np.maximum.at(most, model.paths.slot_draw, row.effects * model.slot_demand)
     return float(most.sum())

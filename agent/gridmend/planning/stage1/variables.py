@@ -32,32 +32,32 @@ class Configuration(Milp):
     """The variables. A *column* is what multiplies a slot: its route, or its load group's share of that route."""
 
     def __init__(
-        self, problem: Problem, area: CandidatePaths, demand: Floats, rows: Sequence[Row], overrides: bool
+        self, problem: Problem, paths: CandidatePaths, demand: Floats, rows: Sequence[Row], overrides: bool
     ) -> None:
         """Without `overrides`, regulators and capacitors take a command only where a route needs it."""
         super().__init__(problem.budget)
-        self.problem, self.area = problem, area
+        self.problem, self.paths = problem, paths
         network, state = problem.network, problem.state
-        self._divisible = small_laterals(problem, area, rows)
+        self._divisible = small_laterals(problem, paths, rows)
         self.closed = {
             name: self.share() if name in self._divisible else self.binary()
-            for name in sorted(undecided(problem, area))
+            for name in sorted(undecided(problem, paths))
         }
         self.owner: list[int] = []  # by route, the route whose variable it shares
-        for route in area.routes:
+        for route in paths.routes:
             shared = route.parent and route.device not in self.closed
             self.owner.append(self.owner[route.parent.index] if route.parent and shared else route.index)
-        self.slot_column = np.array(self.owner, dtype=np.intp)[area.slot_route]
-        self.slot_demand = area.by_slot(demand * (state.served | problem.reachable), 1.0)
-        self.hopeless = overloaded(problem, area, self.owner, self.slot_demand, rows)
+        self.slot_column = np.array(self.owner, dtype=np.intp)[paths.slot_route]
+        self.slot_demand = paths.by_slot(demand * (state.served | problem.reachable), 1.0)
+        self.hopeless = overloaded(problem, paths, self.owner, self.slot_demand, rows)
         self.started: dict[str, Expr] = {}
         self.columns: list[Expr] = []
-        for route in area.routes:
+        for route in paths.routes:
             self.columns.append(self._add_route(route))
         self._add_load_groups()
         self._commands: list[Expr] = []  # to regulators and capacitors
         self._tap_sizes: list[Expr] = []
-        useful = {*state.held, *state.forced, *(name for route in area.routes for name in route.backfed)}
+        useful = {*state.held, *state.forced, *(name for route in paths.routes for name in route.backfed)}
         for limit in (row.limit for row in rows):
             useful |= {name for name, term in limit.taps.items() if overrides or not term.regulates}
             useful |= {name for name, term in limit.banks.items() if term.effect and overrides}
@@ -73,7 +73,7 @@ class Configuration(Milp):
         return total(self.columns[route.index] for route in routes)
 
     def live(self, zone: int) -> Expr:
-        return self.fed(self.area.into.get(zone, ()))
+        return self.fed(self.paths.into.get(zone, ()))
 
     def by_column(self, by_slot: Floats) -> Floats:
         return np.asarray(np.bincount(self.slot_column, by_slot, len(self.columns)), dtype=float)
@@ -87,7 +87,7 @@ class Configuration(Milp):
             return self.columns[self.owner[route.index]]
         if route.parent:
             # Along a lateral, y is whole whenever its switch and its parent are.
-            lateral = route.device in self.problem.state.closed and len(self.area.entries[route.section]) == 1
+            lateral = route.device in self.problem.state.closed and len(self.paths.entries[route.section]) == 1
             return 0.0 if self.hopeless[route.index] else self.share() if lateral else self.binary()
         if route.device in self.problem.network.generators and route.device not in self.problem.fixed:
             return self.started.setdefault(route.device, self.binary())
@@ -95,13 +95,13 @@ class Configuration(Milp):
 
     def _add_load_groups(self) -> None:
         """p[g, r] ≤ y[r], and a group takes the same share on each of its phases."""
-        problem, area, network = self.problem, self.area, self.problem.network
+        problem, paths, network = self.problem, self.paths, self.problem.network
         groups: dict[Hashable, int] = {}
         group_of = np.full(len(problem.linear.shunts), -1)
-        column_of = np.zeros((len(problem.optional), len(area.routes)), dtype=np.intp)
+        column_of = np.zeros((len(problem.optional), len(paths.routes)), dtype=np.intp)
         for name, loads in problem.optional.items():
             zones = np.unique(network.load_zones[list(loads)]).tolist()
-            phases = sorted({tuple(self.owner[route.index] for route in area.into.get(zone, ())) for zone in zones})
+            phases = sorted({tuple(self.owner[route.index] for route in paths.into.get(zone, ())) for zone in zones})
             key = (*phases, float(problem.weight[list(loads)].max())) if problem.pooled else name
             if key not in groups:
                 groups[key] = len(groups)
@@ -113,7 +113,7 @@ class Configuration(Milp):
                 for owners in phases:
                     self.equal(served, total(self.columns[column_of[groups[key], owner]] for owner in owners))
             group_of[list(loads)] = groups[key]
-        group = group_of[area.slot_shunt]
+        group = group_of[paths.slot_shunt]
         self.slot_column[group >= 0] = column_of[group[group >= 0], self.slot_column[group >= 0]]
 
     def _add_hold(self, name: str, free: bool) -> Hold:
@@ -146,17 +146,17 @@ class Configuration(Milp):
         return Override(closed, opened)
 
     def _objectives(self) -> tuple[Expr, Expr]:
-        problem, area, options = self.problem, self.area, self.problem.options
-        network, state, share = problem.network, problem.state, problem.linear.draw_share[area.slot_draw]
+        problem, paths, options = self.problem, self.paths, self.problem.options
+        network, state, share = problem.network, problem.state, problem.linear.draw_share[paths.slot_draw]
         positions = self.closed | self.started
 
         def changes(closed: frozenset[str]) -> Expr:
             return total(1 - on if name in closed else on for name, on in positions.items())
 
         operations = total([changes(state.closed | state.started), *self._commands])
-        restored = self.sum(self.by_column(area.by_slot(problem.weighted_kw * problem.reachable, 0) * share))
-        moved = ~area.route_present[area.slot_route] & (network.case.switches.transfer == "open")
-        blinked = self.sum(self.by_column(area.by_slot(network.load_kw * state.served, 0) * share * moved))
+        restored = self.sum(self.by_column(paths.by_slot(problem.weighted_kw * problem.reachable, 0) * share))
+        moved = ~paths.route_present[paths.slot_route] & (network.case.switches.transfer == "open")
+        blinked = self.sum(self.by_column(paths.by_slot(network.load_kw * state.served, 0) * share * moved))
         costs = [
             (1.0, operations),
             (GENERATOR_COST, total(self.started.values())),

@@ -54,12 +54,12 @@ class Lattice:
         self._switching = sum(
             bit for name, bit in self._bit.items() if name in network.switches or name in network.generators
         )
-        area = CandidatePaths(
+        paths = CandidatePaths(
             problem.linear, problem.state, problem.scope, start.closed | start.started | set(self._bit), self._admits
         )
-        group = self._group_routes(area)
-        self._sum_limits(area, group, limits, demand)
-        self._sum_loads(area, group, demand)
+        group = self._group_routes(paths)
+        self._sum_limits(paths, group, limits, demand)
+        self._sum_loads(paths, group, demand)
         self._overridden: dict[int, tuple[GridState, Floats]] = {}
         first = self._outcome(0)
         self._outcomes: dict[int, LatticeResult | None] = {0: first}
@@ -77,10 +77,10 @@ class Lattice:
         """All routes but those round a mesh, so that a loop shows as two routes into one zone."""
         return route.present or route.device not in self.problem.meshed
 
-    def _group_routes(self, area: CandidatePaths) -> Indices:
+    def _group_routes(self, paths: CandidatePaths) -> Indices:
         """Routes that need the same operations done, and the same ones not done, are live together."""
         needs: list[tuple[int, int]] = []
-        for route in area.routes:
+        for route in paths.routes:
             done, undone = needs[route.parent.index] if route.parent else (0, 0)
             bit = self._bit.get(route.device, 0)
             is_closed = route.device in self.start.closed or route.device in self.start.started
@@ -88,32 +88,32 @@ class Lattice:
         self._needs = list(dict.fromkeys(needs))
         group = [self._needs.index(need) for need in needs]
         self._zones, self._backfed = [0] * len(self._needs), [set[str]() for _ in self._needs]
-        for route, index in zip(area.routes, group, strict=True):
+        for route, index in zip(paths.routes, group, strict=True):
             self._zones[index] |= bits(route.zones)
             self._backfed[index].update(
                 name for name in route.backfed if not route.present or name in self.problem.state.held
             )
         return np.array(group, dtype=np.intp)
 
-    def _sum_limits(self, area: CandidatePaths, group: Indices, limits: LinearLimits, demand: Floats) -> None:
-        rows, slot_demand = limits.rows(area), area.by_slot(demand, 1.0)
+    def _sum_limits(self, paths: CandidatePaths, group: Indices, limits: LinearLimits, demand: Floats) -> None:
+        rows, slot_demand = limits.rows(paths), paths.by_slot(demand, 1.0)
         self._limits = [row.limit for row in rows]
         self._effects, self._when = np.zeros((2, len(rows), len(self._needs)))
         for line, row in enumerate(rows):
-            self._effects[line] = np.bincount(group[area.slot_route], row.effects * slot_demand, len(self._needs))
+            self._effects[line] = np.bincount(group[paths.slot_route], row.effects * slot_demand, len(self._needs))
             self._when[line, slice(None) if row.when is None else group[[route.index for route in row.when]]] = 1
 
-    def _sum_loads(self, area: CandidatePaths, group: Indices, demand: Floats) -> None:
+    def _sum_loads(self, paths: CandidatePaths, group: Indices, demand: Floats) -> None:
         problem, network = self.problem, self.problem.network
         on = np.flatnonzero((demand > 0) & problem.scope[network.load_zones[:, 0]])
         self.loaded = bits(network.load_zones[on].ravel().tolist())
         weighted_kw = np.bincount(network.load_zones[on, 0], problem.weighted_kw[on], len(network.zone_section))
         together: dict[tuple[int, ...], list[int]] = {}
         for zone in np.flatnonzero(weighted_kw).tolist():
-            together.setdefault(tuple(group[[route.index for route in area.into.get(zone, ())]]), []).append(zone)
+            together.setdefault(tuple(group[[route.index for route in paths.into.get(zone, ())]]), []).append(zone)
         self._weighted_kw = [(bits(zones), float(weighted_kw[zones].sum())) for zones in together.values()]
         joints = {tuple(zones) for zones in network.load_zones[on].tolist() if zones[0] != zones[1]}
-        joints |= {joint for section in area.entries for joint in problem.linear.joints.get(section, ())}
+        joints |= {joint for section in paths.entries for joint in problem.linear.joints.get(section, ())}
         self._joints = [
             joint for joint in map(bits, joints) if any(0 != zones & joint != joint for zones in self._zones)
         ]

@@ -16,12 +16,12 @@ _ROUNDING = 1e-6
 
 @dataclass(frozen=True, eq=False)
 class Rounds:
-    """A *schedule* gives each unit its round, or NEVER."""
+    """A *schedule* gives each block its round, or NEVER."""
 
     forest: Forest
     headroom: Headroom
     at_s: Floats
-    effect: Floats  # by round of pickup, round (and last, once settled), limit and unit
+    effect: Floats  # by round of pickup, round (and last, once settled), limit and block
 
     @classmethod
     def of(cls, forest: Forest, headroom: Headroom, first_s: float) -> "Rounds":
@@ -32,11 +32,11 @@ class Rounds:
         after_s = np.cumsum([0.0, *waits_s])
         at_s = first_s + after_s[after_s <= problem.options.horizon_s]
         times = [*at_s, at_s[-1] + SETTLED_S]
-        steady = forest.by_unit(headroom.per_load * problem.steady * off) + headroom.per_unit
-        der_help = headroom.der_help @ (forest.der_unit[:, None] == np.arange(len(forest.units)))
+        steady = forest.by_block(headroom.per_load * problem.steady * off) + headroom.per_block
+        der_help = headroom.der_help @ (forest.der_block[:, None] == np.arange(len(forest.blocks)))
         effect = np.zeros((len(at_s), len(times), *steady.shape))
         for j, picked_s in enumerate(at_s):
-            cold = forest.by_unit(headroom.per_load * (problem.demand_at(picked_s) - problem.steady) * off)
+            cold = forest.by_block(headroom.per_load * (problem.demand_at(picked_s) - problem.steady) * off)
             for k in range(j, len(times)):
                 since_s = times[k] - picked_s
                 effect[j, k] = (
@@ -46,9 +46,9 @@ class Rounds:
             effect[0, k, :, 0] += headroom.per_load @ (problem.demand_at(now_s) * ~off)
         return cls(forest, headroom, at_s, effect)
 
-    def as_one(self, moment: int) -> "Rounds":
-        """A single round, in which load is as cold as it is at that moment after the first."""
-        return Rounds(self.forest, self.headroom, self.at_s[:1], self.effect[:1, [moment, -1]])
+    def as_one(self, point: int) -> "Rounds":
+        """A single round, in which load is as cold as it is at that point after the first."""
+        return Rounds(self.forest, self.headroom, self.at_s[:1], self.effect[:1, [point, -1]])
 
     @property
     def hours_left(self) -> Floats:
@@ -71,12 +71,12 @@ class Rounds:
         return self._excess(used, schedule)
 
     def list_schedule(self, order: Indices, start: Indices | None = None) -> Indices:
-        """Give each unit in turn, with what it needs, the first round in which it fits from then on."""
-        schedule = np.full(len(self.forest.units), NEVER) if start is None else start.copy()
+        """Give each block in turn, with what it needs, the first round in which it fits from then on."""
+        schedule = np.full(len(self.forest.blocks), NEVER) if start is None else start.copy()
         schedule[0] = 0
         used = self._used(schedule)
-        for unit in order.tolist():
-            needs = self.forest.with_needs(unit)
+        for block in order.tolist():
+            needs = self.forest.with_needs(block)
             new = [member for member in needs if schedule[member] == NEVER]
             for first in range(max(schedule[needs].max(), 0), len(self.at_s)) if new else ():
                 schedule[new], trial = first, used + self.effect[first][:, :, new].sum(axis=2)

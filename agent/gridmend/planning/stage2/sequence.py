@@ -46,9 +46,9 @@ class Sequencer:
         if rounds is None or (when := self._schedule) is None:
             return None
         first = [
-            i for i, unit in enumerate(forest.units) if when[i] == 0 and not (unit.is_load_switch and unit.is_open)
+            i for i, block in enumerate(forest.blocks) if when[i] == 0 and not (block.is_load_switch and block.is_open)
         ]
-        demand = problem.demand_at(rounds.at_s[0]) * np.isin(forest.load_unit, first)
+        demand = problem.demand_at(rounds.at_s[0]) * np.isin(forest.load_block, first)
         ordered = order_operations(problem, self.limits, self._first_operations(when), demand, self.unsafe)
         if ordered is None:
             return None
@@ -57,7 +57,7 @@ class Sequencer:
 
     def _fit_schedule(self) -> Rounds | None:
         """Each command before the first pickup makes the load colder, so find the schedule and their count together."""
-        problem, headroom = self.problem, Headroom(self.forest, self.limits.rows(self.target.area))
+        problem, headroom = self.problem, Headroom(self.forest, self.limits.rows(self.target.paths))
         count = self.target.commands(problem.state)
         for _ in range(4):
             if self._schedule is not None:
@@ -93,13 +93,13 @@ class Sequencer:
             if state.forced.get(name) != closed:
                 yield Step(0, "close" if closed else "open", name)
 
-    def _switching(self, state: GridState, units: Collection[int]) -> Iterator[Step]:
-        """What must move for exactly these units to be on: first what opens, then what closes."""
+    def _switching(self, state: GridState, blocks: Collection[int]) -> Iterator[Step]:
+        """What must move for exactly these blocks to be on: first what opens, then what closes."""
         problem, network, forest = self.problem, self.problem.network, self.forest
-        routes = forest.routes_of(units)
+        routes = forest.routes_of(blocks)
         live = {zone for route in routes for zone in route.zones}
         used = dict.fromkeys(route.device for route in routes)
-        used |= dict.fromkeys(name for unit in sorted(units) for name in forest.units[unit].devices)
+        used |= dict.fromkeys(name for block in sorted(blocks) for name in forest.blocks[block].devices)
         touching = (name for zone in sorted(live) for name, far in network.zone_poles[zone] if problem.scope[far])
         for name in dict.fromkeys(touching):
             if name in state.closed and name not in used and name not in problem.fixed:
@@ -119,27 +119,27 @@ class Sequencer:
                 yield Step(0, "close", name)
 
     def _later_pickups(self, steps: list[Step], on: set[int], when: Indices, rounds: Rounds) -> Iterator[Step]:
-        """Each remaining unit, as soon as the load before it has decayed enough."""
+        """Each remaining block, as soon as the load before it has decayed enough."""
         forest, state = self.forest, self.problem.state
         for step in steps:
             state = state.after(step)
         ready_s = steps[-1].at_s + self._operate_s if steps else self.problem.ready_s
-        waiting = [unit for unit in range(len(when)) if when[unit] != NEVER and unit not in on]
-        beyond: dict[int, list[int]] = {unit: [] for unit in waiting}  # in the same round, itself included
-        for unit in waiting:
-            for need in forest.with_needs(unit):
-                if need in beyond and when[need] == when[unit]:
-                    beyond[need].append(unit)
-        for unit in sorted(waiting, key=lambda unit: (when[unit], -forest.weighted_kw[beyond[unit]].sum(), unit)):
-            if unit in on or not on.issuperset(forest.units[unit].needs):
+        waiting = [block for block in range(len(when)) if when[block] != NEVER and block not in on]
+        beyond: dict[int, list[int]] = {block: [] for block in waiting}  # in the same round, itself included
+        for block in waiting:
+            for need in forest.with_needs(block):
+                if need in beyond and when[need] == when[block]:
+                    beyond[need].append(block)
+        for block in sorted(waiting, key=lambda block: (when[block], -forest.weighted_kw[beyond[block]].sum(), block)):
+            if block in on or not on.issuperset(forest.blocks[block].needs):
                 continue
-            joining = {unit}
-            for rider in beyond[unit]:
-                if set(forest.units[rider].needs) <= joining | on and forest.units[rider].is_closed(state):
+            joining = {block}
+            for rider in beyond[block]:
+                if set(forest.blocks[rider].needs) <= joining | on and forest.blocks[rider].is_closed(state):
                     joining.add(rider)
             commands = list(self._switching(state, on | joining))
             early_s = ready_s + self._operate_s * sum(step.action == "open" for step in commands)
-            pickup_s = self._earliest(state, on, joining, rounds, early_s, max(rounds.at_s[when[unit]], early_s))
+            pickup_s = self._earliest(state, on, joining, rounds, early_s, max(rounds.at_s[when[block]], early_s))
             if pickup_s is not None:
                 for step in commands:
                     timed = replace(step, at_s=ready_s if step.action == "open" else max(ready_s, pickup_s))
@@ -150,12 +150,12 @@ class Sequencer:
     def _earliest(
         self, state: GridState, on: set[int], joining: set[int], rounds: Rounds, early_s: float, due_s: float
     ) -> float | None:
-        """When these units first fit, or None if not within the horizon."""
-        problem, headroom, units = self.problem, rounds.headroom, list(on | joining)
-        new = np.isin(self.forest.load_unit, list(joining))
+        """When these blocks first fit, or None if not within the horizon."""
+        problem, headroom, blocks = self.problem, rounds.headroom, list(on | joining)
+        new = np.isin(self.forest.load_block, list(joining))
         helped_by_waiting = (headroom.per_load[:, new].sum(axis=1) > 0) | np.isin(headroom.applies_with, list(joining))
-        room = np.where(np.isin(headroom.applies_with, units) & helped_by_waiting, headroom.room, np.inf)
-        room -= headroom.per_unit[:, units].sum(axis=1)
+        room = np.where(np.isin(headroom.applies_with, blocks) & helped_by_waiting, headroom.room, np.inf)
+        room -= headroom.per_block[:, blocks].sum(axis=1)
 
         def fits(at_s: float) -> bool:
             then = state.at(at_s)

@@ -26,7 +26,7 @@ class OperatingPoint:
     state: GridState
     demand: Floats
     flow: Flow
-    envelope: OperatingLimits
+    operating_limits: OperatingLimits
     last_command_s: float = -np.inf
     broken: tuple[str, ...] = ()  # rules of switching
     violations: tuple[Violation, ...] = ()
@@ -35,9 +35,9 @@ class OperatingPoint:
     def ok(self) -> bool:
         return self.flow.converged and not self.broken and not self.violations
 
-    def judged_by(self, envelope: OperatingLimits) -> "OperatingPoint":
-        violations = envelope.violations(self.state, self.flow) if self.flow.converged else []
-        return replace(self, envelope=envelope, violations=tuple(violations))
+    def judged_by(self, operating_limits: OperatingLimits) -> "OperatingPoint":
+        violations = operating_limits.violations(self.state, self.flow) if self.flow.converged else []
+        return replace(self, operating_limits=operating_limits, violations=tuple(violations))
 
 
 def expected_demand(situation: Situation, state: GridState) -> Floats:
@@ -53,59 +53,61 @@ class Verifier:
         self.normal = GridState.normal(self.network)
         self._heads = head_terminals(self.network)
         self._written = OperatingLimits.of(power_flow.normal)
-        self._envelope = self._written.excusing(self.normal, power_flow.normal)
+        self._operating_limits = self._written.excusing(self.normal, power_flow.normal)
 
     def verify(self, situation: Situation, steps: Sequence[Step], settle: bool = True) -> Verdict:
         """Check the rules after every command and, with `settle`, again when all cold load has decayed."""
         start = self.begin(situation)
-        moments = list(self.replay(situation, start, steps))
-        last = moments[-1] if moments else start
-        return self.verdict(
-            moments, self.settle(situation, last) if settle else replace(last, broken=(), violations=())
-        )
+        points = list(self.replay(situation, start, steps))
+        last = points[-1] if points else start
+        return self.verdict(points, self.settle(situation, last) if settle else replace(last, broken=(), violations=()))
 
     def standing_limits(self, situation: Situation) -> OperatingLimits:
         """The case's limits, less strict where the normal state already exceeds them."""
         if situation.load_scale is None:
-            return self._envelope
+            return self._operating_limits
         flow = self.power_flow.solve(self.normal, situation.load_scale, start=self.power_flow.normal.controls)
-        return self._written.excusing(self.normal, flow) if flow.converged else self._envelope
+        return self._written.excusing(self.normal, flow) if flow.converged else self._operating_limits
 
     def begin(self, situation: Situation) -> OperatingPoint:
         """The situation's own state. What it exceeds may not get worse."""
-        state, envelope = situation.state, self.standing_limits(situation)
+        state, operating_limits = situation.state, self.standing_limits(situation)
         demand = expected_demand(situation, state)
         if situation.controls is None and _same_circuit(state, demand, self.normal, self.normal.demand()):
-            return OperatingPoint(None, state, demand, self.power_flow.normal, envelope)
+            return OperatingPoint(None, state, demand, self.power_flow.normal, operating_limits)
         flow = self.power_flow.solve(state, demand, start=situation.controls or self.power_flow.normal.controls)
         return OperatingPoint(
-            None, state, demand, flow, envelope.excusing(state, flow, slight=False) if flow.converged else envelope
+            None,
+            state,
+            demand,
+            flow,
+            operating_limits.excusing(state, flow, slight=False) if flow.converged else operating_limits,
         )
 
-    def replay(self, situation: Situation, moment: OperatingPoint, steps: Iterable[Step]) -> Iterator[OperatingPoint]:
+    def replay(self, situation: Situation, point: OperatingPoint, steps: Iterable[Step]) -> Iterator[OperatingPoint]:
         """Each step in turn, with the local controls carried from one to the next."""
         for step in steps:
-            before = moment
-            moment = self._solve(situation, before, before.state.after(step), step)
+            before = point
+            point = self._solve(situation, before, before.state.after(step), step)
             if step.is_command:
-                broken = broken_by(step, before.state, moment.state, situation, before.last_command_s)
-                moment = _judged(replace(moment, last_command_s=step.at_s), broken)
-            elif step.action == "trip" and moment.flow.converged:
-                moment = replace(moment, envelope=moment.envelope.excusing(moment.state, moment.flow))
-            yield moment
+                broken = broken_by(step, before.state, point.state, situation, before.last_command_s)
+                point = _judged(replace(point, last_command_s=step.at_s), broken)
+            elif step.action == "trip" and point.flow.converged:
+                point = replace(point, operating_limits=point.operating_limits.excusing(point.state, point.flow))
+            yield point
 
     def settle(self, situation: Situation, last: OperatingPoint) -> OperatingPoint:
         state = last.state.at(last.state.at_s + SETTLED_S)
         return _judged(self._solve(situation, last, state, None), broken_at_rest(state, situation))
 
-    def verdict(self, moments: Sequence[OperatingPoint], settled: OperatingPoint) -> Verdict:
+    def verdict(self, points: Sequence[OperatingPoint], settled: OperatingPoint) -> Verdict:
         broken = []
-        for moment in (*moments, settled):
-            worst = {violation.kind: violation for violation in reversed(moment.violations)}
-            found = [*moment.broken, *map(str, dict.fromkeys((*moment.violations[:3], *worst.values())))]
-            found += [] if moment.flow.converged else [moment.flow.failure]
-            broken += [f"{moment.step or 'settled'}: {text}" for text in found]
-        return Verdict(tuple(broken), tuple(map(self._predict, moments)), self._predict(settled))
+        for point in (*points, settled):
+            worst = {violation.kind: violation for violation in reversed(point.violations)}
+            found = [*point.broken, *map(str, dict.fromkeys((*point.violations[:3], *worst.values())))]
+            found += [] if point.flow.converged else [point.flow.failure]
+            broken += [f"{point.step or 'settled'}: {text}" for text in found]
+        return Verdict(tuple(broken), tuple(map(self._predict, points)), self._predict(settled))
 
     def _solve(
         self, situation: Situation, before: OperatingPoint, state: GridState, step: Step | None
@@ -117,11 +119,11 @@ class Verifier:
                 flow = replace(flow, controls=replace(flow.controls, taps={**flow.controls.taps, **state.held}))
         else:
             flow = self.power_flow.solve(state, demand, start=before.flow.controls)
-        return OperatingPoint(step, state, demand, flow, before.envelope, before.last_command_s)
+        return OperatingPoint(step, state, demand, flow, before.operating_limits, before.last_command_s)
 
-    def _predict(self, moment: OperatingPoint) -> Prediction:
-        state, flow, load_kw = moment.state, moment.flow, self.network.load_kw
-        volts = flow.v_pu[moment.envelope.watched(state)]
+    def _predict(self, point: OperatingPoint) -> Prediction:
+        state, flow, load_kw = point.state, point.flow, self.network.load_kw
+        volts = flow.v_pu[point.operating_limits.watched(state)]
         wire = int(flow.loading.argmax()) if len(flow.loading) else None
         feeder_kw = {name: flow.terminal_kva(name, side).real for name, side in self._heads.items()}
         return Prediction(
@@ -137,8 +139,8 @@ class Verifier:
         )
 
 
-def _judged(moment: OperatingPoint, broken: Iterable[str]) -> OperatingPoint:
-    return replace(moment, broken=tuple(broken)).judged_by(moment.envelope)
+def _judged(point: OperatingPoint, broken: Iterable[str]) -> OperatingPoint:
+    return replace(point, broken=tuple(broken)).judged_by(point.operating_limits)
 
 
 def _same_circuit(state: GridState, demand: Floats, other: GridState, other_demand: Floats) -> bool:
