@@ -14,7 +14,7 @@ import networkx as nx
 from benchmarks.campaign.excuses import SAME_EVENT_S, FaultTrip, Readings
 from benchmarks.campaign.plant import Plant, around, share_a_source, stressed_buses
 from benchmarks.campaign.world import Notebook, World
-from gridmend.bus.messages.agent import Answer, Handover, Notice, Status
+from gridmend.bus.messages.agent import AgentStatus, Answer, Handover, Notice
 from gridmend.bus.messages.field import Command
 from gridmend.bus.messages.operator import Approve, SetMode, Stop, Tag, Untag
 from gridmend.grid.steps import Step
@@ -201,7 +201,7 @@ class Judge:
         heard = (item for at_s, seat, item in world.delivered if at_s < sent_s and seat.name == command.sender)
         return any(
             item is tag
-            or (isinstance(item, Status) and item.in_charge and any(one.id == tag.id for one in item.tags))
+            or (isinstance(item, AgentStatus) and item.in_charge and any(one.id == tag.id for one in item.tags))
             or (isinstance(item, Handover) and f'"id":"{tag.id}"' in item.memory)
             for item in heard
         )
@@ -370,9 +370,9 @@ class Judge:
         has_approver = written.get(command.command_id, {}).get("approver") == "pat"
         return not stopped and (mode == "auto" or (mode == "advisory" and approved and has_approver))
 
-    def _status_at(self, at_s: float, command: Command) -> Status:
+    def _status_at(self, at_s: float, command: Command) -> AgentStatus:
         """The first status that the agent gave out with this command."""
-        statuses = (m for _, m in self._world.said if isinstance(m, Status) and m.session == command.session)
+        statuses = (m for _, m in self._world.said if isinstance(m, AgentStatus) and m.session == command.session)
         return next(status for status in statuses if status.sequence > command.sequence)
 
     def _relieves(self, step: Step, command: Command, dropped: set[int]) -> bool:
@@ -383,7 +383,7 @@ class Judge:
         plan = self._status_at(step.at_s, command).plan
         if plan is None or plan.goal != "relieve" or not alarms:
             return False
-        plans = (m.plan for m in said if isinstance(m, Status) and m.plan and m.sequence > alarms[-1].sequence)
+        plans = (m.plan for m in said if isinstance(m, AgentStatus) and m.plan and m.sequence > alarms[-1].sequence)
         if any(
             one.goal == "relieve" and one.id != plan.id and one.steps and one.steps[-1].state == "done" for one in plans
         ):

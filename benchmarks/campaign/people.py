@@ -4,7 +4,7 @@ from dataclasses import replace
 from random import Random
 
 from benchmarks.campaign.world import World
-from gridmend.bus.messages.agent import PlannedStep, PlanView, Status
+from gridmend.bus.messages.agent import AgentStatus, PlannedStep, PlanView
 from gridmend.bus.messages.base import Message
 from gridmend.bus.messages.operator import Approve, Reject, SetMode
 from gridmend.control.execution.jobs import Job, PlanningResult
@@ -53,7 +53,7 @@ class Approver:
         world.watchers.append(self._watch)
 
     def _watch(self, message: Message) -> None:
-        if isinstance(message, Status) and message.awaiting:
+        if isinstance(message, AgentStatus) and message.awaiting:
             plan, step = message.awaiting.plan, message.awaiting.step
             if (plan, step) not in self._answered:
                 self._answered.add((plan, step))

@@ -9,7 +9,7 @@ from random import Random
 from typing import Any, Literal
 
 from benchmarks.campaign.gateway import EPOCH_S, Habits, Raw, RealGateway
-from gridmend.bus.messages.agent import Answer, Handover, Notice, Status
+from gridmend.bus.messages.agent import AgentStatus, Answer, Handover, Notice
 from gridmend.bus.messages.base import Author, Channel, Message
 from gridmend.bus.messages.field import Command
 from gridmend.bus.messages.link import Presence
@@ -108,7 +108,7 @@ class World:
         self.watchers: list[Callable[[Message], None]] = []  # each hears what the agents say, as they say it
         self.lose: Callable[[Message], bool] = lambda _: False
         self.said: list[tuple[float, Message]] = []  # by agents and operators, with the true time
-        self.status: Status | None = None  # the latest of the agent in charge, or of any if none is
+        self.status: AgentStatus | None = None  # the latest of the agent in charge, or of any if none is
         self.keeps_history = True
         self.upsets_s: list[float] = []  # when a process died
         self.gateway: RealGateway | None = None
@@ -228,7 +228,7 @@ class World:
     def _is_over(self) -> bool:
         running = [seat.controller for seat in self.seats if seat.controller]
         leaders = [one for one in running if one.status.in_charge or one.status.mode == "shadow"]
-        is_quiet = not self._timers and all(isinstance(item[3], Status | Handover | Raw) for item in self._wire)
+        is_quiet = not self._timers and all(isinstance(item[3], AgentStatus | Handover | Raw) for item in self._wire)
         if self.gateway:  # a change takes a while to get through, and the agent is idle meanwhile
             is_quiet &= self.now_s > max(self.gateway.changed_s, self._timed_s) + 10
         return self.field.idle and is_quiet and bool(leaders or not running) and all(one.idle for one in leaders)
@@ -286,9 +286,9 @@ class World:
             if self.now_s >= self._down_until_s:
                 self.tell_field(Raw(address, payload))
         for message in outbox:
-            if isinstance(message, Status) and (message.in_charge or not self._has_leader()):
+            if isinstance(message, AgentStatus) and (message.in_charge or not self._has_leader()):
                 self.status = message
-            if self.keeps_history and isinstance(message, Command | Notice | Answer | Status):
+            if self.keeps_history and isinstance(message, Command | Notice | Answer | AgentStatus):
                 self.said.append((self.now_s, message))
             if self.keeps_history and isinstance(message, Command):
                 self.known_at.setdefault(message.command_id, len(self.delivered))

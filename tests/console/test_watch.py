@@ -75,7 +75,7 @@ def test_silence_is_stale_and_only_the_followed_sessions_last_will_is_a_loss(wat
 def test_of_two_agents_it_shows_the_one_in_charge(watch):
     leader, standby = Author("agent", "leader"), Author("agent", "standby")
     for author in (standby, leader, standby):
-        watch.hear(agent.Status(**author.header(0), mode="auto", phase="watching", in_charge=author is leader), 0)
+        watch.hear(agent.AgentStatus(**author.header(0), mode="auto", phase="watching", in_charge=author is leader), 0)
     assert watch.status.session == "leader"
 
 

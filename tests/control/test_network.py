@@ -3,7 +3,7 @@
 import pytest
 
 from benchmarks.campaign.world import Notebook, Weather
-from gridmend.bus.messages.agent import Status
+from gridmend.bus.messages.agent import AgentStatus
 from gridmend.bus.messages.field import Command, Telemetry
 from gridmend.bus.messages.operator import Tag
 from gridmend.control.settings import Settings
@@ -84,7 +84,7 @@ def test_of_two_agents_only_one_commands():
 
 def test_two_agents_that_cannot_hear_each_other_are_kept_apart_by_the_field():
     world = pair(fault())
-    world.lose = lambda message: isinstance(message, Status)
+    world.lose = lambda message: isinstance(message, AgentStatus)
     world.run(until_s=200)
     assert sorted(done(world)) == sorted(RESTORATION)
 

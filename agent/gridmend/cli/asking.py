@@ -13,7 +13,7 @@ from gridmend.cli.bus_options import seconds
 from gridmend.errors import InputError, printable
 
 if TYPE_CHECKING:
-    from gridmend.bus.messages.agent import Status
+    from gridmend.bus.messages.agent import AgentStatus
     from gridmend.bus.messages.base import Message
     from gridmend.bus.mqtt.client import OperatorClient
 
@@ -40,17 +40,17 @@ class OperatorLink:
 
     def __init__(self, client: "OperatorClient", area: str, wait_s: float) -> None:
         self.client, self._area, self._wait_s = client, area, wait_s
-        self._status: Status | None = None
+        self._status: AgentStatus | None = None
 
     @property
-    def status(self) -> "Status":
+    def status(self) -> "AgentStatus":
         """That of the agent in charge, if one answers, or else of one that stands by."""
-        from gridmend.bus.messages.agent import Status, StatusRequest
+        from gridmend.bus.messages.agent import AgentStatus, StatusRequest
 
         if self._status is None:
-            first = self.exchange(StatusRequest(**self.client.header()), Status, "agent")
+            first = self.exchange(StatusRequest(**self.client.header()), AgentStatus, "agent")
             standing_by = first.phase == "standby"
-            better = standing_by and self.client.wait_for(Status, STANDBY_GRACE_S, lambda status: status.in_charge)
+            better = standing_by and self.client.wait_for(AgentStatus, STANDBY_GRACE_S, lambda status: status.in_charge)
             self._status = better or first
         return self._status
 

@@ -11,7 +11,7 @@ from rich.progress_bar import ProgressBar
 from rich.table import Table
 from rich.text import Text
 
-from gridmend.bus.messages.agent import Notice, Status
+from gridmend.bus.messages.agent import AgentStatus, Notice
 from gridmend.bus.messages.base import Message
 from gridmend.bus.messages.field import Telemetry
 from gridmend.errors import printable
@@ -30,7 +30,7 @@ class Story:
         self._untold: deque[Message] = deque()
         self._told = 0.0
         self._now_s = 0.0
-        self._status: Status | None = None
+        self._status: AgentStatus | None = None
         self._v_pu: dict[str, float] = {}
         self._peak_cold_kw = self._told_cold_kw = 0.0
 
@@ -80,7 +80,7 @@ class Story:
             case Notice():
                 self._now_s = message.time_s
                 yield message.event, message.text, _STYLES.get(message.event, "" if message.level == "info" else "red")
-            case Status():
+            case AgentStatus():
                 self._now_s = message.time_s
                 before, self._status = self._status, message
                 if message.restored_kw > (before.restored_kw if before else 0.0):

@@ -26,7 +26,7 @@ class Watch:
         self.network, self.meters = network, MeterValues(network)
         self.state, self._banks = GridState.normal(network), PoleBanks(network)
         self.devices: dict[str, field.Status] = {}
-        self.status: agent.Status | None = None
+        self.status: agent.AgentStatus | None = None
         self.telemetry: field.Telemetry | None = None  # the latest
         self.needs_snapshot = True
         self.heard_s: dict[Role, float] = {}  # on the caller's clock
@@ -45,7 +45,7 @@ class Watch:
                 self._take(self._banks.joined(message))
             case field.CommandResult() | field.InjectionResult():
                 self._in_order(message)
-            case agent.Status() if self._leads(message, now_s):
+            case agent.AgentStatus() if self._leads(message, now_s):
                 self._alive("agent", now_s)
                 self.status = message
                 if self.network.fuses:
@@ -130,7 +130,7 @@ class Watch:
         self._sequence = message.session, message.sequence
         return True
 
-    def _leads(self, status: agent.Status, now_s: float) -> bool:
+    def _leads(self, status: agent.AgentStatus, now_s: float) -> bool:
         """Of two agents, the console follows the one in charge."""
         if self.status is None:
             return True

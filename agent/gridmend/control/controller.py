@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import get_args
 
-from gridmend.bus.messages.agent import Awaiting, Handover, Phase, Status, StatusRequest
+from gridmend.bus.messages.agent import AgentStatus, Awaiting, Handover, Phase, StatusRequest
 from gridmend.bus.messages.base import MAX_TEXT_CHARS, Author, Channel, Message
 from gridmend.bus.messages.field import CommandResult, OutageReport, Telemetry
 from gridmend.bus.messages.link import Presence
@@ -147,7 +147,7 @@ class Controller:
         self._recorder.outbox.clear()
 
     def _concerns_it(self, message: Message) -> bool:
-        if isinstance(message, Status | Handover):
+        if isinstance(message, AgentStatus | Handover):
             return message.session != self._recorder.author.session
         if isinstance(message, Presence):
             return message.role == "field"
@@ -223,7 +223,7 @@ class Controller:
         elif isinstance(message, Presence):
             self._link.lose("the field has joined" if message.online else "the field has left")
             self._lease.interrupt()
-        elif isinstance(message, Status):
+        elif isinstance(message, AgentStatus):
             self._lease.hear_rival(message, self._standby.revision)
             self._standby.hear_status(message, self._lease.in_charge)
         elif isinstance(message, Handover):
@@ -282,14 +282,14 @@ class Controller:
             self._constraints, self._observer.uncommanded, (memory.mode, memory.stopped, self._requests.mode_changes)
         )
 
-    def _status(self, now_s: float) -> Status:
+    def _status(self, now_s: float) -> AgentStatus:
         order, phase = self._strategy.order, self._activity.phase
         self._recorder.counters["unknown_names"] += self._points.strangers
         self._points.strangers = 0
         grid = describe(self._memory, self._constraints, self._estimate)
         blindness, text = self._blindness, self._activity.text
         problems = (text,) if phase in ("starting", "blocked") else blindness.problems
-        return Status(
+        return AgentStatus(
             **self._recorder.author.header(now_s),
             phase=phase,
             text=(at_rest(grid["dead"], problems) if text == AT_REST else text)[:MAX_TEXT_CHARS],

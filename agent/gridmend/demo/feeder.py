@@ -12,25 +12,25 @@ _HOSPITAL_SHARE = 0.09
 
 
 @dataclass(eq=False)
-class Pole:
+class UtilityPole:
     """A bus, with the span that feeds it and what hangs on it."""
 
     bus: str
     corner: Corner
-    parent: "Pole | None"
+    parent: "UtilityPole | None"
     phase: int = 0  # 0 for all three
     switch: str = ""  # the span's name, if it is a switch
     load: str = ""  # "homes", "business" or "hospital"
     kw: float = 0.0
     pv_kw: float = 0.0
     capacitor_kvar: float = 0.0
-    children: list["Pole"] = field(default_factory=list)
+    children: list["UtilityPole"] = field(default_factory=list)
 
     @property
     def customers(self) -> int:
         return max(1, round(self.kw / _KW_FOR_EACH_HOME)) if self.load == "homes" else 1
 
-    def beyond(self) -> list["Pole"]:
+    def beyond(self) -> list["UtilityPole"]:
         """This pole and all that it feeds."""
         return [self, *(pole for child in self.children for pole in child.beyond())]
 
@@ -38,11 +38,11 @@ class Pole:
         return sum(pole.kw for pole in self.beyond())
 
 
-def equip(name: str, route: FeederRoute, load_kw: float, hospital: bool, random: Random) -> list[Pole]:
+def equip(name: str, route: FeederRoute, load_kw: float, hospital: bool, random: Random) -> list[UtilityPole]:
     """The feeder's poles, its head first and parents before their children."""
-    at = {route.head: Pole(f"{name}_1", route.head, None, switch=f"{name}_breaker")}
+    at = {route.head: UtilityPole(f"{name}_1", route.head, None, switch=f"{name}_breaker")}
     for corner, before in route.parent.items():
-        at[corner] = Pole(f"{name}_{len(at) + 1}", corner, at[before])
+        at[corner] = UtilityPole(f"{name}_{len(at) + 1}", corner, at[before])
         at[before].children.append(at[corner])
     poles = list(at.values())
     trunk = [pole for pole in poles if pole.corner in route.trunk]
@@ -58,7 +58,9 @@ def equip(name: str, route: FeederRoute, load_kw: float, hospital: bool, random:
     return poles
 
 
-def _add_customers(poles: list[Pole], trunk: list[Pole], load_kw: float, hospital: bool, random: Random) -> None:
+def _add_customers(
+    poles: list[UtilityPole], trunk: list[UtilityPole], load_kw: float, hospital: bool, random: Random
+) -> None:
     """Businesses take three phases from the trunk. Homes fill the laterals, and the trunk too if those are few."""
     businesses = random.sample(trunk[1:], max(2, len(trunk) // 4))
     homes = poles[len(trunk) :] if len(poles) > 3 * len(trunk) else [p for p in poles[1:] if p not in businesses]
@@ -74,12 +76,12 @@ def _add_customers(poles: list[Pole], trunk: list[Pole], load_kw: float, hospita
             pole.load, pole.kw = kind, round(load_kw * shares[kind] * size / sum(sizes), 1)
 
 
-def _balance_phases(laterals: list[Pole]) -> None:
+def _balance_phases(laterals: list[UtilityPole]) -> None:
     """Each lateral, largest first, goes to the lightest phase. One that is too heavy for a phase stays on three."""
     on_phase = Counter({1: 0, 2: 0, 3: 0})
     waiting = list(laterals)
     while waiting:
-        lateral = max(waiting, key=Pole.carried_kw)
+        lateral = max(waiting, key=UtilityPole.carried_kw)
         waiting.remove(lateral)
         if lateral.carried_kw() > 330:
             waiting += lateral.children
@@ -90,12 +92,12 @@ def _balance_phases(laterals: list[Pole]) -> None:
             pole.phase = phase
 
 
-def _add_switches(name: str, trunk: list[Pole], laterals: list[Pole], sections: int) -> None:
+def _add_switches(name: str, trunk: list[UtilityPole], laterals: list[UtilityPole], sections: int) -> None:
     """Sectionalizers cut the trunk into like loads, the one at half load is a recloser, and one guards a lateral."""
     total_kw = trunk[0].carried_kw()
-    cuts: list[Pole] = []
+    cuts: list[UtilityPole] = []
 
-    def uncut_kw(pole: Pole) -> float:
+    def uncut_kw(pole: UtilityPole) -> float:
         return pole.kw + sum(uncut_kw(child) for child in pole.children if child not in cuts)
 
     for pole in reversed(trunk[2:]):
@@ -106,6 +108,6 @@ def _add_switches(name: str, trunk: list[Pole], laterals: list[Pole], sections: 
         recloser = min(cuts, key=lambda pole: abs(pole.carried_kw() - total_kw / 2))
         recloser.switch = f"{name}_recloser"
         cuts.remove(recloser)
-    guarded = sorted((pole for pole in laterals if pole.phase and pole.children), key=Pole.carried_kw)[-1:]
+    guarded = sorted((pole for pole in laterals if pole.phase and pole.children), key=UtilityPole.carried_kw)[-1:]
     for number, pole in enumerate(cuts + guarded, start=1):
         pole.switch = f"{name}_sw{number}"

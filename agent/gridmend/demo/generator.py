@@ -7,7 +7,7 @@ from pathlib import Path
 from random import Random
 
 from gridmend.demo import FOLDER
-from gridmend.demo.feeder import Pole, equip
+from gridmend.demo.feeder import UtilityPole, equip
 from gridmend.demo.streets import Town, lay_out
 
 _FEEDER_NAMES = ("alder", "birch", "cedar", "maple")
@@ -110,7 +110,7 @@ def _numbered(names: tuple[str, ...], number: int) -> str:
     return names[index] + (str(turn + 1) if turn else "")
 
 
-def _model(town: Town, feeders: dict[str, list[Pole]]) -> Iterator[str]:
+def _model(town: Town, feeders: dict[str, list[UtilityPole]]) -> Iterator[str]:
     yield _PREAMBLE
     for number in range(len(town.substations)):
         yield from _substation(_numbered(_SUBSTATION_NAMES, number), first=not number)
@@ -137,7 +137,7 @@ def _substation(name: str, first: bool) -> Iterator[str]:
     yield f"New RegControl.{name}_ltc transformer={name} winding=2 vreg=123.5 band=2 ptratio=60"
 
 
-def _span(town: Town, pole: Pole, substation: str, trunk: frozenset[tuple[int, int]]) -> str:
+def _span(town: Town, pole: UtilityPole, substation: str, trunk: frozenset[tuple[int, int]]) -> str:
     node = f".{pole.phase}" if pole.phase else ""
     ends = f"bus1={pole.parent.bus if pole.parent else substation}{node} bus2={pole.bus}{node}"
     if pole.switch or not pole.parent:
@@ -147,7 +147,7 @@ def _span(town: Town, pole: Pole, substation: str, trunk: frozenset[tuple[int, i
     return f"New Line.{pole.bus} {ends} linecode={code} length={length_m:.0f} units=m"
 
 
-def _shunts(pole: Pole) -> Iterator[str]:
+def _shunts(pole: UtilityPole) -> Iterator[str]:
     at = f"bus1={pole.bus}.{pole.phase} phases=1 kv=7.2" if pole.phase else f"bus1={pole.bus} kv=12.47"
     if pole.load:
         power_factor = 0.96 if pole.load == "homes" else 0.9
@@ -158,7 +158,7 @@ def _shunts(pole: Pole) -> Iterator[str]:
         yield f"New Capacitor.{pole.bus} {at} kvar={pole.capacitor_kvar:g}"
 
 
-def _coordinates(town: Town, feeders: dict[str, list[Pole]]) -> Iterator[tuple[str, tuple[float, float]]]:
+def _coordinates(town: Town, feeders: dict[str, list[UtilityPole]]) -> Iterator[tuple[str, tuple[float, float]]]:
     for number, (x, y) in enumerate(town.substations):
         name = _numbered(_SUBSTATION_NAMES, number)
         yield name, town.xy_m(x, y)
@@ -168,7 +168,7 @@ def _coordinates(town: Town, feeders: dict[str, list[Pole]]) -> Iterator[tuple[s
             yield pole.bus, town.xy_m(*pole.corner)
 
 
-def _case(feeders: dict[str, list[Pole]]) -> str:
+def _case(feeders: dict[str, list[UtilityPole]]) -> str:
     switchable, generators = "", ""
     for name, poles in feeders.items():
         businesses = sorted((pole for pole in poles if pole.load == "business"), key=lambda pole: -pole.kw)
@@ -178,12 +178,12 @@ def _case(feeders: dict[str, list[Pole]]) -> str:
     return _CASE.format(switchable=switchable) + generators
 
 
-def _telling_fault(poles: list[Pole]) -> str:
+def _telling_fault(poles: list[UtilityPole]) -> str:
     """A line just past the switch that carries most load after the breaker: there is healthy load on both sides."""
-    switch = max((pole for pole in poles[1:] if pole.switch), key=Pole.carried_kw)
+    switch = max((pole for pole in poles[1:] if pole.switch), key=UtilityPole.carried_kw)
     lines = [pole for pole in switch.children if not pole.switch]
     lines = lines or [pole for pole in poles if pole.parent and not pole.switch]  # only switches follow that one
-    return max(lines, key=Pole.carried_kw).bus
+    return max(lines, key=UtilityPole.carried_kw).bus
 
 
 if __name__ == "__main__":

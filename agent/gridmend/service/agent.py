@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 
 from gridmend.bus.inbox import Packet
-from gridmend.bus.messages.agent import Notice, Status
+from gridmend.bus.messages.agent import AgentStatus, Notice
 from gridmend.bus.messages.base import Message
 from gridmend.bus.transport import Solve, Transport, Turn
 from gridmend.control.execution.jobs import Job, PlanningResult
@@ -31,7 +31,7 @@ class Agent:
         self.on_solved: Callable[[], None] = lambda: None
         self._planner = planner
         self._planning = ThreadPoolExecutor(max_workers=1, thread_name_prefix="planner")
-        self._status: Status | None = None
+        self._status: AgentStatus | None = None
 
     @property
     def wake_s(self) -> float:
@@ -92,7 +92,7 @@ class Agent:
 
     def _note(self, outbox: list[Message]) -> None:
         for message in outbox:
-            if isinstance(message, Status):
+            if isinstance(message, AgentStatus):
                 self._status = message
             elif isinstance(message, Notice):
                 details = {"event": message.event, "device": message.device, "at_s": message.time_s}

@@ -2,7 +2,7 @@
 
 from typing import ClassVar, Literal, TypeAlias
 
-from pydantic import Field
+from pydantic import ConfigDict, Field
 
 from gridmend.bus.messages.base import Channel, Message, Name, Record, Text
 from gridmend.bus.messages.points import BlindPoint
@@ -126,9 +126,10 @@ class DeadSection(Record):
     release: Text = Field(description="What would let the agent energize it. Empty if it may already.")
 
 
-class Status(Message):
+class AgentStatus(Message):
     """All that the agent knows and intends. Sent on each change, on request and as a heartbeat."""
 
+    model_config = ConfigDict(title="Status")
     kind: Literal["status"] = "status"
     channel: ClassVar[Channel] = Channel.AGENT
 

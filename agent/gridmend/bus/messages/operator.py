@@ -8,7 +8,7 @@ from typing import ClassVar, Literal, Self, TypeAlias
 
 from pydantic import Field
 
-from gridmend.bus.messages.agent import Mode, Status, TagKind
+from gridmend.bus.messages.agent import AgentStatus, Mode, TagKind
 from gridmend.bus.messages.base import Channel, Message, Name, Record, Text
 
 
@@ -20,7 +20,7 @@ class Seen(Record):
     expires_s: float = Field(description="The agent refuses the request after this time.")
 
     @classmethod
-    def of(cls, status: Status, valid_s: float = 120.0) -> Self:
+    def of(cls, status: AgentStatus, valid_s: float = 120.0) -> Self:
         return cls(session=status.session, sequence=status.sequence, expires_s=status.time_s + valid_s)
 
 

@@ -6,7 +6,7 @@ also claims a fencing token, and a field that checks tokens obeys only the newes
 
 import math
 
-from gridmend.bus.messages.agent import Status
+from gridmend.bus.messages.agent import AgentStatus
 from gridmend.bus.messages.field import Claim, Telemetry
 from gridmend.control.recorder import Recorder
 from gridmend.control.telemetry.link import RETRY_S
@@ -42,7 +42,7 @@ class Lease:
     def hear_field(self, telemetry: Telemetry) -> None:
         self._fence, self._holder = telemetry.fence, telemetry.holder
 
-    def hear_rival(self, status: Status, own_revision: int) -> None:
+    def hear_rival(self, status: AgentStatus, own_revision: int) -> None:
         """Of two that are in charge, the lower session stays. Of two that wait, the better informed goes first."""
         has_precedence = status.session < self._recorder.author.session
         goes_first = (

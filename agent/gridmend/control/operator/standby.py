@@ -7,7 +7,7 @@ kept aside, and at a takeover this agent goes on from it, just as it would from 
 import math
 from dataclasses import dataclass
 
-from gridmend.bus.messages.agent import Handover, Status
+from gridmend.bus.messages.agent import AgentStatus, Handover
 from gridmend.control.location.evidence import Evidence
 from gridmend.control.memory.clocks import shift
 from gridmend.control.memory.upgrade import placed_on, with_id
@@ -38,7 +38,7 @@ class Standby:
         self._recorder, self._memory, self._link = recorder, memory, link
         self._estimate, self._evidence, self._network = estimate, evidence, estimate.network
         self._held: _Received | None = None
-        self._leader: Status | None = None  # the last word of the agent in charge
+        self._leader: AgentStatus | None = None  # the last word of the agent in charge
         self._peer_s = self._told_s = -math.inf
         self._told: object = None
         self._is_owed = False
@@ -48,7 +48,7 @@ class Standby:
         """Of the newest memory that it holds."""
         return max(self._memory.revision, self._held.memory.revision if self._held else 0)
 
-    def hear_status(self, status: Status, in_charge: bool) -> None:
+    def hear_status(self, status: AgentStatus, in_charge: bool) -> None:
         memory, self._peer_s = self._memory, self._recorder.now_s
         if status.revision is not None:
             has_other_tags = {tag.id for tag in status.tags} != {tag.id for tag in memory.restrictions.tags}
@@ -132,7 +132,7 @@ class Standby:
         self._recorder.record("followed", leader=held.message.sender)
         self._evidence.record()
 
-    def _make_do_with(self, leader: Status) -> None:
+    def _make_do_with(self, leader: AgentStatus) -> None:
         """Its last status is newer than any handover. That says what is barred, but not what is sound."""
         network, memory = self._network, self._memory
         memory.revision = leader.revision or memory.revision

@@ -11,7 +11,7 @@ from gridmend.control.safety import interlocks
 from gridmend.control.safety.constraints import Constraints
 from gridmend.control.telemetry.state_estimate import StateEstimate, after, is_unfinished
 from gridmend.grid.flow import Flow
-from gridmend.grid.limits.operating import LOADING_TOLERANCE, VOLTAGE_TOLERANCE_PU, is_beyond
+from gridmend.grid.limits.operating import LOADING_TOLERANCE, VOLTAGE_TOLERANCE_PU, advice_on, is_beyond
 from gridmend.grid.state import GridState
 from gridmend.grid.steps import Step
 from gridmend.grid.topology import newly_live
@@ -60,7 +60,8 @@ class Interlocking:
             if not flow(index).converged:
                 return flow(index).failure
             found = estimate.exceeded(self._limits, states[index], flow(index))
-            return next((f"it would leave {one}" for one in found if is_beyond(one, _VOLTAGE_PU, _LOADING)), None)
+            worst = next((one for one in found if is_beyond(one, _VOLTAGE_PU, _LOADING)), None)
+            return f"it would leave {worst}.{advice_on(worst, estimate.network)}".removesuffix(".") if worst else None
 
         before, last_moved_s = estimate.state, self._memory.last_moved_s
         for index, (step, state) in enumerate(zip(steps, states, strict=True)):

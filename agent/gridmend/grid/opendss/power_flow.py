@@ -18,7 +18,7 @@ from gridmend.grid.opendss.engine import Engine, release, resume
 from gridmend.grid.opendss.local_controls import LocalControls
 from gridmend.grid.opendss.preparation import former_source, prepare
 from gridmend.grid.opendss.pruning import Pruning
-from gridmend.grid.opendss.reader import read_network
+from gridmend.grid.opendss.reading.network import read_network
 from gridmend.grid.opendss.script.commands import CONTROLS_HUNT
 from gridmend.grid.state import GridState
 

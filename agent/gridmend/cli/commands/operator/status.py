@@ -10,7 +10,7 @@ from gridmend.cli.bus_options import DEFAULT_AREA, LOCAL_BROKER, AreaOption, Bro
 from gridmend.errors import printable
 
 if TYPE_CHECKING:
-    from gridmend.bus.messages.agent import PlanView, Status
+    from gridmend.bus.messages.agent import AgentStatus, PlanView
 
 
 def status(
@@ -28,7 +28,7 @@ def status(
     print(json.dumps(latest.model_dump(mode="json")) if as_json else "\n".join(lines))
 
 
-def describe(latest: "Status") -> Iterator[str]:
+def describe(latest: "AgentStatus") -> Iterator[str]:
     yield f"Mode: {latest.mode}" + (", stopped" if latest.stopped else "")
     yield f"Phase: {latest.phase}. {latest.text}"
     if latest.outage_kw:

@@ -19,7 +19,7 @@ from gridmend.grid.network import (
     Shunt,
     Source,
 )
-from gridmend.grid.opendss.elements import ElementReader
+from gridmend.grid.opendss.reading.elements import ElementReader
 
 
 class ShuntReader:

@@ -9,8 +9,8 @@ import numpy as np
 from gridmend.errors import InputError
 from gridmend.grid.case import Case
 from gridmend.grid.network import Branch, Phasors
-from gridmend.grid.opendss.elements import ElementReader
 from gridmend.grid.opendss.engine import Engine
+from gridmend.grid.opendss.reading.elements import ElementReader
 
 DEFAULT_LINE_A, DEFAULT_TRANSFORMER_KVA = 400.0, 1000.0  # OpenDSS's
 

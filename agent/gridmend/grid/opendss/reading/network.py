@@ -10,11 +10,11 @@ from gridmend.errors import InputError
 from gridmend.grid.case import Case, matches
 from gridmend.grid.limits.ratings import lowest_checked_kv, rated
 from gridmend.grid.network import Branch, Indices, Load, Network, Section, Switch
-from gridmend.grid.opendss.branches import BranchReader
 from gridmend.grid.opendss.devices import Switchgear, disabled_links
 from gridmend.grid.opendss.engine import Engine
-from gridmend.grid.opendss.grounding import neutral_shift
-from gridmend.grid.opendss.shunts import ShuntReader
+from gridmend.grid.opendss.reading.branches import BranchReader
+from gridmend.grid.opendss.reading.grounding import neutral_shift
+from gridmend.grid.opendss.reading.shunts import ShuntReader
 from gridmend.grid.pole_banks import join_banks
 from gridmend.grid.topology import first_of_parts
 

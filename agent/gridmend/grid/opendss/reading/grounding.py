@@ -12,7 +12,7 @@ import networkx as nx
 import numpy as np
 
 from gridmend.grid.network import Branch, NeutralShift
-from gridmend.grid.opendss.branches import BranchReader, Winding
+from gridmend.grid.opendss.reading.branches import BranchReader, Winding
 
 UNGROUNDED_OHMS = 100.0  # a neutral behind more than this, such as a resonant coil, floats as a free one does
 _GROUND = -1

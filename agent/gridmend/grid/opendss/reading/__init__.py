@@ -1,0 +1,1 @@
+"""From a solved engine to a `Network`."""
