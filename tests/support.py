@@ -1,25 +1,25 @@
 """The independent referee, and the public feeders, which live in ../shared/feeders, beside the checkout."""
 
 import json
+import os
 import subprocess
 import sys
 import tempfile
 from pathlib import Path
 
+import pytest
+
 ROOT = Path(__file__).resolve().parent.parent
 SHARED = ROOT.parent / "shared"
 REFEREE = ROOT / "tests/referee/referee.py"
+DEMO = ROOT / "agent/gridmend/demo/system/case.toml"  # generated, so it stands in where no public feeder is at hand
 GRIDMEND = [sys.executable, "-m", "gridmend"]
 
 
 def feeder(name):
-    """A file under ../shared/feeders, such as "ieee123/case.toml"."""
+    """A file under ../shared/feeders, such as "ieee123/case.toml". A full path is given back as it is."""
     path = SHARED / "feeders" / name
     if not path.exists():
-        import os
-
-        import pytest
-
         (pytest.fail if os.environ.get("CI") else pytest.skip)(f"the public feeder {path} is absent")
     return path
 

@@ -1,3 +1,4 @@
+from dataclasses import replace
 from itertools import combinations, pairwise
 
 import numpy as np
@@ -8,7 +9,8 @@ from gridmend.grid.opendss.power_flow import PowerFlow
 from gridmend.grid.state import GridState
 from gridmend.grid.steps import Step
 from tests.console.village import copy_of_village
-from tests.support import feeder
+from tests.models.mill import CASES
+from tests.support import DEMO, feeder
 
 PLACES = {"grid": (0, 1), "sub": (1, 1), "n1": (2, 2), "n2": (3, 2), "n3": (4, 2), "n4": (5, 2), "n5": (6, 2)}
 PLACES |= {"n6": (8, 2), "n7": (5, 1), "s1": (2, 0), "s2": (3, 0), "s3": (4, 0), "s4": (8, 0)}
@@ -20,9 +22,10 @@ def drawn(folder, places):
     return shapes, dict(zip(shapes["buses"]["name"], map(np.array, shapes["buses"]["at"]), strict=True))
 
 
-@pytest.fixture(scope="module")
-def unplaced():
-    return geometry(PowerFlow.load(feeder("four_feeder_1069/study_dg.toml")).network)
+@pytest.fixture(scope="module", params=["four_feeder_1069/study_dg.toml", DEMO], ids=["1069", "demo"])
+def unplaced(request):
+    network = PowerFlow.load(feeder(request.param)).network
+    return geometry(replace(network, bus_xy=np.full_like(network.bus_xy, np.nan)))
 
 
 def test_the_models_coordinates_keep_their_shape_with_north_up(tmp_path):
@@ -66,7 +69,7 @@ def test_too_few_coordinates_give_an_automatic_layout(tmp_path, places):
 def test_the_automatic_layout_gives_each_primary_bus_a_place_of_its_own(unplaced):
     buses = unplaced["buses"]
     primary = [tuple(at) for at, kv in zip(buses["at"], buses["kv"], strict=True) if kv >= 1]
-    assert len(set(primary)) == len(primary) == 1069
+    assert len(set(primary)) == len(primary) > 500
     assert 1.3 < unplaced["size"][0] / unplaced["size"][1] < 2
 
 
@@ -76,7 +79,7 @@ def test_the_automatic_layout_is_orthogonal_and_no_two_lines_cross(unplaced):
     routes += [switch["route"] for switch in unplaced["switches"] if not switch["tie"]]
     legs = np.sort([leg for route in routes for leg in pairwise(route) if leg[0] != leg[1]], axis=1)
     across, down = legs[legs[:, 0, 1] == legs[:, 1, 1]], legs[legs[:, 0, 0] == legs[:, 1, 0]]
-    assert len(across) + len(down) == len(legs) > 1000
+    assert len(across) + len(down) == len(legs) > 500
     x, y = down[None, :, 0, 0], across[:, None, 0, 1]
     crossing = (across[:, :1, 0] < x) & (x < across[:, 1:, 0]) & (down[None, :, 0, 1] < y) & (y < down[None, :, 1, 1])
     assert not crossing.any()
@@ -85,7 +88,7 @@ def test_the_automatic_layout_is_orthogonal_and_no_two_lines_cross(unplaced):
 def test_ties_run_in_lanes_that_no_bus_and_no_other_tie_uses(unplaced):
     ties = [np.sort(list(pairwise(s["route"][1:-1])), axis=1) for s in unplaced["switches"] if s["tie"]]
     buses = np.array(unplaced["buses"]["at"])
-    assert len(ties) == 6
+    assert len(ties) >= 4
     for low, high in np.concatenate(ties):
         assert not ((low <= buses) & (buses <= high)).all(axis=1).any()
     for one, other in combinations(ties, 2):
@@ -93,7 +96,9 @@ def test_ties_run_in_lanes_that_no_bus_and_no_other_tie_uses(unplaced):
         assert not ((shared >= 0).all(axis=2) & (shared > 0).any(axis=2)).any()
 
 
-@pytest.mark.parametrize("model", ["ieee13/IEEE13Nodeckt.dss", "ieee37/ieee37.dss"])
+@pytest.mark.parametrize(
+    "model", ["ieee13/IEEE13Nodeckt.dss", "ieee37/ieee37.dss", CASES / "every_line_switched/model.dss"]
+)
 def test_a_model_with_few_or_no_switches_is_drawn(model):
     network = PowerFlow.load(feeder(model)).network
     shapes = geometry(network)

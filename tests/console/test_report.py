@@ -12,7 +12,8 @@ from gridmend.report import write_report
 from gridmend.report.from_run import run_record
 from tests.bus.lab import Lab
 from tests.console.village import CASE, FORMULA, MARKUP, oddly_named_village, rows_of
-from tests.support import feeder
+from tests.models.mill import mill
+from tests.support import DEMO, feeder
 
 SCENARIO = """
 events = [
@@ -65,6 +66,11 @@ def test_the_switching_order_is_the_simulators_log_with_the_command_that_failed(
         assert float(row["planned_v_min_pu"]) == pytest.approx(float(row["measured_v_min_pu"]), abs=0.01)
 
 
+def test_an_isolation_that_left_before_its_plan_was_made_counts_as_sent(run):
+    first, *_ = run_record(PowerFlow.load(CASE).network, run).plans
+    assert [step for step in first.unsent if step.action == "open"] == []
+
+
 def test_the_series_puts_picked_up_load_on_the_source_that_carries_it(run):
     (row, *_) = (row for row in rows_of(run / "series.csv") if float(row["at_s"]) > 1800)
     picked_up = [float(row[f"{name} picked_up_kw"]) for name in ("Line.north_breaker", "Generator.standby")]
@@ -111,15 +117,17 @@ def test_a_plans_report_follows_the_cold_load_curve(gridmend, tmp_path):
 
 
 def test_a_fault_that_drops_no_load_has_a_report_too(gridmend, page, tmp_path):
-    case = feeder("ieee123/case.toml")
-    assert gridmend("plan", case, "--fault=Transformer.xfm1", "--report", tmp_path).code == 0
+    case = mill(tmp_path, "New Line.spare bus1=a4 bus2=a5 switch=yes\nNew Line.a56 bus1=a5 bus2=a6")
+    assert gridmend("plan", case, "--fault=Line.a56", "--report", tmp_path).code == 0
     assert indices(page, tmp_path)["CAIDI, minutes"] == ["–"] * 3
 
 
-@pytest.mark.parametrize("case", ["four_feeder_1069/study_dg.toml", "ieee9500/case.toml"])
+@pytest.mark.parametrize("case", ["four_feeder_1069/study_dg.toml", "ieee9500/case.toml", DEMO])
 def test_labels_do_not_overlap_where_much_is_switched_on_a_large_grid(page, tmp_path, case):
     network = PowerFlow.load(feeder(case)).network
-    opened = [{"at_s": 5 * n, "action": "open", "device": name} for n, name in enumerate(list(network.switches)[20:45])]
+    opened = [
+        {"at_s": 5 * n, "action": "open", "device": name} for n, name in enumerate(list(network.switches)[:45][-25:])
+    ]
     fault = {"at_s": 0, "action": "fault", "device": max(network.sections, key=lambda s: s.load_kw).name}
     (tmp_path / "executed.json").write_text(json.dumps({"steps": [fault, *opened]}))
     page.goto(write_report(run_record(network, tmp_path), tmp_path).as_uri())
@@ -164,7 +172,5 @@ def test_a_journal_that_cannot_be_read_is_named(gridmend, tmp_path, content, cau
 
 
 def test_a_journal_of_another_model_is_refused(run, gridmend, tmp_path):
-    code, _, error = gridmend(
-        "report", run / "journal.sqlite", "--case", feeder("ieee123/case.toml"), "--out", tmp_path
-    )
+    code, _, error = gridmend("report", run / "journal.sqlite", "--case", DEMO, "--out", tmp_path)
     assert (code, "does not fit" in error, list(tmp_path.iterdir())) == (2, True, [])

@@ -21,7 +21,7 @@ from tests.control.rig import (
     trips,
     variant,
 )
-from tests.support import feeder, referee
+from tests.support import DEMO, feeder, referee
 
 
 def test_a_fault_is_isolated_on_both_sides_and_the_rest_is_restored():
@@ -47,6 +47,7 @@ def test_isolation_does_not_wait_for_the_planner():
     [
         ("ieee123/case.toml", ["Line.L59"]),
         ("four_feeder_1069/study.toml", ["Line.b_193_195", "Line.d_105_191"]),
+        (DEMO, ["Line.alder_6"]),
     ],
 )
 def test_with_a_field_like_the_model_a_run_restores_what_the_planner_does(case, faults):

@@ -1,9 +1,9 @@
-"""The closed loop on the public feeders, judged by the referee."""
+"""The closed loop on the public feeders and on those that are shipped, judged by the referee."""
 
 import pytest
 
 from tests.bus.lab import steps_of, summary_of
-from tests.support import feeder, referee
+from tests.support import DEMO, ROOT, feeder, referee
 
 
 def scenario(lab, faults):
@@ -24,8 +24,9 @@ def cosim(lab, case, faults, bus, out):
         ("four_feeder_1069/study.toml", ["Line.d_241_159"], 2900, []),
         ("four_feeder_1069/study.toml", ["Line.b_193_195", "Line.d_105_191"], 4750, ["helics"]),
         ("ieee9500/case.toml", ["Line.ln5775442-1"], 3165, ["helics"]),
+        (DEMO, ["Line.alder_6"], 4900, ["helics"]),
     ],
-    ids=["ieee123", "scenario 1", "scenario 3", "ieee9500"],
+    ids=["ieee123", "scenario 1", "scenario 3", "ieee9500", "demo"],
 )
 def test_the_referee_accepts_what_was_done_and_each_bus_does_the_same(lab, case, faults, least_kw, buses):
     out = cosim(lab, feeder(case), faults, "mqtt", "mqtt")
@@ -39,16 +40,19 @@ def test_the_referee_accepts_what_was_done_and_each_bus_does_the_same(lab, case,
 
 
 @pytest.mark.parametrize("first", ["agent", "sim"])
-def test_processes_started_apart_on_mosquitto_do_the_same_in_either_order(lab, first):
-    case, broker = feeder("ieee123/case.toml"), lab.broker("mosquitto")
-    arguments = {"agent": ["--mode=auto"], "sim": [scenario(lab, ["Line.L83"]), "--out=apart"]}
+@pytest.mark.parametrize(
+    ("name", "fault", "kw"), [("ieee123/case.toml", "Line.L83", 320), (ROOT / "configs/case.toml", "Line.n3_n4", 1300)]
+)
+def test_processes_started_apart_on_mosquitto_do_the_same_in_either_order(lab, name, fault, kw, first):
+    case, broker = feeder(name), lab.broker("mosquitto")
+    arguments = {"agent": ["--mode=auto"], "sim": [scenario(lab, [fault]), "--out=apart"]}
     processes = {}
-    for name in sorted(arguments, key=lambda name: name != first):
-        processes[name] = lab.gridmend(name, case, *arguments[name], broker.option)
-        processes[name].says("joined the broker")
+    for role in sorted(arguments, key=lambda role: role != first):
+        processes[role] = lab.gridmend(role, case, *arguments[role], broker.option)
+        processes[role].says("joined the broker")
     processes["sim"].ends_with(0)
     steps = steps_of(lab.folder / "apart")
     verdict = referee(case, steps)
     assert verdict["ok"]
-    assert verdict["restored_kw"] == pytest.approx(320)
+    assert verdict["restored_kw"] == pytest.approx(kw)
     assert [step["at_s"] for step in steps if step["action"] != "trip"][:2] == [10, 10]  # isolation takes no time

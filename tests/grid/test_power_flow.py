@@ -6,7 +6,7 @@ import pytest
 from gridmend.grid.opendss.power_flow import PowerFlow
 from gridmend.grid.state import GridState
 from gridmend.grid.steps import Step
-from tests.planning.networks import section, tie, write_case
+from tests.planning.networks import regulator, section, tie, write_case
 from tests.support import feeder
 
 
@@ -61,3 +61,14 @@ def test_reversed_regulators_and_switched_capacitors_leave_no_trace():
     again = power_flow.solve(tripped, start=start)
     assert again.controls == first.controls != start
     assert again.v_pu == pytest.approx(first.v_pu, abs=2e-4)
+
+
+def test_nor_does_a_regulator_of_a_small_feeder_that_was_fed_backwards(tmp_path):
+    reversible = regulator("r", "a", "reversible=yes revvreg=123 revband=2 revthreshold=30")
+    model = [*section("a", "source", 900, km=5), *reversible, *section("b", "r", 900), *section("c", "source", 9)]
+    power_flow = PowerFlow.load(write_case(tmp_path, [*model, *tie("t", "b", "c")], opened=["t"]))
+    normal, start = GridState.normal(power_flow.network), power_flow.normal.controls
+    backfed = normal.after(Step(0, "trip", "Line.sw_a")).after(Step(5, "close", "Line.t"))
+    assert power_flow.solve(backfed, start=start).controls.reversed == {"RegControl.r"}
+    again = power_flow.solve(normal, start=start)
+    assert (again.controls, again.v_pu) == (start, pytest.approx(power_flow.normal.v_pu, abs=2e-4))

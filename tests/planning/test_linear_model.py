@@ -5,7 +5,7 @@ import pytest
 from benchmarks.accuracy import errors
 from gridmend.grid.opendss.power_flow import PowerFlow
 from tests.planning.networks import section, write_case
-from tests.support import feeder
+from tests.support import DEMO, feeder
 
 
 @pytest.mark.parametrize("level", [0.75, 1.0])
@@ -13,6 +13,12 @@ def test_is_as_accurate_as_the_paper_reports(level):
     volts_pu, flow = errors(PowerFlow.load(feeder("four_feeder_1069/study.toml")), level, every=7)
     assert volts_pu < 0.002
     assert flow < 0.032
+
+
+def test_is_close_on_the_demo_which_has_more_losses():
+    volts_pu, flow = errors(PowerFlow.load(DEMO), 1.0, every=7)
+    assert volts_pu < 0.005
+    assert flow < 0.1
 
 
 @pytest.mark.parametrize("load", ["bus1=a.1 kv=7.2", "bus1=a.2.3 kv=12.47 conn=delta"])

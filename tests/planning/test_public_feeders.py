@@ -1,4 +1,4 @@
-"""The load that plans restore on the public feeders, as the referee counts it."""
+"""The load that plans restore on the public feeders and the demo, as the referee counts it."""
 
 import csv
 from functools import cache
@@ -6,7 +6,7 @@ from functools import cache
 import pytest
 
 import gridmend
-from tests.support import feeder, referee
+from tests.support import DEMO, feeder, referee
 
 SCENARIOS = [["Line.d_241_159"], ["Line.c_181_182"], ["Line.b_193_195", "Line.d_105_191"]]
 TARGET_KW = {"study": [3050, 3985.2, 4980], "study_dg": [3627.5, 4366.9, 6400]}
@@ -57,10 +57,16 @@ def test_ieee9500_is_never_under_the_floor(fault):
     assert restored_kw("ieee9500/case.toml", fault) >= floors[fault] - 0.01
 
 
-def test_a_plan_does_not_depend_on_the_plans_before_it():
-    name = "four_feeder_1069/study.toml"
-    grid(name).plan(SCENARIOS[1], **PATIENT)
+@pytest.mark.parametrize("outage_s", [0, 1800])
+def test_the_demo_gets_back_all_that_a_path_reaches(outage_s):
+    assert restored_kw(DEMO, "Line.alder_6", outage_s=outage_s) == pytest.approx(4910, abs=1)
+
+
+@pytest.mark.parametrize(
+    ("name", "faults"), [("four_feeder_1069/study.toml", SCENARIOS), (DEMO, ["Line.alder_6", "Line.birch_7"])]
+)
+def test_a_plan_does_not_depend_on_the_plans_before_it(name, faults):
+    grid(name).plan(faults[1], **PATIENT)
     assert (
-        grid(name).plan(SCENARIOS[0], **PATIENT).steps
-        == gridmend.load_case(feeder(name)).plan(SCENARIOS[0], **PATIENT).steps
+        grid(name).plan(faults[0], **PATIENT).steps == gridmend.load_case(feeder(name)).plan(faults[0], **PATIENT).steps
     )

@@ -1,6 +1,7 @@
 import pytest
 
 from gridmend.bus.messages.field import OutageReport, Telemetry
+from tests.models.mill import CASES
 from tests.simulator.rig import BREAKER, FAULT, STANDBY, SW1, SW2, TIE, Rig, event, failure, of_kind, outcomes
 
 IEEE123 = "ieee123/case.toml"
@@ -108,15 +109,22 @@ def test_a_temporary_fault_locks_out_a_breaker_that_does_not_reclose():
     assert rig.field.summary()["restored_kw"] == 2100
 
 
-def test_the_next_device_backs_up_one_that_is_stuck():
-    fault = event(1, "fault", "Line.L83")
-    rig = Rig(fault, case=IEEE123)
+@pytest.mark.parametrize(
+    ("case", "line", "nearest", "backup"),
+    [
+        (IEEE123, "Line.L83", "Line.sw4", "Line.sw2"),
+        (CASES / "any_extension/model.txt", "Line.a34", "Line.sw_a", "Line.cb_a"),
+    ],
+)
+def test_the_next_device_backs_up_one_that_is_stuck(case, line, nearest, backup):
+    fault = event(1, "fault", line)
+    rig = Rig(fault, case=case)
     rig.until(1)
-    assert rig.having("lockout") == {"Line.sw4"}
-    rig = Rig(fault, case=IEEE123, failures=[failure("Line.Sw4", "stuck")])
+    assert rig.having("lockout") == {nearest}
+    rig = Rig(fault, case=case, failures=[failure(nearest, "stuck")])
     rig.until(1)
-    assert rig.having("lockout") == {"Line.sw2"}
-    assert "Line.sw4" in rig.having("fault_flag") & rig.having("closed")
+    assert rig.having("lockout") == {backup}
+    assert nearest in rig.having("fault_flag") & rig.having("closed")
 
 
 def test_the_substation_clears_what_no_switch_can_and_comes_back_with_the_repair():
