@@ -5,7 +5,15 @@ import json
 import pytest
 
 from gridmend.bus.messages.base import Author
-from gridmend.bus.messages.field import Command, CommandResult, Measurement, SnapshotRequest, Status, Telemetry
+from gridmend.bus.messages.field import (
+    Command,
+    CommandResult,
+    Measurement,
+    OutageReport,
+    SnapshotRequest,
+    Status,
+    Telemetry,
+)
 from gridmend.bus.messages.operator import Clear, Tag
 from gridmend.bus.pointmap.gateway import Gateway
 from gridmend.bus.pointmap.point_map import read_point_map, write_template
@@ -92,6 +100,13 @@ def test_a_bank_has_a_position_only_if_all_its_poles_agree(positions, closed, qu
     assert joined == {"Line.tie1": Status(closed=closed, quality=quality)}
 
 
+def test_a_banks_flag_is_only_as_fresh_as_its_oldest_poles():
+    banks, down = PoleBanks(engines(BANKS).network), Status(closed=True, fault_flag=False)
+    banks.joined(telemetry(status=dict.fromkeys(TIES, down)))
+    later = banks.joined(telemetry(status={TIES[0]: down}).model_copy(update={"time_s": 50})).status[TIES[0]]
+    assert (later.fault_flag, later.flag_read_s) == (False, 0)
+
+
 def test_a_banks_power_is_the_sum_of_its_poles_whichever_way_each_is_drawn(tmp_path):
     case = mill(tmp_path, like="single_pole_banks", replacing=[("bus1=a4.2 bus2=b2.2", "bus1=b2.2 bus2=a4.2")])
     read = {name: Measurement(kw=kw) for name, kw in zip(TIES, (10, -20, 30), strict=True)}
@@ -134,6 +149,25 @@ def test_a_line_with_a_switch_at_each_end_is_opened_and_later_closed_again(tmp_p
     )
     assert world.run()
     assert (world.field.state.closed, len(trips(world))) == (world.network.normally_closed, 1)
+
+
+def test_a_report_on_such_a_line_does_not_rule_out_the_section_before_it(tmp_path):
+    world = make(fault("Line.a12"), case=mill(tmp_path, case='[switches]\nboth_ends = ["Line.sw_a"]\n'))
+    header = Author("crew", "crew").header(30)
+    world.at(30, lambda: world.publish(OutageReport(**header, report_id="r", action="fault", device="Line.sw_a")))
+    assert world.run()
+    assert (world.status.suspect, trips(world)) == (("Line.a12", "Line.sw_a"), ["Line.cb_a"])
+
+
+def test_a_bus_is_suspect_once_a_close_onto_it_has_tripped(tmp_path):
+    """The load's own switch is faulted, and its flag is down, so at first it looks like a fault on Line.a12."""
+    adding = "New Line.service bus1=a2 bus2=shop switch=yes"
+    rules = '[switches]\nboth_ends = ["Line.a??", "Line.sw_a"]\n'
+    world = run(
+        fault("Line.service"), case=mill(tmp_path, adding, rules), failures=[failure("Line.service", "no_flag")]
+    )
+    assert "Bus.a2" in world.status.suspect
+    assert len(trips(world)) <= 2
 
 
 def test_an_operator_clears_such_a_line_by_its_name():

@@ -57,6 +57,8 @@ class PoleBanks:
             self._status, self._measured = {}, {}
         status, measurements, banks = dict(telemetry.status), dict(telemetry.measurements), self._network.banks
         for pole, told in self._take_poles(status):
+            if told.fault_flag is not None and told.flag_read_s is None:  # the other poles' may be older
+                told = told.model_copy(update={"flag_read_s": telemetry.time_s})
             self._status[pole] = updated(self._status.get(pole), told)
         for pole, read in self._take_poles(measurements):
             self._measured[pole] = self._measured.get(pole, read).model_copy(update=read.model_dump(exclude_none=True))

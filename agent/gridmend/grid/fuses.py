@@ -6,11 +6,11 @@ from gridmend.grid.network import Network
 from gridmend.grid.topology import Supply, clearing_devices, live_sections, sections_behind, trace
 
 
-def with_fused_laterals(network: Network, sections: Collection[int]) -> frozenset[int]:
-    """These sections, and those that they normally feed through fuses alone."""
-    found = set(sections)
-    for far, (switch, near) in trace(network, network.normally_closed).parent.items() if network.fuses else ():
-        if switch in network.fuses and network.zone_section[near] in found:
+def with_fused_laterals(network: Network, sections: Collection[int], closed: frozenset[str]) -> frozenset[int]:
+    """These sections, and those that they normally feed through `closed` fuses alone."""
+    found, whole = set(sections), network.fuses & closed
+    for far, (switch, near) in trace(network, network.normally_closed).parent.items() if whole else ():
+        if switch in whole and network.zone_section[near] in found:
             found.add(int(network.zone_section[far]))
     return frozenset(found)
 

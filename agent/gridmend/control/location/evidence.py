@@ -94,9 +94,10 @@ class Evidence:
     def announce(self) -> None:
         """Say where the fault is, if that has changed."""
         findings = self._memory.findings
-        for trip in list(findings.trips):
+        for trip in findings.trips:
             for section, line in lines_at_fault(self._network, trip).items():
-                self._take_from(trip, section, f"the fault is on {line}")
+                take_from(trip, {section})
+                findings.sound[section] = f"the fault is on {line}"
                 self.blame_line(line, trip.field_s)
             if trip.closed_onto and (struck := trip.energized & trip.suspect):
                 findings.never_close.setdefault(trip.closed_onto, set()).update(struck)
@@ -138,7 +139,7 @@ class Evidence:
         """Their fused laterals go with them, but for one with a fault of its own."""
         memory, findings = self._memory, self._memory.findings
         placed = set[int]().union(*(fault.sections for fault in findings.faults if fault.branch))
-        sections = (with_fused_laterals(self._network, sections) - placed).union(sections)
+        sections = (with_fused_laterals(self._network, sections, self._estimate.state.closed) - placed).union(sections)
         self._take_from_trips(sections)
         for fault in findings.faults:
             fault.sections.difference_update(sections)
@@ -157,11 +158,6 @@ class Evidence:
         placed = (fault.sections for fault in self._memory.findings.faults if fault.branch)
         state, reported = self._estimate.state, sections & set[int]().union(*placed)
         return frozenset(one for one in reported if blowing(state.network, state.supply, [one]))
-
-    def _take_from(self, trip: Trip, section: int, evidence: str) -> None:
-        take_from(trip, {section})
-        self._memory.findings.sound[section] = evidence
-        self._take_from_trips(())
 
     def _take_from_trips(self, sections: Collection[int]) -> None:
         findings = self._memory.findings

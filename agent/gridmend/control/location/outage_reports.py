@@ -7,6 +7,7 @@ from gridmend.control.memory.findings import Trip
 from gridmend.control.memory.whole import Memory
 from gridmend.control.recorder import Recorder
 from gridmend.control.telemetry.state_estimate import StateEstimate
+from gridmend.grid.topology import first_zones, trace
 
 MOST_WAITING = 1000
 SAME_TIME_S = 5.0  # an outage system's word may come this much before the trip's
@@ -69,7 +70,8 @@ class OutageReports:
         for trip in findings.trips:
             if trip.field_s > field_s + SAME_TIME_S or "late" in trip.flags.values():
                 continue  # it may be about another fault
-            area = joined(self._network, sections, trip.suspect, trip.closed.difference(trip.devices))
+            seen_as = self._fed_by(branch, trip) if is_line else sections
+            area = joined(self._network, seen_as, trip.suspect, trip.closed.difference(trip.devices))
             take_from(trip, area)
             findings.sound |= dict.fromkeys(area if is_line else area - sections, why)
         findings.trips = [trip for trip in findings.trips if trip.sections]
@@ -80,6 +82,12 @@ class OutageReports:
         self._evidence.place(branch, sections, why, field_s)
         text = f"The outage system puts the fault on {branch}, in the section of {self._evidence.listed(sections)}."
         self._recorder.notice("located", text, branch, "warning")
+
+    def _fed_by(self, line: str, trip: Trip) -> frozenset[int]:
+        """To the flags, a fault on a line with a switch at each end is one in the section that it feeds."""
+        network = self._network
+        zones = first_zones(network, trace(network, trip.closed, trip.started, trip.lost), line)
+        return frozenset(network.zone_section[zones].tolist())
 
     def _repair(self, branch: str, field_s: float) -> None:
         """It releases the branch's own section, if it is newer than all that holds that dead."""

@@ -47,6 +47,7 @@ def lines_at_fault(network: Network, trip: Trip) -> dict[int, str]:
     The fault is taken to be on that line. If closing onto the bus trips again, the bus itself is suspect.
     """
     bare = [one for one in sorted(trip.suspect - trip.energized) if not network.sections[one].branches]
+    bare = [one for one in bare if network.fuses.isdisjoint(network.sections[one].switches)]
     if not (network.both_ends and bare) or trip.back_fed:
         return {}
     supply, found = trace(network, trip.closed, trip.started, trip.lost), {}

@@ -90,7 +90,7 @@ class Trips:
         network, now_s = self._network, self._recorder.now_s
         if trip.back_fed or now_s > trip.began_s + TRUSTED_S:
             return False
-        area = with_fused_laterals(network, trip.suspect)
+        area = with_fused_laterals(network, trip.suspect, trip.closed)
         ties = {name for section in area for name in network.sections[section].switches} - trip.closed
         for name in ties:
             point = self._points.status[name]
