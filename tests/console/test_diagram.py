@@ -12,6 +12,7 @@ from tests.console.village import copy_of_village
 from tests.models.mill import CASES
 from tests.support import DEMO, feeder
 
+FOUR_FEEDERS = "four_feeder_1069/study_dg.toml"
 PLACES = {"grid": (0, 1), "sub": (1, 1), "n1": (2, 2), "n2": (3, 2), "n3": (4, 2), "n4": (5, 2), "n5": (6, 2)}
 PLACES |= {"n6": (8, 2), "n7": (5, 1), "s1": (2, 0), "s2": (3, 0), "s3": (4, 0), "s4": (8, 0)}
 
@@ -22,9 +23,14 @@ def drawn(folder, places):
     return shapes, dict(zip(shapes["buses"]["name"], map(np.array, shapes["buses"]["at"]), strict=True))
 
 
-@pytest.fixture(scope="module", params=["four_feeder_1069/study_dg.toml", DEMO], ids=["1069", "demo"])
-def unplaced(request):
-    network = PowerFlow.load(feeder(request.param)).network
+@pytest.fixture(scope="module", params=[FOUR_FEEDERS, DEMO], ids=["1069", "demo"])
+def case(request):
+    return request.param
+
+
+@pytest.fixture(scope="module")
+def unplaced(case):
+    network = PowerFlow.load(feeder(case)).network
     return geometry(replace(network, bus_xy=np.full_like(network.bus_xy, np.nan)))
 
 
@@ -66,29 +72,30 @@ def test_too_few_coordinates_give_an_automatic_layout(tmp_path, places):
     assert len({tuple(place) for place in at.values()}) == len(PLACES)
 
 
-def test_the_automatic_layout_gives_each_primary_bus_a_place_of_its_own(unplaced):
+def test_the_automatic_layout_gives_each_primary_bus_a_place_of_its_own(case, unplaced):
     buses = unplaced["buses"]
     primary = [tuple(at) for at, kv in zip(buses["at"], buses["kv"], strict=True) if kv >= 1]
     assert len(set(primary)) == len(primary) > 500
+    assert case != FOUR_FEEDERS or len(primary) == 1069
     assert 1.3 < unplaced["size"][0] / unplaced["size"][1] < 2
 
 
-def test_the_automatic_layout_is_orthogonal_and_no_two_lines_cross(unplaced):
+def test_the_automatic_layout_is_orthogonal_and_no_two_lines_cross(case, unplaced):
     at = unplaced["buses"]["at"]
     routes = [line.get("route") or [at[bus] for bus in line["buses"]] for line in unplaced["lines"]]
     routes += [switch["route"] for switch in unplaced["switches"] if not switch["tie"]]
     legs = np.sort([leg for route in routes for leg in pairwise(route) if leg[0] != leg[1]], axis=1)
     across, down = legs[legs[:, 0, 1] == legs[:, 1, 1]], legs[legs[:, 0, 0] == legs[:, 1, 0]]
-    assert len(across) + len(down) == len(legs) > 500
+    assert len(across) + len(down) == len(legs) > (1000 if case == FOUR_FEEDERS else 500)
     x, y = down[None, :, 0, 0], across[:, None, 0, 1]
     crossing = (across[:, :1, 0] < x) & (x < across[:, 1:, 0]) & (down[None, :, 0, 1] < y) & (y < down[None, :, 1, 1])
     assert not crossing.any()
 
 
-def test_ties_run_in_lanes_that_no_bus_and_no_other_tie_uses(unplaced):
+def test_ties_run_in_lanes_that_no_bus_and_no_other_tie_uses(case, unplaced):
     ties = [np.sort(list(pairwise(s["route"][1:-1])), axis=1) for s in unplaced["switches"] if s["tie"]]
     buses = np.array(unplaced["buses"]["at"])
-    assert len(ties) >= 4
+    assert len(ties) == 6 if case == FOUR_FEEDERS else len(ties) >= 4
     for low, high in np.concatenate(ties):
         assert not ((low <= buses) & (buses <= high)).all(axis=1).any()
     for one, other in combinations(ties, 2):

@@ -1,4 +1,4 @@
-"""Each rule for other people's models, by the product and by the referee, against a value worked out by hand."""
+"""Each rule for other people's models, by the product and by the referee, against a value from arithmetic."""
 
 import pytest
 

@@ -20,7 +20,7 @@ class Feeder(Table):
 class Limits(Table):
     v_min: float = Field(0.95, gt=0, lt=2)
     v_max: float = Field(1.05, gt=0, le=2)
-    min_kv: float | None = Field(None, ge=0)  # by default 1, or the base of the lowest bus with a switch
+    min_kv: float | None = Field(None, ge=0)  # by default 1, or lower: see grid.limits.ratings
     loading: float = Field(1.0, gt=0)
     ratings: dict[str, PositiveFloat] = Field(default_factory=dict)
     ignore: tuple[str, ...] = ()

@@ -26,11 +26,14 @@ def fuses_to_replace(
 ) -> list[str]:
     """The blown fuses with no fault behind them any more, unless a new one would feed a fault or close a loop."""
     replaced: list[str] = []
-    for fuse in sorted(network.fuses & network.normally_closed - closed):
-        normal = trace(network, network.normally_closed)
+    if not (blown := network.fuses & network.normally_closed - closed):
+        return replaced
+    normal = trace(network, network.normally_closed)
+    for fuse in sorted(blown):
+        if not faulted.isdisjoint(sections_behind(network, normal, {fuse})):
+            continue
         before, after = (trace(network, closed.union(replaced, more), started) for more in ((), (fuse,)))
-        exposed = sections_behind(network, normal, {fuse})
-        exposed |= live_sections(network, after) - live_sections(network, before)
+        exposed = live_sections(network, after) - live_sections(network, before)
         if faulted.isdisjoint(exposed) and after.loops <= before.loops | normal.loops:
             replaced.append(fuse)
     return replaced

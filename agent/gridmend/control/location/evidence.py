@@ -138,8 +138,8 @@ class Evidence:
     def release(self, sections: Collection[int], text: str, evidence: str | None, branch: str | None = None) -> None:
         """Their fused laterals go with them, but for one with a fault of its own."""
         memory, findings = self._memory, self._memory.findings
-        placed = set[int]().union(*(fault.sections for fault in findings.faults if fault.branch))
-        sections = (with_fused_laterals(self._network, sections, self._estimate.state.closed) - placed).union(sections)
+        with_laterals = with_fused_laterals(self._network, sections, self._estimate.state.closed)
+        sections = (with_laterals - findings.placed).union(sections)
         self._take_from_trips(sections)
         for fault in findings.faults:
             fault.sections.difference_update(sections)
@@ -155,8 +155,7 @@ class Evidence:
 
     def _behind_fuses(self, sections: frozenset[int]) -> frozenset[int]:
         """Those of them that have a reported fault. That such a one seems live shows nothing: its fuse has blown."""
-        placed = (fault.sections for fault in self._memory.findings.faults if fault.branch)
-        state, reported = self._estimate.state, sections & set[int]().union(*placed)
+        state, reported = self._estimate.state, sections & self._memory.findings.placed
         return frozenset(one for one in reported if blowing(state.network, state.supply, [one]))
 
     def _take_from_trips(self, sections: Collection[int]) -> None:

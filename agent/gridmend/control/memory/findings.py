@@ -88,6 +88,11 @@ class Findings(BaseModel):
     def awaited(self) -> frozenset[int]:
         return frozenset[int]().union(*(trip.awaited for trip in self.trips))
 
+    @property
+    def placed(self) -> frozenset[int]:
+        """The sections of the faults whose branch is known."""
+        return frozenset(section for fault in self.faults if fault.branch for section in fault.sections)
+
     def evidence(self) -> dict[int, str]:
         """For each dead section that may be energized, why it is taken to be sound."""
         found, doubted = dict(self.sound), set(self.suspect | self.awaited)
