@@ -31,7 +31,11 @@ def errors(power_flow: PowerFlow, level: float, every: int = 1) -> tuple[float, 
     volts = []
     for node in np.flatnonzero(state.supply.live[network.node_zone] & (flow.v_pu > 0.5))[::every].tolist():
         hops = paths.path_to(node)[0]
-        marks = [i for i, hop in enumerate(hops) if linear.branch[hop.conductor] in (*heads, *linear.regulator)]
+        marks = [
+            i
+            for i, hop in enumerate(hops)
+            if linear.branch[hop.conductor] in heads or hop.conductor in linear.regulator_of
+        ]
         if marks:
             origin = linear.ends[hops[marks[-1]].conductor][hops[marks[-1]].sign > 0]
             drop = paths.effects(linear.drop(hops[marks[-1] + 1 :])) @ drawn

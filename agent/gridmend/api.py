@@ -37,7 +37,7 @@ class Grid:
     def close(self) -> None:
         """The plans that it has made stay valid."""
         if self._open:
-            self._open.verifier.power_flow.close()
+            self._open.power_flow.close()
         self._open = None
 
     @property

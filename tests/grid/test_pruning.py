@@ -53,7 +53,7 @@ def test_gives_the_power_flow_of_the_whole_model(case, monkeypatch):
             assert ours.v_pu == pytest.approx(theirs.v_pu, abs=2e-4)
             assert ours.loading == pytest.approx(theirs.loading, abs=2e-4)
             assert ours.supplied_kva == pytest.approx(theirs.supplied_kva, abs=1)
-    assert pruned.work < 0.8 * whole.work
+    assert pruned._engine.Circuit.NumNodes() < 0.8 * whole._engine.Circuit.NumNodes()
 
 
 def test_the_referee_accepts_plans_across_substations(case):

@@ -3,10 +3,14 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 
 from gridmend.grid.network import Floats, Indices, Network, Phasors
+
+if TYPE_CHECKING:
+    from gridmend.grid.state import GridState
 
 
 @dataclass(frozen=True)
@@ -65,6 +69,7 @@ class Flow:
     controls: Controls
     would_reverse: frozenset[str]  # `controls.reversed`, were the held regulators on local control too
     hunting: frozenset[str] = frozenset()  # the regulators and capacitors that kept it from converging
+    close_call: bool = False  # on the way here, one tap more or less could have changed what a capacitor did
 
     @cached_property
     def v_pu(self) -> Floats:
@@ -111,3 +116,24 @@ class Flow:
         width = len(self.network.branches[branch].terminals[0])
         start = self.wires.start[branch] + side * width
         return slice(start, start + width)
+
+
+class Solver(Protocol):
+    """Anything that solves a power flow."""
+
+    @property
+    def normal(self) -> Flow: ...
+
+    def solve(self, state: "GridState", demand: Floats, start: Controls) -> Flow:
+        """`demand` multiplies each load's normal power. The local controls settle from `start`."""
+
+
+def centred(volts_pu: Phasors, network: Network) -> Phasors:
+    """Takes the shift of the neutral out of each ungrounded bus that is live, in place."""
+    shift = network.neutral_shift
+    if len(shift.nodes):
+        by = np.append(volts_pu, 0)[shift.centres].mean(axis=1)
+        volts_pu[shift.nodes] -= by * (np.abs(volts_pu[shift.nodes]) + np.abs(volts_pu[shift.against]) > 0.1)
+        neutrals = shift.spans == 1
+        volts_pu[shift.against[neutrals]] -= (by * (shift.against != shift.nodes))[neutrals]
+    return volts_pu

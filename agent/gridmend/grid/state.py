@@ -8,6 +8,7 @@ import numpy as np
 
 from gridmend.grid.case import ColdLoad
 from gridmend.grid.cold_load import cold_factor
+from gridmend.grid.flow import Controls
 from gridmend.grid.fuses import fuses_to_replace
 from gridmend.grid.network import Floats, Mask, Network
 from gridmend.grid.steps import Step
@@ -178,6 +179,25 @@ class GridState:
         """What each load draws, as a multiple of its normal kW and kvar: 0 if it is off, over 1 if it is cold."""
         factor = cold_factor(curve or self.network.case.cold_load, self.out_s, self.at_s - self.changed_at_s)
         return np.where(self.served, factor, 0.0)
+
+
+def disturbed_zones(
+    state: GridState, demand: Floats, controls: Controls, normal: GridState, normal_controls: Controls
+) -> list[int]:
+    """A zone of each device, load and unit that differs from normal in any way."""
+    network = state.network
+    zones = [zone for name in state.closed ^ normal.closed for pole in network.switches[name].poles for zone in pole]
+    zones += np.unique(network.load_zones[np.abs(demand - normal.served) > 1e-9, 0]).tolist()
+    zones += network.der_zones[state.der_online != normal.der_online, 0].tolist()
+    regulators = {*state.held, *(name for name, _ in controls.taps.items() - normal_controls.taps.items())}
+    regulators |= controls.reversed ^ normal_controls.reversed
+    banks = {*state.forced, *(name for name, _ in controls.capacitors.items() - normal_controls.capacitors.items())}
+    banks |= {name for name, _ in controls.steps.items() - normal_controls.steps.items()}
+    nodes = [network.regulators[name].nodes[0] for name in regulators]
+    nodes += [network.capacitors[name].nodes[0] for name in banks]
+    nodes += [network.generators[name].nodes[0] for name in state.started]
+    nodes += [network.sources[name].nodes[0] for name in state.lost]
+    return [*zones, *network.zones_of(nodes)]
 
 
 def _toggled(names: frozenset[str], name: str, present: bool) -> frozenset[str]:

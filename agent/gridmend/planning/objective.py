@@ -12,7 +12,8 @@ from gridmend.planning.verify.verification import OperatingPoint
 # Costs are in operations, and ranked so that each outweighs all of those below it.
 GENERATOR_COST = 30.0
 OFF_NORMAL_COST = 3.0  # of each device left off its normal position, on the way back to normal
-BLINK_COST = 0.5  # of blinking all the load there is
+OVERRIDE_COST = 0.3  # of a command to a regulator or capacitor: a bank of three is about one operation
+BLINK_COST = 0.25  # of blinking all the load there is
 TAP_COST = 0.002
 
 
@@ -30,17 +31,19 @@ def merit(problem: Problem, points: Sequence[OperatingPoint]) -> Merit:
     """Of the plan whose steps lead to these points."""
     network, options, start = problem.network, problem.options, problem.state
     end = points[-1].state if points else start
-    operations = sum(point.step.device not in network.load_switches for point in points if point.step)
+    devices = [point.step.device for point in points if point.step and point.step.device not in network.load_switches]
+    overrides = sum(name in network.regulators or name in network.capacitors for name in devices)
     blinked_kw = float(network.load_kw[interrupted([problem.start, *points])].sum())
     restored = float(problem.weighted_kw[end.served & ~start.served].sum())
-    cost = operations + GENERATOR_COST * len(end.started) + BLINK_COST * blinked_kw / problem.total_kw
+    cost = len(devices) - overrides + OVERRIDE_COST * overrides
+    cost += GENERATOR_COST * len(end.started) + BLINK_COST * blinked_kw / problem.total_kw
     if problem.situation.to_normal:
         banks = network.capacitors
         forced = [name for name, on in end.forced.items() if banks[name].controls or on != banks[name].normally_closed]
         cost += OFF_NORMAL_COST * len(
             [*(end.closed ^ problem.normal.closed), *end.started, *end.held, *forced, *end.shed]
         )
-    return Merit(restored - options.operation_kw * operations - options.blink_price * blinked_kw, cost)
+    return Merit(restored - options.operation_kw * len(devices) - options.blink_price * blinked_kw, cost)
 
 
 def interrupted(points: Sequence[OperatingPoint]) -> Mask:

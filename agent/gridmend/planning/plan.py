@@ -80,11 +80,12 @@ class Plan:
     reachable_kw: float  # of the outage, what some path from a source could reach
     blinked_kw: float
     unserved: tuple[Unserved, ...]
-    gap: float  # the share by which a better plan might still restore more weighted load
+    gap: float  # the share of the reachable weighted load that stays out. No plan can do better by more
     timed_out: bool
     plan_s: float
     unchecked: tuple[str, ...] = ()  # the limits that the verdict says nothing of, as sentences
     later_poles: frozenset[str] = field(default=frozenset(), repr=False)  # they move with the first of their bank
+    estimated_gap: float = 0.0  # what is left of `gap` under the limits, as the linear model sees them. It is no bound
 
     @property
     def commands(self) -> tuple[Step, ...]:
@@ -115,6 +116,7 @@ class Plan:
             "broken": list(self.verdict.broken),
             "unchecked": list(self.unchecked),
             "gap": round(self.gap, 5),
+            "estimated_gap": round(self.estimated_gap, 5),
             "timed_out": self.timed_out,
             "plan_s": round(self.plan_s, 4),
         }

@@ -1,18 +1,23 @@
 """From faults, or from any state of the grid, to a verified plan."""
 
 import time
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 
 from gridmend.errors import InputError
 from gridmend.grid.case import Planning
+from gridmend.grid.limits.dead_bands import DeadBands, TapPlay
 from gridmend.grid.limits.unchecked import unchecked
+from gridmend.grid.opendss.guided import Guided
 from gridmend.grid.opendss.power_flow import PowerFlow
+from gridmend.grid.screening.power_flow import RecentFlows, Screen
 from gridmend.grid.state import GridState
 from gridmend.grid.steps import Step
 from gridmend.grid.topology import feeder_heads, sections_at
+from gridmend.planning.budget import Budget
 from gridmend.planning.isolation import fault_area, isolating_switches
 from gridmend.planning.linear.model import LinearModel
 from gridmend.planning.objective import interrupted
@@ -20,8 +25,10 @@ from gridmend.planning.plan import Plan, Situation, Verdict
 from gridmend.planning.problem import Problem
 from gridmend.planning.search.explanation import explain
 from gridmend.planning.search.hunting import ways_to_hold
-from gridmend.planning.search.loop import Search
+from gridmend.planning.search.last_word import search_and_confirm
 from gridmend.planning.search.relief import shed
+from gridmend.planning.search.steps import Search
+from gridmend.planning.solver import load_solver
 from gridmend.planning.verify.verification import OperatingPoint, Verifier
 
 
@@ -29,7 +36,11 @@ class Planner:
     """Holds what does not depend on the fault. Nothing carries over from one plan to the next."""
 
     def __init__(self, power_flow: PowerFlow) -> None:
-        self.network, self.verifier = power_flow.network, Verifier(power_flow)
+        self.network, self.power_flow, self.verifier = power_flow.network, power_flow, Verifier(power_flow)
+        circuit = power_flow.circuit()
+        self._screen = Screen.if_faithful(circuit, power_flow.normal)
+        self._dead_bands = DeadBands(self.network, circuit.tap_changers)
+        load_solver()
         self.linear = LinearModel(power_flow.normal)
         self._heads = frozenset(feeder_heads(self.network))
         self._unchecked = unchecked(self.network)
@@ -70,73 +81,118 @@ class Planner:
                 state = state.after(steps[-1])
         return steps
 
-    def _isolate(self, situation: Situation, tripped: OperatingPoint, suspect: frozenset[int]) -> list[OperatingPoint]:
-        """The isolation, after a hold on any control that the trip or the isolation would leave hunting."""
-        network, ready_s = self.network, max(tripped.state.at_s, situation.ready_s or 0.0)
-
-        def replay(steps: list[Step]) -> list[OperatingPoint]:
-            gap_s = network.case.switches.operate_s
-            timed = (replace(step, at_s=ready_s + index * gap_s) for index, step in enumerate(steps))
-            return list(self.verifier.replay(situation, tripped, timed))
-
-        steps = [Step(0, "open", name) for name in isolating_switches(tripped.state, suspect, situation.unavailable)]
-        points, fixed = replay(steps), network.locked | situation.unavailable
-        if hunts := next((point.flow for point in points or [tripped] if point.flow.hunting), None):
-            ways = ways_to_hold(hunts, situation.controls or self.verifier.power_flow.normal.controls, fixed, 0)
-            held = [replay(holds + steps) for holds in ways]
-            return min([*held, points], key=lambda way: sum(not point.ok for point in way or [tripped]))
-        return points
-
     def _plan(self, situation: Situation, events: list[Step], began: float) -> Plan:
-        verifier, operate_s = self.verifier, self.network.case.switches.operate_s
-        points = [verifier.begin(situation)]
-        points += verifier.replay(situation, points[-1], events)
-        state = points[-1].state
-        ready_s = max(state.at_s, situation.ready_s or 0.0)
-        suspect = situation.suspect.union(*(sections_at(self.network, name) for name in state.lost))
-        isolation = self._isolate(situation, points[-1], suspect)
+        opendss, screening = self._verifiers()
+        points = [opendss.begin(situation)]
+        points += opendss.replay(situation, points[-1], events)
+        suspect = situation.suspect.union(*(sections_at(self.network, name) for name in points[-1].state.lost))
+        isolation = _isolate(opendss, situation, points[-1], suspect)
         points += isolation
-        start, options = points[-1], situation.options or self.network.case.planning
-        problem = Problem(
-            situation,
-            self.linear,
-            verifier.normal,
-            self._heads,
-            start,
-            operating_limits=verifier.standing_limits(situation) if situation.relieve else start.operating_limits,
-            ready_s=ready_s + len(isolation) * operate_s,
-            faulted=fault_area(start.state, suspect, situation.unavailable),
-            deadline=began + options.deadline_s,
-        )
-        search = Search(problem, verifier)
-        best = search.run()
-        timed_out = problem.remaining_s <= 0
-        restoration = list(best.points) if best else shed(problem, verifier) if situation.relieve else []
-        points += restoration
-        settled = best.settled if best else verifier.settle(situation, points[-1])
-        purposes = ["event"] * len(events)
-        purposes += ["isolate" if one.step and one.step.device in state.closed else "prepare" for one in isolation]
-        before = [point.state for point in (start, *restoration)]
-        purposes += [
-            _purpose(situation, was, now.state, settled.state) for was, now in zip(before, restoration, strict=False)
-        ]
-        end, load_kw = settled.state, self.network.load_kw
-        achieved = best.merit.score if best else 0.0
+
+        options = situation.options or self.network.case.planning
+        ready_s = max(points[len(events)].state.at_s, situation.ready_s or 0.0)
+        ready_s += len(isolation) * self.network.case.switches.operate_s
+        problem = self._problem(screening, situation, points, suspect, ready_s, Budget(began + options.deadline_s))
+        search, start = Search(problem, screening), self._at_any_tap(situation, points[-1])
+        best = search_and_confirm(search, opendss, start)
+        if best:
+            points, settled = [*points, *best.points], best.settled
+        else:
+            points += shed(replace(problem, start=start), opendss) if situation.relieve else []
+            settled = opendss.settle(situation, points[-1])
+
+        end, load_kw, score = settled.state, self.network.load_kw, max(best.merit.score if best else 0.0, 0.0)
         plan = Plan(
             steps=tuple(point.step for point in points if point.step),
-            purposes=tuple(purposes),
-            verdict=verifier.verdict(points[1:], settled),
+            purposes=tuple(_purposes(situation, points, len(events), len(isolation))),
+            verdict=opendss.verdict(points[1:], settled),
             outage_kw=end.outage_kw,
             restored_kw=end.restored_kw,
             reachable_kw=float(load_kw[end.outaged & (problem.reachable | start.state.served)].sum()),
             blinked_kw=float(load_kw[interrupted(points[len(events) :]) & end.served].sum()),
-            unserved=explain(problem, verifier, settled),
-            gap=1 - achieved / search.bound if search.bound > achieved + 3 * problem.resolution else 0.0,
-            timed_out=timed_out,
+            unserved=explain(problem, screening, settled),
+            gap=problem.gap(float(problem.weighted_kw[end.served & problem.reachable].sum()), problem.everything),
+            estimated_gap=problem.gap(score, search.proposals.estimate),
+            timed_out=problem.budget.timed_out,
             plan_s=0.0,
             unchecked=self._unchecked,
         )
         return replace(plan, plan_s=time.perf_counter() - began)
+
+    def _verifiers(self) -> tuple[Verifier, Verifier]:
+        """For one plan: with OpenDSS, and with the screening power flow if this model has one."""
+        if not self._screen:
+            return self.verifier, self.verifier
+        screen = RecentFlows(self._screen)
+        opendss = Guided(self.power_flow, screen) if self._screen.follows_controls else self.power_flow
+        return self.verifier.using(opendss), self.verifier.using(screen)
+
+    def _problem(
+        self,
+        screening: Verifier,
+        situation: Situation,
+        points: list[OperatingPoint],
+        suspect: frozenset[int],
+        ready_s: float,
+        budget: Budget,
+    ) -> Problem:
+        """It starts where these points end, but by the screening power flow, whose last digits never vary."""
+        first = screening.begin(situation)
+        *_, last = first, *screening.replay(situation, first, (point.step for point in points if point.step))
+        start = self._at_any_tap(situation, last)
+        return Problem(
+            situation,
+            self.linear,
+            self._dead_bands,
+            self.verifier.normal,
+            self._heads,
+            start,
+            operating_limits=screening.standing_limits(situation) if situation.relieve else start.operating_limits,
+            ready_s=ready_s,
+            faulted=fault_area(start.state, suspect, situation.unavailable),
+            budget=budget,
+        )
+
+    def _at_any_tap(self, situation: Situation, start: OperatingPoint) -> OperatingPoint:
+        """From here on, the band must hold wherever a regulator that moves comes to rest.
+
+        The way back to normal, and relief of an overload, are not held up for that.
+        """
+        if situation.to_normal or situation.relieve:
+            return start
+        play = TapPlay(self._dead_bands, start.flow.controls)
+        return replace(start, operating_limits=replace(start.operating_limits, tap_play=play))
+
+
+def _isolate(
+    verifier: Verifier, situation: Situation, tripped: OperatingPoint, suspect: frozenset[int]
+) -> list[OperatingPoint]:
+    """The isolation, after a hold on any control that the trip or the isolation would leave hunting."""
+    network, ready_s = verifier.network, max(tripped.state.at_s, situation.ready_s or 0.0)
+
+    def replay(steps: list[Step]) -> list[OperatingPoint]:
+        gap_s = network.case.switches.operate_s
+        timed = (replace(step, at_s=ready_s + index * gap_s) for index, step in enumerate(steps))
+        return list(verifier.replay(situation, tripped, timed))
+
+    steps = [Step(0, "open", name) for name in isolating_switches(tripped.state, suspect, situation.unavailable)]
+    points, fixed = replay(steps), network.locked | situation.unavailable
+    if hunts := next((point.flow for point in points or [tripped] if point.flow.hunting), None):
+        ways = ways_to_hold(hunts, situation.controls or verifier.power_flow.normal.controls, fixed, 0)
+        held = [replay(holds + steps) for holds in ways]
+        return min([*held, points], key=lambda way: sum(not point.ok for point in way or [tripped]))
+    return points
+
+
+def _purposes(situation: Situation, points: list[OperatingPoint], events: int, isolating: int) -> Iterator[str]:
+    """For each step. The first point is before them all."""
+    for index, (before, after) in enumerate(pairwise(points)):
+        if index < events:
+            yield "event"
+        elif index < events + isolating:
+            yield "isolate" if before.state.closed != after.state.closed else "prepare"
+        else:
+            yield _purpose(situation, before.state, after.state, points[-1].state)
 
 
 def _purpose(situation: Situation, before: GridState, after: GridState, end: GridState) -> str:

@@ -1,22 +1,24 @@
 """One restoration problem: the grid after isolation, and the choices that are open."""
 
-import time
-from dataclasses import dataclass, field
+from collections.abc import Iterable
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from gridmend.grid.case import ColdLoad, Planning
 from gridmend.grid.cold_load import cold_factor
+from gridmend.grid.limits.dead_bands import DeadBands
 from gridmend.grid.limits.operating import OperatingLimits
 from gridmend.grid.network import Floats, Mask, Network
 from gridmend.grid.state import GridState
+from gridmend.grid.steps import Step
 from gridmend.grid.topology import first_of_joined, joined_to, zone_feeders
+from gridmend.planning.budget import Budget
 from gridmend.planning.isolation import reachable_zones
 from gridmend.planning.linear.candidate_paths import CandidatePaths
 from gridmend.planning.linear.model import LinearModel
 from gridmend.planning.plan import Situation
-from gridmend.planning.solver import SolverBudget
 from gridmend.planning.verify.verification import OperatingPoint
 
 TIE_HOPS = 2  # the feeders that touch the outage, and those that can take load off them
@@ -28,14 +30,14 @@ _BLINKING_WEIGHT = 100  # load that a broken-off transfer left out comes back fi
 class Problem:
     situation: Situation
     linear: LinearModel
+    dead_bands: DeadBands
     normal: GridState
     heads: frozenset[str]
     start: OperatingPoint
     operating_limits: OperatingLimits  # that the end of the plan must keep
     ready_s: float
     faulted: frozenset[int]
-    deadline: float  # on the clock of `time.perf_counter`
-    budget: SolverBudget = field(default_factory=SolverBudget)
+    budget: Budget
 
     @property
     def network(self) -> Network:
@@ -58,17 +60,27 @@ class Problem:
         """Whether the user wants the optimum proven, however long that takes."""
         return not self.options.gap
 
+    @property
+    def has_many_load_switches(self) -> bool:
+        return len(self.optional) > MOST_LOAD_SWITCHES
+
     @cached_property
     def pooled(self) -> bool:
         """Whether stage 1 takes shares of small loads and laterals, and leaves stage 2 to choose among them."""
         network = self.network
         sections = np.unique(first_of_joined(network, network.fuses)[network.load_section[self.reachable]])
-        return not self.exhaustive and (len(self.optional) > MOST_LOAD_SWITCHES or len(sections) > MOST_SECTIONS)
+        return not self.exhaustive and (self.has_many_load_switches or len(sections) > MOST_SECTIONS)
 
     @cached_property
     def everything(self) -> float:
         """The score of restoring all that some path reaches."""
         return float(self.weighted_kw[self.reachable].sum())
+
+    def is_everything(self, score: float) -> bool:
+        return score >= self.everything - self.resolution
+
+    def gap(self, score: float, bound: float) -> float:
+        return 1 - score / bound if bound > score + 3 * self.resolution else 0.0
 
     @property
     def resolution(self) -> float:
@@ -79,10 +91,6 @@ class Problem:
     def tolerance(self) -> float:
         """The least difference in score that is worth searching for. Only a choice among many loads needs a gap."""
         return max(self.options.gap * self.everything * self.pooled, self.resolution)
-
-    @property
-    def remaining_s(self) -> float:
-        return self.deadline - time.perf_counter()
 
     @cached_property
     def meshed(self) -> frozenset[str]:
@@ -103,6 +111,26 @@ class Problem:
     def mending(self) -> bool:
         """Whether the state is unsafe as it stands, so that doing nothing is no plan."""
         return bool(self.state.new_loops) or (self.situation.relieve and bool(self.judged_start.violations))
+
+    @property
+    def must_tidy(self) -> bool:
+        """Whether a plan that restores no more load than another still matters, if it costs less."""
+        return self.mending or self.situation.to_normal or self.exhaustive
+
+    def after(self, steps: Iterable[Step]) -> GridState:
+        """The positions that these commands end in, as if they came all at once."""
+        state, network = self.state, self.network
+        closed, started, shed = set(state.closed), set(state.started), set(state.shed)
+        for step in steps:
+            if step.device in network.regulators or step.device in network.capacitors:
+                state = state.after(step)
+            elif step.device in network.load_switches:
+                (shed.add if step.action == "open" else shed.discard)(step.device)
+            else:
+                moving = started if step.device in network.generators else closed
+                (moving.add if step.action in ("close", "start") else moving.discard)(step.device)
+        positions = {"closed": frozenset(closed), "started": frozenset(started), "shed": frozenset(shed)}
+        return state.at(self.ready_s).moved(False, **positions)
 
     def can_close(self, device: str) -> bool:
         return device not in self.fixed and device not in self.situation.never_close

@@ -5,22 +5,30 @@ import logging
 import os
 import sys
 import threading
+import time
 import weakref
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import highsbox
 import mip
+import numpy as np
 
 from gridmend.errors import SolverError
+from gridmend.grid.network import Floats
+from gridmend.planning.budget import Budget
 
 log = logging.getLogger(__name__)
 
 Expr: TypeAlias = Any  # a number, a variable or a linear expression
-SCALE = 100.0  # limits are given to the solver in percent
+_SCALE = 100.0  # limits are given to the solver in percent
+_ROUNDING = 2e-6  # per unit. A row that is met exactly must still be met once its weights are rounded
+_NEGLIGIBLE = 1e-4  # percent: hundreds of such terms together are still far inside the AC check's tolerance
+_DIGITS = 7  # the last bits of a sum vary with memory alignment, and would break ties differently from run to run
+_SHARE_OF_TIME = 1 / 3  # of what is left, for one solve: a configuration is no plan until stage 2 has ordered it
 
 _SHARED_MODULE, _LIBRARY_VARIABLE = "mip.highs", "PMIP_HIGHS_LIBRARY"
 _LOADING = threading.Lock()
@@ -28,14 +36,27 @@ _LOADING = threading.Lock()
 # On models this small, restarts, sub-MIP heuristics and strong branching take longer than the search that they save.
 _OPTIONS: dict[str, bool | int] = {
     "mip_allow_restart": False,
+    "mip_allow_cut_separation_at_nodes": False,
+    "mip_lp_age_limit": 0,
+    "mip_pool_age_limit": 0,
+    "mip_pool_soft_limit": 1,
     "mip_detect_symmetry": False,
     "mip_heuristic_run_feasibility_jump": False,
     "mip_heuristic_run_root_reduced_cost": False,
     "mip_heuristic_run_rins": False,
     "mip_heuristic_run_rens": False,
     "mip_pscost_minreliable": 0,
+    "presolve_rule_off": 1 << 15,  # probing
     "threads": 1,
 }
+
+
+class LongSum(NamedTuple):
+    """Σ weight · variable + constant, with the weights as an array, which is far quicker for hundreds of them."""
+
+    variables: Sequence[Expr]
+    weights: Floats
+    constant: float
 
 
 @dataclass(frozen=True)
@@ -52,17 +73,10 @@ class MilpSolution:
         return float(expr)
 
 
-@dataclass
-class SolverBudget:
-    """The solver's work, in about seconds, estimated from each model's size and pivots."""
-
-    work: float = 0.0
-
-
 class Milp:
     """A maximization. Effort is limited in nodes, not seconds, so that a busy machine finds the same plan."""
 
-    def __init__(self, budget: SolverBudget) -> None:
+    def __init__(self, budget: Budget) -> None:
         self.model = _new_model()
         self.model.verbose = 0
         # python-mip's model is in a reference cycle, so HiGHS's megabytes would wait for the garbage collector.
@@ -85,16 +99,27 @@ class Milp:
     def at_most(self, left: Expr, right: Expr) -> None:
         self._add(total([left], [right]), mip.LESS_OR_EQUAL)
 
+    def limit(self, terms: Iterable[tuple[float, Expr]], room: float, long: LongSum | None = None) -> None:
+        """Σ weight · term + the `long` sum ≤ room, in per unit."""
+        row = weighted([*((_SCALE * weight, term) for weight, term in terms), (-_SCALE, room + _ROUNDING)])
+        if long:
+            weights = np.round(_SCALE * long.weights, _DIGITS)
+            used = np.flatnonzero(np.abs(weights) > _NEGLIGIBLE)
+            merged = dict(zip([long.variables[index] for index in used.tolist()], weights[used].tolist(), strict=True))
+            merged |= {variable: weight + merged.get(variable, 0.0) for variable, weight in row.expr.items()}
+            row = mip.LinExpr(const=row.const + round(_SCALE * long.constant, _DIGITS), expr=merged)
+        self._add(row, mip.LESS_OR_EQUAL)
+
     def equal(self, left: Expr, right: Expr) -> None:
         self._add(total([left], [right]), mip.EQUAL)
 
     def maximize(
-        self, objective: Expr, gap: float, nodes: int | None, seconds: float, start: Sequence[float] = ()
+        self, objective: Expr, gap: float, nodes: int | None, start: Sequence[float] = ()
     ) -> MilpSolution | None:
         """The best solution found, or None. `gap` is absolute."""
         model = self.model
-        self.proven = seconds > 0
-        if self._impossible or seconds <= 0:
+        self.proven = not self._budget.is_late()
+        if self._impossible or not self.proven:
             return None
         if not model.num_cols:
             value = MilpSolution((), 0, 0)[objective]
@@ -103,11 +128,20 @@ class Milp:
         model.max_mip_gap, model.max_mip_gap_abs = 0.0, gap
         if len(start):
             model.solver.set_start(list(zip(model.vars, start, strict=False)))
+        began, seconds = time.perf_counter(), max(_SHARE_OF_TIME * self._budget.remaining_s, 0)
         status = self._optimize(seconds, nodes or mip.INT_MAX - 1)
-        pivots = max(model.solver._get_int_info_value("simplex_iteration_count"), 0)
-        self._budget.work += 2e-4 * model.num_int + 1e-5 * model.num_nz + pivots * (1e-4 + 1.5e-7 * model.num_rows)
+        took_s = time.perf_counter() - began
+        self._budget.timed_out |= took_s >= seconds
+        self._budget.count_solve(model.num_nz, max(model.solver._get_int_info_value("simplex_iteration_count"), 0))
         self.proven = status != mip.OptimizationStatus.NO_SOLUTION_FOUND
-        log.debug("MILP of %d rows and %d integers: %s, %d pivots", model.num_rows, model.num_int, status.name, pivots)
+        log.debug(
+            "MILP of %d rows and %d integers: %s in %.3f s",
+            model.num_rows,
+            model.num_int,
+            status.name,
+            took_s,
+        )
+
         if status not in (mip.OptimizationStatus.OPTIMAL, mip.OptimizationStatus.FEASIBLE):
             return None
         bound = model.objective_bound if model.num_int else model.objective_value
@@ -134,6 +168,12 @@ class Milp:
             self.model.add_constr(row)
         elif row.const > 1e-6 or (sense == mip.EQUAL and row.const < -1e-6):
             self._impossible = True
+
+
+def load_solver() -> None:
+    """Now, so that the first plan does not wait for it."""
+    warm_up = Milp(Budget(deadline_s=float("inf")))
+    warm_up.maximize(warm_up.binary(), 0, 1)
 
 
 def _new_model() -> mip.Model:
@@ -186,6 +226,5 @@ def weighted(terms: Iterable[tuple[float, Expr]]) -> Expr:
                 weights[var] = weights.get(var, 0.0) + weight * inner
         else:
             constant += weight * term
-    # The last bits of a sum vary with memory alignment, and would break ties differently from run to run.
-    rounded = {var: round(float(weight), 7) for var, weight in weights.items() if abs(weight) > 1e-7}
-    return mip.LinExpr(const=round(float(constant), 7), expr=rounded)
+    rounded = {var: round(float(weight), _DIGITS) for var, weight in weights.items() if abs(weight) > 1e-7}
+    return mip.LinExpr(const=round(float(constant), _DIGITS), expr=rounded)

@@ -1,5 +1,6 @@
 """The limits that a power flow must keep, and those that it breaks."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Literal
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from gridmend.grid.case import matches
 from gridmend.grid.flow import Flow
+from gridmend.grid.limits.dead_bands import TapPlay
 from gridmend.grid.limits.rotation import rotation_of
 from gridmend.grid.network import Floats, Indices, Load, Mask, Network, Shunt
 from gridmend.grid.state import GridState
@@ -25,11 +27,13 @@ class Violation:
     index: int  # of the node or wire; -1 for a generator or a load
     value: float
     limit: float
+    at_band_edge: bool = False  # the value is for another tap on which a regulator could rest
 
     def __str__(self) -> str:
         match self.kind:
             case "low voltage" | "high voltage":
-                return f"{self.element} at {self.value:.4f} pu (limit {self.limit:.4f})"
+                aside = ", with its regulator at the edge of its band" * self.at_band_edge
+                return f"{self.element} at {self.value:.4f} pu (limit {self.limit:.4f}){aside}"
             case "loading":
                 return f"{self.element} at {self.value:.1%} of its rating (limit {self.limit:.1%})"
             case "reverse power":
@@ -47,6 +51,7 @@ class OperatingLimits:
     loading: Floats  # by wire
     rotating: Indices  # the three nodes of each of the network's `three_phase` shunts
     rotation: Floats  # of each, in the normal state
+    tap_play: TapPlay | None = None  # if given, the band must hold on whichever tap a regulator comes to rest
 
     @classmethod
     def of(cls, flow: Flow) -> "OperatingLimits":
@@ -83,13 +88,7 @@ class OperatingLimits:
 
     def violations(self, state: GridState, flow: Flow) -> list[Violation]:
         """The worst excess of each kind in each zone, and each transformer's and generator's."""
-        network, watched, v_pu = state.network, self.watched(state), flow.v_pu
-        found = []
-        bands: tuple[tuple[Kind, Floats, int], ...] = (("low voltage", self.v_min, -1), ("high voltage", self.v_max, 1))
-        for kind, limit, sign in bands:
-            excess = np.where(watched, sign * (v_pu - limit), 0) - VOLTAGE_TOLERANCE_PU
-            for node in worst_of_each(excess, network.node_zone):
-                found.append(Violation(kind, network.nodes[node], node, float(v_pu[node]), float(limit[node])))
+        network, found = state.network, list(self._out_of_band(state, flow))
         for wire in worst_of_each(flow.loading - self.loading - LOADING_TOLERANCE, flow.wires.group):
             value, most = float(flow.loading[wire]), float(self.loading[wire])
             found.append(Violation("loading", flow.wires.branch[wire], wire, value, most))
@@ -105,6 +104,17 @@ class OperatingLimits:
             if _is_connected(state, shunt := network.three_phase[index]):
                 return [*found, Violation("rotation", shunt.name, -1, 1.0, 0.0)]
         return found
+
+    def _out_of_band(self, state: GridState, flow: Flow) -> Iterator[Violation]:
+        network, watched, v_pu = state.network, self.watched(state), flow.v_pu
+        lowest, highest = self.tap_play.extremes(state, flow) if self.tap_play else (v_pu, v_pu)
+        sides: tuple[tuple[Kind, Floats, Floats, int], ...]
+        sides = (("low voltage", lowest, self.v_min, -1), ("high voltage", highest, self.v_max, 1))
+        for kind, value, limit, sign in sides:
+            excess = np.where(watched, sign * (value - limit), 0) - VOLTAGE_TOLERANCE_PU
+            for node in worst_of_each(excess, network.node_zone):
+                at_edge = bool(value[node] != v_pu[node])
+                yield Violation(kind, network.nodes[node], node, float(value[node]), float(limit[node]), at_edge)
 
 
 def waived_buses(network: Network) -> Mask:

@@ -67,10 +67,23 @@ class LocalControls:
             self._idle ^= {name}
 
     def _set_tap(self, regulator: str, tap: int) -> None:
-        controls = self._engine.RegControls
-        controls.Name(short_name(regulator))
-        if controls.TapNumber() != tap:
-            controls.TapNumber(tap)
+        """At the transformer if it can: setting it at the control makes the engine list all its buses again."""
+        control, winding, unit = (
+            self._engine.RegControls,
+            self._engine.Transformers,
+            self._network.regulators[regulator],
+        )
+        control.Name(short_name(regulator))
+        if control.TapNumber() == tap:
+            return
+        if unit.transformer.startswith("Transformer."):
+            number = control.TapWinding()
+            winding.Name(short_name(unit.transformer))
+            winding.Wdg(number)
+            middle = (winding.MinTap() + winding.MaxTap()) / 2
+            winding.Tap(middle + tap * unit.step_pu)
+        else:
+            control.TapNumber(tap)
 
     def _steps(self, capacitor: str) -> int:
         self._engine.Capacitors.Name(short_name(capacitor))

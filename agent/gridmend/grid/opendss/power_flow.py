@@ -10,7 +10,7 @@ from opendssdirect import DSSException
 
 from gridmend.grid.case import Case, read_case
 from gridmend.grid.consistency import check_names
-from gridmend.grid.flow import Controls, Flow, Wires
+from gridmend.grid.flow import Controls, Flow, Wires, centred
 from gridmend.grid.limits.unchecked import require_a_limit
 from gridmend.grid.network import Floats, Indices, Network, Phasors, short_name
 from gridmend.grid.opendss.diagnosis import hunting_controls
@@ -18,8 +18,11 @@ from gridmend.grid.opendss.engine import Engine, release, resume
 from gridmend.grid.opendss.local_controls import LocalControls
 from gridmend.grid.opendss.preparation import former_source, prepare
 from gridmend.grid.opendss.pruning import Pruning
+from gridmend.grid.opendss.reading.circuit import read_circuit
 from gridmend.grid.opendss.reading.network import read_network
 from gridmend.grid.opendss.script.commands import CONTROLS_HUNT
+from gridmend.grid.screening.circuit import Circuit
+from gridmend.grid.screening.controls import most_control_iterations
 from gridmend.grid.state import GridState
 
 
@@ -31,12 +34,10 @@ class PowerFlow:
 
     def __init__(self, network: Network, engine: Engine | None = None) -> None:
         self.network, self.wires = network, Wires.of(network)
-        self.work = 0  # nodes × control iterations, over all solves
         self._engine = engine or prepare(network.case)[0]
         self._release = weakref.finalize(self, release, self._engine)
         self._release.atexit = False  # another thread may still be solving then
-        # Controls that have not settled by then are hunting, and each further iteration costs a factorization.
-        self._engine.Solution.MaxControlIterations(min(60 + 2 * len(network.capacitors), 200))
+        self._engine.Solution.MaxControlIterations(most_control_iterations(len(network.capacitors)))
         self._local = LocalControls(self._engine, network)
         self._formers = {name: former_source(index) for index, name in enumerate(network.generators)}
         self._node_index = {name.lower(): index for index, name in enumerate(network.nodes)}
@@ -73,32 +74,51 @@ class PowerFlow:
         """Give the engine's memory back now, as dropping this object does."""
         self._release()
 
-    def solve(self, state: GridState, demand: Floats | None = None, start: Controls | None = None) -> Flow:
+    def solve(
+        self, state: GridState, demand: Floats | None = None, start: Controls | None = None, guess: Flow | None = None
+    ) -> Flow:
         """Solve with the local controls settled.
 
         `demand` multiplies each load's normal power, and defaults to the state's own. `start` first puts the local
-        controls where they stood at some earlier time.
+        controls where they stood at some earlier time. The iterations begin at the voltages of `guess`.
         """
         demand = state.demand() if demand is None else demand
         self._prune(state, demand, start or self._controls)
-        if start is not None:
-            self._local.restore(start)
         if start is self.normal.controls:  # a new beginning: neither dead loads nor the first guess may carry over
             self._set_loads(np.where(state.served, self._demand, 1.0))
             self._engine.YMatrix.SolutionInitialized(False)
+        if start is not None:
+            self._local.restore(start)
         self._show(state, demand)
+        if guess:
+            self._begin_at(guess)
         converged, hunting = False, frozenset[str]()
         try:
             self._engine.Solution.Solve()
             converged = bool(self._engine.Solution.Converged())
         except DSSException as error:
             hunting = hunting_controls(self._engine) if error.args[0] == CONTROLS_HUNT else hunting
-        self.work += self._engine.Circuit.NumNodes() * (1 + self._engine.Solution.ControlIterations())
         flow = replace(self._read(converged), hunting=hunting)
         self._controls = flow.controls if flow.converged else self.normal.controls
         if not flow.converged:
             self._recover()
         return flow
+
+    def circuit(self) -> Circuit:
+        """The model as the screening power flow needs it."""
+        engine, normal, controls = self._engine, GridState.normal(self.network), self.normal.controls
+        self._pruning.fetch_all()
+        self._present, self._node_order = np.ones_like(self._present), None
+        self._local.restore(controls)
+        self._show(normal, normal.demand())
+        engine.Solution.SolveNoControl()
+        circuit = read_circuit(engine, self.normal)
+        self._shown = replace(normal, closed=frozenset(self.network.switches))
+        self._show(normal, normal.demand())
+        self._local.restore(controls)
+        self._controls = controls
+        self._prune(normal, normal.demand(), controls)
+        return circuit
 
     def set_source_voltage(self, source: str, v_pu: float) -> None:
         self._pruning.keep(source)
@@ -192,9 +212,18 @@ class PowerFlow:
         if self._node_order is None or not was_live[network.der_zones[state.der_online]].all():
             self._engine.YMatrix.SolutionInitialized(False)
         elif (gone := was_live & ~state.supply.live).any():
-            guess = self._engine.YMatrix.VVector()
-            for place in (np.flatnonzero(gone[network.node_zone[self._node_order]]) + 1).tolist():
-                guess[2 * place] = guess[2 * place + 1] = 0.0
+            self._volts()[gone[network.node_zone[self._node_order]]] = 0
+
+    def _begin_at(self, guess: Flow) -> None:
+        if self._node_order is not None:
+            self._volts()[:] = (guess.volts_pu * np.nan_to_num(self._base_v, posinf=0))[self._node_order]
+            self._engine.YMatrix.SolutionInitialized(True)
+
+    def _volts(self) -> Phasors:
+        """The engine's own voltages, in its order, to write to."""
+        assert self._node_order is not None
+        memory = self._engine._api_util.ffi.buffer(self._engine.YMatrix.VVector(), 16 * (len(self._node_order) + 1))
+        return np.frombuffer(memory, dtype=complex)[1:]
 
     def _find_wires(self) -> Indices:
         """Where each wire stands among the engine's currents."""
@@ -221,8 +250,7 @@ class PowerFlow:
         volts[self._node_order] = np.asarray(engine.Circuit.YNodeVArray()).view(complex)
         amps = np.asarray(engine.PDElements.AllCurrents() if network.branches else []).view(complex)[self._wire_order]
         converged = converged and bool(np.isfinite(volts).all())
-        volts_pu = np.asarray(np.where(np.isfinite(volts), volts, 0) / self._base_v, dtype=complex)
-        _centre(volts_pu, network)
+        volts_pu = centred(np.asarray(np.where(np.isfinite(volts), volts, 0) / self._base_v, dtype=complex), network)
         amps = np.where(np.isfinite(amps), amps, 0)
         if not present.all():
             volts_pu = np.where(present, volts_pu, self.normal.volts_pu)
@@ -235,13 +263,3 @@ class PowerFlow:
             else:
                 supplied[name] = self.normal.supplied_kva[name]
         return Flow(network, self.wires, converged, volts_pu, amps, supplied, *self._local.read(present))
-
-
-def _centre(volts_pu: Phasors, network: Network) -> None:
-    """Take the shift of the neutral out of each ungrounded bus that is live."""
-    shift = network.neutral_shift
-    if len(shift.nodes):
-        by = np.append(volts_pu, 0)[shift.centres].mean(axis=1)
-        volts_pu[shift.nodes] -= by * (np.abs(volts_pu[shift.nodes]) + np.abs(volts_pu[shift.against]) > 0.1)
-        neutrals = shift.spans == 1
-        volts_pu[shift.against[neutrals]] -= (by * (shift.against != shift.nodes))[neutrals]

@@ -9,7 +9,7 @@ import numpy as np
 from gridmend.grid.flow import Controls
 from gridmend.grid.network import Floats, Mask
 from gridmend.grid.opendss.engine import Engine
-from gridmend.grid.state import GridState
+from gridmend.grid.state import GridState, disturbed_zones
 
 FEWEST_SOURCES = 4  # with fewer, taking systems in and out costs more than it saves
 _SPARE = 3  # systems left in the engine in case the next state needs them again
@@ -48,23 +48,11 @@ class Pruning:
         """The systems that differ from normal in any way."""
         if not self._parts:
             return set()
-        network, normal = state.network, self._controls
-        zones = [
-            zone
-            for name in state.closed ^ self._normal.closed
-            for pole in network.switches[name].poles
-            for zone in pole
-        ]
-        zones += network.load_zones[np.abs(demand - self._normal.served) > 1e-9, 0].tolist()
-        zones += network.der_zones[state.der_online != self._normal.der_online, 0].tolist()
-        regulators = {*state.held, *(name for name, _ in controls.taps.items() - normal.taps.items())}
-        banks = {*state.forced, *(name for name, _ in controls.capacitors.items() - normal.capacitors.items())}
-        banks |= {name for name, _ in controls.steps.items() - normal.steps.items()}
-        nodes = [network.regulators[name].nodes[0] for name in regulators | (controls.reversed ^ normal.reversed)]
-        nodes += [network.capacitors[name].nodes[0] for name in banks]
-        nodes += [network.generators[name].nodes[0] for name in state.started]
-        nodes += [network.sources[name].nodes[0] for name in state.lost]
-        return {*self._system[[*zones, *network.zones_of(nodes)]].tolist(), *self._kept}
+        zones = disturbed_zones(state, demand, controls, self._normal, self._controls)
+        return {*self._system[zones].tolist(), *self._kept}
+
+    def fetch_all(self) -> None:
+        self.fetch(set(self._parts))
 
     def fetch(self, needed: set[int]) -> bool:
         """Put these systems back in the engine. True if any was pruned."""

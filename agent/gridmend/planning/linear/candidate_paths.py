@@ -5,7 +5,7 @@ parent, gives a spanning forest by phase, and makes every flow a plain sum of th
 """
 
 import heapq
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import count
@@ -33,7 +33,7 @@ class Route:
     index: int
     parent: "Route | None"
     device: str  # the switch by which it enters its section, or its source
-    source: str
+    way: tuple[str, ...]  # the devices from there back to its source
     section: int
     zones: tuple[int, ...]
     first_feed: int
@@ -42,12 +42,9 @@ class Route:
     present: bool  # whether it feeds its section now
     backfed: tuple[str, ...]  # one-way regulators of its section
 
-    def devices(self) -> Iterator[str]:
-        """From its section back to its source."""
-        route: Route | None = self
-        while route:
-            yield route.device
-            route = route.parent
+    @property
+    def source(self) -> str:
+        return self.way[-1]
 
 
 class CandidatePaths:
@@ -167,7 +164,7 @@ class CandidatePaths:
             index=len(self.routes),
             parent=parent,
             device=device,
-            source=parent.source if parent else device,
+            way=(device, *parent.way) if parent else (device,),
             section=int(self.linear.network.zone_section[zones[0]]),
             zones=zones,
             first_feed=len(self.feeds),

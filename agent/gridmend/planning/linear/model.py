@@ -7,13 +7,16 @@ potential between its node and the node at which its zone is fed, whichever that
 """
 
 from collections.abc import Sequence
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from gridmend.grid.flow import Flow
 from gridmend.grid.limits.rotation import reversing_switches
 from gridmend.grid.network import Indices, Network, Phasors, Regulator, Shunt
+from gridmend.grid.screening.equivalent import side_by_side
 
 
 class Hop(NamedTuple):
@@ -43,9 +46,18 @@ class LinearModel:
             self.first[name] = len(self.branch)
             self.branch += [name] * len(branch.conductors)
             self.ends += branch.conductors
-        self.regulator = {unit.transformer: unit for unit in network.regulators.values()}
+        self.regulator_of = {
+            conductor: unit for unit in network.regulators.values() for conductor in self.conductors(unit.transformer)
+        }
+        self._wires = np.array(
+            [
+                [normal.wires.start[name] + sum(network.branches[name].terminals, ()).index(node) for node in ends]
+                for name, ends in zip(self.branch, self.ends, strict=True)
+            ]
+        )
         self._turn = normal.phase_angles
         self.reversing = reversing_switches(normal)
+        self._drops = self._drop_matrix()
         self._grow_trees()
         self._list_draws()
         self.joints = _joints(network)
@@ -99,19 +111,26 @@ class LinearModel:
         units = self._one_way.get(int(self.network.node_zone[entry]), [])
         return [unit.name for unit, child, node in units if self._is_under(entry, child) == (node == child)]
 
+    def wires(self, hops: Sequence[Hop]) -> Indices:
+        """The wires at both ends of each conductor on a path, in its order."""
+        conductor, sign = _columns(hops)
+        ends = self._wires[conductor]
+        return np.asarray(np.where(sign[:, None] > 0, ends, ends[:, ::-1]).ravel())
+
     def drop(self, hops: Sequence[Hop]) -> Phasors:
-        """Conductor weights that give the fall of squared voltage along a path.
+        """Conductor weights that give the fall of squared voltage along a path."""
+        conductor, sign = _columns(hops)
+        return np.asarray(self._drops @ np.bincount(conductor, sign, len(self.branch)))
+
+    def _drop_matrix(self) -> sparse.csr_array:
+        """The paper's voltage equation, with a column for each conductor φ and a line for each ψ beside it:
 
         Uᵢ − Uⱼ = 2 Σψ Re((αφ / αψ) · conj(zφψ) · Sψ), which is 2 (r̃·P + x̃·Q).
         """
-        weights = np.zeros(len(self.branch), dtype=complex)
-        for conductor, sign in hops:
-            name = self.branch[conductor]
-            branch, first = self.network.branches[name], self.first[name]
-            turn = self._turn[[near for near, _ in branch.conductors]]
-            own = conductor - first
-            weights[first : first + len(turn)] += 2 * sign * turn[own] / turn * branch.z_pu[own].conj()
-        return weights
+        impedances = [branch.z_pu for branch in self.network.branches.values()]
+        z_pu, turn = side_by_side(impedances).tocoo(), self._turn[[near for near, _ in self.ends]]
+        weights = 2 * turn[z_pu.row] / turn[z_pu.col] * z_pu.data.conj()
+        return sparse.csr_array((weights, (z_pu.col, z_pu.row)), shape=z_pu.shape)
 
     def potential(self, weights: Phasors) -> Phasors:
         """By node."""
@@ -173,6 +192,10 @@ class LinearModel:
         self.draw_share = table[:, 3]
         self.draw_kva = kva[self.draw_shunt] * (table[:, 3] + 1j * table[:, 4])
         self.zone_draws = np.searchsorted(zone, np.arange(len(network.zone_section) + 1))
+
+
+def _columns(hops: Sequence[Hop]) -> Indices:
+    return np.fromiter(chain.from_iterable(hops), np.intp, 2 * len(hops)).reshape(-1, 2).T
 
 
 def _joints(network: Network) -> dict[int, set[tuple[int, ...]]]:

@@ -5,10 +5,11 @@ from dataclasses import replace
 import numpy as np
 
 from gridmend.grid.steps import Step
+from gridmend.planning.limits.learning import learn
 from gridmend.planning.linear.candidate_paths import CandidatePaths
-from gridmend.planning.linear.limits import LinearLimits
+from gridmend.planning.linear.excess import excess_of
+from gridmend.planning.linear.rows import LinearLimits
 from gridmend.planning.problem import Problem
-from gridmend.planning.search.learning import learn
 from gridmend.planning.verify.verification import OperatingPoint, Verifier
 
 MOST_COMMANDS = 40
@@ -37,15 +38,7 @@ def _best_to_open(problem: Problem, point: OperatingPoint, at_s: float) -> Step 
     network, state, limits = problem.network, point.state, LinearLimits()
     learn(problem, limits, point)
     paths = CandidatePaths.present(problem.linear, state, problem.scope)
-    rows = limits.rows(paths)
-    loads = problem.linear.first_der
-    drawn = [row.effects * paths.by_slot(point.demand, 1.0) for row in rows]
-    effects = np.array([np.bincount(paths.slot_shunt, e, len(problem.linear.shunts))[:loads] for e in drawn]).reshape(
-        -1, loads
-    )
-    excess = np.array(
-        [e.sum() - row.limit.room_with(state.held, state.forced) for e, row in zip(drawn, rows, strict=True)]
-    ).clip(0)
+    excess = excess_of(limits, paths, point.demand)
     may_drop = state.outaged & state.served
     devices = {network.loads[load].switch or "" for load in np.flatnonzero(may_drop).tolist()} - {""}
     devices |= {
@@ -57,7 +50,7 @@ def _best_to_open(problem: Problem, point: OperatingPoint, at_s: float) -> Step 
         after = state.after(step)
         dropped = state.served & ~after.served
         if dropped.any() and not (dropped & ~may_drop).any() and not after.partly_fed.any():
-            cleared = np.minimum(effects[:, dropped].sum(axis=1), excess).sum()
+            cleared = np.minimum(excess.by_load[:, dropped].sum(axis=1), excess.over.clip(0)).sum()
             if (ratio := cleared / (problem.weighted_kw[dropped].sum() + 1e-6)) > best_ratio:
                 best, best_ratio = step, ratio
     return best

@@ -1,46 +1,61 @@
 """Which routes a plan may use, and which switches offer a choice."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import networkx as nx
 import numpy as np
 
 from gridmend.grid.network import Floats, Mask
+from gridmend.grid.state import GridState
 from gridmend.grid.topology import DISTRIBUTION_KV
 from gridmend.planning.linear.candidate_paths import CandidatePaths, Route
-from gridmend.planning.linear.limits import Row
+from gridmend.planning.linear.rows import Row
 from gridmend.planning.problem import Problem
 
 SMALL_LATERAL = 0.04  # of the outage
 MOST_ROUTES = 1500  # once there are this many, routes with yet another tie are left out
 
 
-def survey(problem: Problem, transfers: bool) -> CandidatePaths:
-    """The routes open to a plan. Without `transfers`, live sections keep their source and no generator starts."""
+def survey(problem: Problem, transfers: bool, generators: bool, most: float = MOST_ROUTES) -> CandidatePaths:
+    """The routes open to a plan. Without `transfers`, live sections keep their source."""
     network, state = problem.network, problem.state
-    devices = {*state.closed, *state.started, *filter(problem.can_close, network.switches)}
-    devices |= set(filter(problem.can_close, network.generators)) if transfers else set()
-    unmoved = problem.pinned.copy() if transfers else state.supply.live.copy()
-    unmoved[[zone for source in network.sources.values() for zone in network.zones_of(source.nodes)]] = True
+    usable = (*network.switches, *(network.generators if generators else ()))
+    return _routes(problem, {*state.closed, *state.started, *filter(problem.can_close, usable)}, transfers, most)
+
+
+def survey_within(problem: Problem, end: GridState) -> CandidatePaths:
+    """The routes of one configuration, and those on into sections that it leaves dead. None has an alternative."""
+    live, switches = end.supply.live, problem.network.switches
+    edges = (name for name in problem.state.closed - end.closed if not live[list(switches[name].poles[0])].all())
+    return _routes(problem, {*end.closed, *end.started, *edges}, transfers=True)
+
+
+def _routes(problem: Problem, devices: Collection[str], transfers: bool, most: float = MOST_ROUTES) -> CandidatePaths:
+    network, state = problem.network, problem.state
+    unmoved = set(np.flatnonzero(problem.pinned if transfers else state.supply.live).tolist())
+    unmoved |= {zone for source in network.sources.values() for zone in network.zones_of(source.nodes)}
     may_island = network.case.switches.transfer == "open"
     loaded = set(network.load_zones[state.served].ravel().tolist())
 
     def admits(route: Route) -> bool:
         if route.present:
             return True
-        if (
-            route.device in problem.meshed
-            or route.section in problem.barred
-            or any(unmoved[zone] for zone in route.zones)
-        ):
-            return False
-        if any(name in problem.fixed and name not in state.held for name in route.backfed):
-            return False
         if route.source in network.generators and not may_island and not loaded.isdisjoint(route.zones):
             return False
-        return not any(bars(problem, route) for bars in (_splits_a_joint, _backfeeds_a_substation, _reverses_motors))
+        return unmoved.isdisjoint(route.zones) and is_allowed(problem, route)
 
-    return CandidatePaths(problem.linear, state, problem.scope, devices, admits, MOST_ROUTES)
+    return CandidatePaths(problem.linear, state, problem.scope, devices, admits, most)
+
+
+def is_allowed(problem: Problem, route: Route) -> bool:
+    """Whether a section may be fed by this new route, whatever the load."""
+    if route.device in problem.meshed or route.section in problem.barred:
+        return False
+    if any(name in problem.fixed and name not in problem.state.held for name in route.backfed):
+        return False
+    return not (
+        _splits_a_joint(problem, route) or _backfeeds_a_substation(problem, route) or _reverses_motors(problem, route)
+    )
 
 
 def _backfeeds_a_substation(problem: Problem, route: Route) -> bool:
@@ -49,7 +64,7 @@ def _backfeeds_a_substation(problem: Problem, route: Route) -> bool:
     if route.parent is None or problem.section_kv[route.section] <= DISTRIBUTION_KV:
         return False
     from_below = network.bus_kv[network.branches[route.device].buses[0]] <= DISTRIBUTION_KV
-    return bool(from_below) and not problem.heads.isdisjoint(route.devices())
+    return bool(from_below) and not problem.heads.isdisjoint(route.way)
 
 
 def _reverses_motors(problem: Problem, route: Route) -> bool:
@@ -57,7 +72,7 @@ def _reverses_motors(problem: Problem, route: Route) -> bool:
     linear = problem.linear
     if not linear.reversing or route.section not in linear.rotating:
         return False
-    return sum(device in linear.reversing for device in route.devices()) % 2 == 1
+    return sum(device in linear.reversing for device in route.way) % 2 == 1
 
 
 def _splits_a_joint(problem: Problem, route: Route) -> bool:

@@ -1,6 +1,6 @@
 """Stage 1: the final configuration. Most weighted load, then fewest operations, generators last."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,13 +8,15 @@ import numpy as np
 from gridmend.grid.network import Floats
 from gridmend.grid.state import GridState
 from gridmend.planning.linear.candidate_paths import CandidatePaths, Route
-from gridmend.planning.linear.limits import Row
+from gridmend.planning.linear.rows import Row
+from gridmend.planning.objective import Merit
 from gridmend.planning.problem import Problem
-from gridmend.planning.solver import MilpSolution, weighted
+from gridmend.planning.solver import Expr, MilpSolution, weighted
 from gridmend.planning.stage1.constraints import (
     exclude,
     hold_backfed_regulators,
     keep_limits,
+    keep_off,
     keep_phases_together,
     match_switches,
     require_radiality,
@@ -22,7 +24,10 @@ from gridmend.planning.stage1.constraints import (
 )
 from gridmend.planning.stage1.variables import Configuration
 
-NODE_ROWS = 150_000  # nodes of branch and bound in one solve, times the rows of the model
+NODE_ROWS = 50_000  # nodes of branch and bound in one solve, times the rows of the model
+FEWEST_NODES = 20
+POOLED_COST_GAP = 0.25  # operations: less than any command costs, and far quicker to prove than none
+OPERATIONS_IN_TOLERANCE = 10  # so many together cost no more load than the gap allows
 _USED = 1e-3  # a lateral of which any share is taken is closed
 
 
@@ -45,6 +50,16 @@ class Target:
     def positions(self) -> Hashable:
         return self.closed, self.started, frozenset(self.held.items()), frozenset(self.forced.items())
 
+    @property
+    def merit(self) -> Merit:
+        return Merit(self.score, self.cost)
+
+    def summary(self, state: GridState) -> str:
+        """For the log."""
+        on = sorted((self.closed | self.started) - state.closed - state.started)
+        off, overrides = sorted(state.closed - self.closed), {**self.held, **self.forced}
+        return f"Stage 1 scores {self.score:.1f} at a cost of {self.cost:.2f}: on {on}, off {off}, {overrides}"
+
     def commands(self, state: GridState) -> int:
         """How many it takes to get here from a state, apart from load switches."""
         moved = (self.closed ^ state.closed) | (self.started ^ state.started)
@@ -58,48 +73,46 @@ def build(
     paths: CandidatePaths,
     demand: Floats,
     rows: Sequence[Row],
-    excluded: Sequence[Target],
-    overrides: bool,
+    ruled_out: Sequence[Target],
+    off: Collection[str],
 ) -> Configuration:
-    model = Configuration(problem, paths, demand, rows, overrides)
+    model = Configuration(problem, paths, demand, rows)
     require_radiality(model)
     match_switches(model)
     keep_phases_together(model)
     hold_backfed_regulators(model)
     keep_limits(model, rows)
     set_taps_safely(model, rows)
-    for target in excluded:
+    keep_off(model, off)
+    for target in ruled_out:
         exclude(model, target.routes, target.held)
     return model
 
 
 def configure(model: Configuration, at_least: float, at_most: float) -> Target | None:
     """The best configuration that scores `at_least`, or None. `at_most` is a bound that is already known."""
-    problem = model.problem
-    nodes = None if problem.exhaustive else max(NODE_ROWS // max(model.model.num_rows, 1), 20)
-    tolerance = max(problem.tolerance / 2, problem.resolution)
+    problem, options = model.problem, model.problem.options
+    nodes = None if problem.exhaustive else max(NODE_ROWS // max(model.model.num_rows, 1), FEWEST_NODES)
+    tolerance, cost_gap = max(problem.tolerance / 2, problem.resolution), POOLED_COST_GAP if problem.pooled else 1e-3
 
-    def best(objective: object, gap: float, floor: float, start: MilpSolution | None = None) -> MilpSolution | None:
+    def best(objective: Expr, gap: float, floor: float, start: MilpSolution | None = None) -> MilpSolution | None:
         model.floor.lb = floor
-        # Some of the time is kept for stage 2, without which a configuration is no plan.
-        return model.maximize(objective, gap, nodes, problem.remaining_s / 3, start.values if start else ())
+        return model.maximize(objective, gap, nodes, start.values if start else ())
 
     # Restoring everything needs no search for a bound, and the relaxation soon shows when it cannot be done.
-    priced, everything = (
-        problem.options.operation_kw or problem.options.blink_price,
-        problem.everything - problem.resolution,
-    )
-    if not priced and at_most >= everything and (solution := best(-model.cost, 1e-3, everything)):
+    may_be_all = problem.is_everything(at_most) and not (options.operation_kw or options.blink_price)
+    if may_be_all and (solution := best(-model.cost, cost_gap, problem.everything - problem.resolution)):
         return _read(model, solution, problem.everything)
-    if (
-        problem.pooled and not problem.optional
-    ):  # stage 2 will round the shares anyway, so one solve serves for both aims
-        price = tolerance / 10
-        both = best(weighted([(1, model.score), (-price, model.cost)]), 5 * price, at_least)
+    if may_be_all and problem.is_everything(at_least):
+        return None
+    if problem.pooled and not problem.optional:  # stage 2 will round the shares anyway, so one solve serves both aims
+        price = tolerance / OPERATIONS_IN_TOLERANCE
+        both = best(weighted([(1, model.score), (-price, model.cost)]), 1.5 * tolerance, at_least)
         return _read(model, both, both.bound + price * both[model.cost]) if both else None
     if not (most := best(model.score, tolerance, at_least)):
         return None
-    return _read(model, best(-model.cost, 1e-3, max(most.objective - tolerance, at_least), most) or most, most.bound)
+    cheapest = best(-model.cost, cost_gap, max(most.objective - tolerance, at_least), most)
+    return _read(model, cheapest or most, most.bound)
 
 
 def _read(model: Configuration, solution: MilpSolution, bound: float) -> Target:

@@ -1,13 +1,16 @@
 """The constraints of stage 1: one function for each family, with its equation."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 
 import numpy as np
 
+from gridmend.grid.network import Floats
 from gridmend.planning.linear.candidate_paths import Route
-from gridmend.planning.linear.limits import LinearLimit, Row
-from gridmend.planning.solver import SCALE, Expr, total, weighted
+from gridmend.planning.linear.rows import LinearLimit, Row
+from gridmend.planning.solver import Expr, total, weighted
 from gridmend.planning.stage1.variables import Configuration
+
+_SLACK = 1e-3  # in each M, for the terms that are too small to be given to the solver
 
 
 def require_radiality(model: Configuration) -> None:
@@ -85,22 +88,21 @@ def keep_limits(model: Configuration, rows: Sequence[Row]) -> None:
     Σ effect · demand · (y or p) + Σ per tap · tap + Σ capacitor overrides ≤ room + M · (1 − Σ y[via] + h[anchor])
     """
     for row in rows:
-        limit, effects = row.limit, model.by_column(row.effects * model.slot_demand)
+        limit, drawn = row.limit, row.effects * model.slot_demand
         taps, most = _tap_terms(model, limit)
-        terms, most = [(1.0, model.sum(effects)), (1.0, taps)], most + _most(model, row)
+        terms, most = [(1.0, taps)], most + _most(model, drawn) + _SLACK
         for name, (effect, local_closed, _) in limit.banks.items():
-            terms.append(
-                (-effect, model.overrides[name].opened) if local_closed else (effect, model.overrides[name].closed)
-            )
+            bank = model.overrides[name]
+            terms.append((-effect, bank.opened) if local_closed else (effect, bank.closed))
             most += abs(effect)
-        if most <= limit.room:
+        if most - _SLACK <= limit.room:
             continue
         if row.when is not None:
             idle = 0.0 if limit.source else most  # a generator that is stopped supplies nothing
             terms.append((limit.room - idle, 1 - model.fed(row.when)))
         if limit.anchor:
             terms.append((limit.room - most, model.holds[limit.anchor].held))
-        model.at_most(weighted((SCALE * weight, term) for weight, term in terms), SCALE * limit.room)
+        model.limit(terms, limit.room, model.long_sum(drawn))
 
 
 def set_taps_safely(model: Configuration, rows: Sequence[Row]) -> None:
@@ -120,21 +122,28 @@ def set_taps_safely(model: Configuration, rows: Sequence[Row]) -> None:
             )
             unless = total([1, model.holds[limit.anchor].held if limit.anchor else 0], [model.fed(present)])
             if most > room:
-                model.at_most(weighted([(SCALE, taps), (SCALE * (room - most), unless)]), SCALE * room)
+                model.limit([(1, taps), (room - most, unless)], room)
+
+
+def keep_off(model: Configuration, devices: Collection[str]) -> None:
+    """δ = 0 for each of these switches and generators."""
+    for name, on in (model.closed | model.started).items():
+        if name in devices:
+            model.at_most(on, 0)
 
 
 def exclude(model: Configuration, routes: Sequence[Route], held: Mapping[str, int]) -> None:
     """After a configuration that stage 2 could not reach, the next gives up one of its ties, transfers or holds, or
     adds a transfer, a generator or a three-phase tie.
     """
-    chosen, problem, state = set(routes), model.problem, model.problem.state
+    chosen, problem, state = {route.way for route in routes}, model.problem, model.problem.state
     differences = [1 - model.holds[name].held for name in held]
     for route in model.paths.routes:
         moved = not route.present and state.supply.live[route.zones[0]]
         by_tie = route.device not in state.closed and route.device not in state.started and route.ties > 0
-        if route in chosen and (moved or by_tie):
+        if route.way in chosen and (moved or by_tie):
             differences.append(1 - model.columns[route.index])
-        elif route not in chosen and (
+        elif route.way not in chosen and (
             moved or (by_tie and len(route.zones) == 3) or (route.ties and problem.exhaustive)
         ):
             differences.append(model.columns[route.index])
@@ -155,8 +164,8 @@ def _tap_terms(model: Configuration, limit: LinearLimit) -> tuple[Expr, float]:
     return weighted(terms), most
 
 
-def _most(model: Configuration, row: Row) -> float:
+def _most(model: Configuration, drawn: Floats) -> float:
     """A bound on a row's load terms: every draw on the route where it counts most."""
     most = np.zeros(len(model.problem.linear.draw_node))
-    np.maximum.at(most, model.paths.slot_draw, row.effects * model.slot_demand)
+    np.maximum.at(most, model.paths.slot_draw, drawn)
     return float(most.sum())

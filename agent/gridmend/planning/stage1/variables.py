@@ -11,10 +11,10 @@ import numpy as np
 
 from gridmend.grid.network import Floats
 from gridmend.planning.linear.candidate_paths import CandidatePaths, Route
-from gridmend.planning.linear.limits import Row
-from gridmend.planning.objective import BLINK_COST, GENERATOR_COST, OFF_NORMAL_COST, TAP_COST
+from gridmend.planning.linear.rows import Row
+from gridmend.planning.objective import BLINK_COST, GENERATOR_COST, OFF_NORMAL_COST, OVERRIDE_COST, TAP_COST
 from gridmend.planning.problem import Problem
-from gridmend.planning.solver import Expr, Milp, total, weighted
+from gridmend.planning.solver import Expr, LongSum, Milp, total, weighted
 from gridmend.planning.stage1.choices import overloaded, small_laterals, undecided
 
 
@@ -31,10 +31,7 @@ class Override(NamedTuple):
 class Configuration(Milp):
     """The variables. A *column* is what multiplies a slot: its route, or its load group's share of that route."""
 
-    def __init__(
-        self, problem: Problem, paths: CandidatePaths, demand: Floats, rows: Sequence[Row], overrides: bool
-    ) -> None:
-        """Without `overrides`, regulators and capacitors take a command only where a route needs it."""
+    def __init__(self, problem: Problem, paths: CandidatePaths, demand: Floats, rows: Sequence[Row]) -> None:
         super().__init__(problem.budget)
         self.problem, self.paths = problem, paths
         network, state = problem.network, problem.state
@@ -55,13 +52,15 @@ class Configuration(Milp):
         for route in paths.routes:
             self.columns.append(self._add_route(route))
         self._add_load_groups()
+        self._constants = np.array([column if isinstance(column, float) else 0.0 for column in self.columns])
+        self._is_variable = np.array([not isinstance(column, float) for column in self.columns], dtype=bool)
+        self._is_variable &= np.bincount(self.slot_column, minlength=len(self.columns)) > 0
+        self._variables = [self.columns[index] for index in np.flatnonzero(self._is_variable).tolist()]
         self._commands: list[Expr] = []  # to regulators and capacitors
         self._tap_sizes: list[Expr] = []
         useful = {*state.held, *state.forced, *(name for route in paths.routes for name in route.backfed)}
         for limit in (row.limit for row in rows):
-            useful |= {name for name, term in limit.taps.items() if overrides or not term.regulates}
-            useful |= {name for name, term in limit.banks.items() if term.effect and overrides}
-            useful |= {limit.anchor} if overrides or not limit.weights.any() else set()
+            useful |= {limit.anchor, *limit.taps, *(name for name, term in limit.banks.items() if term.effect)}
         useful -= problem.fixed
         self.holds = {name: self._add_hold(name, name in useful) for name in network.regulators}
         self.overrides = {name: self._add_override(name, name in useful) for name in network.capacitors}
@@ -75,12 +74,15 @@ class Configuration(Milp):
     def live(self, zone: int) -> Expr:
         return self.fed(self.paths.into.get(zone, ()))
 
-    def by_column(self, by_slot: Floats) -> Floats:
-        return np.asarray(np.bincount(self.slot_column, by_slot, len(self.columns)), dtype=float)
+    def long_sum(self, by_slot: Floats) -> LongSum:
+        """Σ value · column, from a value for each slot."""
+        by_column = np.bincount(self.slot_column, by_slot, len(self.columns))
+        return LongSum(self._variables, by_column[self._is_variable], float(by_column @ self._constants))
 
-    def sum(self, by_column: Floats) -> Expr:
-        used = np.flatnonzero(by_column).tolist()
-        return weighted(zip(by_column[used].tolist(), (self.columns[column] for column in used), strict=True))
+    def _sum(self, by_slot: Floats) -> Expr:
+        variables, weights, constant = self.long_sum(by_slot)
+        used = np.flatnonzero(weights).tolist()
+        return weighted([*((weights[index], variables[index]) for index in used), (1.0, constant)])
 
     def _add_route(self, route: Route) -> Expr:
         if self.owner[route.index] != route.index:
@@ -153,12 +155,13 @@ class Configuration(Milp):
         def changes(closed: frozenset[str]) -> Expr:
             return total(1 - on if name in closed else on for name, on in positions.items())
 
-        operations = total([changes(state.closed | state.started), *self._commands])
-        restored = self.sum(self.by_column(paths.by_slot(problem.weighted_kw * problem.reachable, 0) * share))
+        switching, overrides = changes(state.closed | state.started), total(self._commands)
+        restored = self._sum(paths.by_slot(problem.weighted_kw * problem.reachable, 0) * share)
         moved = ~paths.route_present[paths.slot_route] & (network.case.switches.transfer == "open")
-        blinked = self.sum(self.by_column(paths.by_slot(network.load_kw * state.served, 0) * share * moved))
+        blinked = self._sum(paths.by_slot(network.load_kw * state.served, 0) * share * moved)
         costs = [
-            (1.0, operations),
+            (1.0, switching),
+            (OVERRIDE_COST, overrides),
             (GENERATOR_COST, total(self.started.values())),
             (BLINK_COST / problem.total_kw, blinked),
             (TAP_COST, total(self._tap_sizes)),
@@ -172,5 +175,5 @@ class Configuration(Milp):
             off_normal = [changes(problem.normal.closed), *(hold.held for hold in self.holds.values()), *banks]
             costs.append((OFF_NORMAL_COST, total(off_normal)))
         return weighted(
-            [(1.0, restored), (-options.operation_kw, operations), (-options.blink_price, blinked)]
+            [(1.0, restored), (-options.operation_kw, switching + overrides), (-options.blink_price, blinked)]
         ), weighted(costs)

@@ -6,9 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from gridmend.grid.network import Floats, Indices
+from gridmend.grid.screening.equivalent import incidence
 from gridmend.grid.state import GridState
 from gridmend.planning.linear.candidate_paths import Route
-from gridmend.planning.linear.limits import Row
+from gridmend.planning.linear.rows import Row
 from gridmend.planning.problem import Problem
 from gridmend.planning.stage1.configuration import Target
 
@@ -52,13 +53,12 @@ class Forest:
                 self.load_block[list(loads)] = len(self.blocks) - 1
             else:
                 self.load_block[list(loads)] = -1
-        self._placed = np.flatnonzero(self.load_block >= 0)
-        self._membership = (self.load_block[self._placed, None] == np.arange(len(self.blocks))).astype(float)
+        self._membership = incidence(self.load_block, len(self.blocks)).T.tocsr()
         self.weighted_kw = self.by_block(problem.weighted_kw * ~problem.state.served)
 
     def by_block(self, by_load: Floats) -> Floats:
         """Sum the last axis by block."""
-        return np.asarray(by_load[..., self._placed] @ self._membership)
+        return np.asarray(self._membership @ by_load.T).T
 
     def with_needs(self, block: int) -> list[int]:
         found = [block]

@@ -14,7 +14,7 @@ from gridmend.grid.network import Floats, Indices
 from gridmend.grid.state import GridState
 from gridmend.grid.steps import Step
 from gridmend.planning.linear.candidate_paths import CandidatePaths, Route
-from gridmend.planning.linear.limits import LinearLimits
+from gridmend.planning.linear.rows import LinearLimits
 from gridmend.planning.problem import Problem
 
 Positions: TypeAlias = frozenset[object]

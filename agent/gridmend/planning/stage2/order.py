@@ -10,7 +10,7 @@ import numpy as np
 
 from gridmend.grid.network import Floats
 from gridmend.grid.steps import Step
-from gridmend.planning.linear.limits import LinearLimits
+from gridmend.planning.linear.rows import LinearLimits
 from gridmend.planning.problem import Problem
 from gridmend.planning.stage2.lattice import Lattice, LatticeResult, Positions, bits
 

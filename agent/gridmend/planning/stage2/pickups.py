@@ -7,18 +7,15 @@ the delay that each command causes.
 import numpy as np
 
 from gridmend.grid.network import Indices
-from gridmend.planning.solver import SCALE, Expr, Milp, MilpSolution, total, weighted
+from gridmend.planning.solver import Expr, Milp, MilpSolution, total, weighted
 from gridmend.planning.stage2.rounds import NEVER, Rounds
 
 NODES = 50
 MOST_BINARIES = 150  # beyond this, the MILP chooses the loads, and list scheduling gives them their rounds
 
 
-def schedule(rounds: Rounds, quick: bool) -> Indices | None:
-    """The best schedule, or None if the limits cannot be kept whatever is picked up.
-
-    A `quick` one is a stand-in for when time runs out, and is only list-scheduled.
-    """
+def schedule(rounds: Rounds) -> Indices | None:
+    """The best schedule, or None if the limits cannot be kept whatever is picked up."""
     forest, problem = rounds.forest, rounds.forest.problem
     wanted = np.flatnonzero((forest.weighted_kw > 0) | problem.situation.to_normal)
     at_once = np.full(len(forest.blocks), NEVER)
@@ -29,9 +26,7 @@ def schedule(rounds: Rounds, quick: bool) -> Indices | None:
     size = forest.by_block(np.abs(problem.network.load_kw))[wanted]
     order = wanted[np.lexsort((-size, -np.round(forest.weighted_kw[wanted] / np.maximum(size, 1e-9), 6)))]
     found = [rounds.list_schedule(order)]
-    if quick and rounds.fits(found[0]):
-        pass
-    elif len(rounds.at_s) == 1 or len(rounds.at_s) * len(forest.blocks) <= MOST_BINARIES or problem.exhaustive:
+    if len(rounds.at_s) == 1 or len(rounds.at_s) * len(forest.blocks) <= MOST_BINARIES or problem.exhaustive:
         found += _optimize(rounds, found[0])
     else:
         warm, cold = rounds.as_one(-1), rounds.as_one(0)
@@ -93,7 +88,7 @@ def _optimize(rounds: Rounds, start: Indices) -> list[Indices]:
     score = weighted(
         [*((weighted_kw[i], model.on[i][-1]) for i in blocks), (-problem.options.operation_kw, operations)]
     )
-    most = model.maximize(score, tolerance, nodes, problem.remaining_s, model.values_of(start))
+    most = model.maximize(score, tolerance, nodes, model.values_of(start))
     if not most:
         return []
     model.at_most(most.objective - tolerance, score)
@@ -101,7 +96,7 @@ def _optimize(rounds: Rounds, start: Indices) -> list[Indices]:
     delay_kwh = max(problem.network.case.switches.operate_s, 1) / 3600 * max(weighted_kw.sum(), 1) / 2
     energy = weighted((weighted_kw[i] * hours[k] / delay_kwh, var) for i in blocks for k, var in enumerate(model.on[i]))
     objective = total([energy], [*map(model.commands, blocks), 0.01 * operations])
-    best = model.maximize(objective, 1e-3 if problem.exhaustive else 0.5, nodes, problem.remaining_s, most.values)
+    best = model.maximize(objective, 1e-3 if problem.exhaustive else 0.5, nodes, most.values)
     return [model.schedule_of(best or most)]
 
 
@@ -137,4 +132,4 @@ def keep_limits(model: Pickups) -> None:
             terms = [(weights[j, line, i], model.on[i][j]) for j, i in np.argwhere(weights[:, line]).tolist()]
             idle = most[line] - headroom.room[line]  # frees a limit in a section that is not on yet
             terms += [(idle, model.on[headroom.applies_with[line]][last]), (-idle, 1.0)]
-            model.at_most(weighted((SCALE * weight, term) for weight, term in terms), SCALE * headroom.room[line])
+            model.limit(terms, headroom.room[line])

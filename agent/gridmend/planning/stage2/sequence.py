@@ -8,7 +8,7 @@ import numpy as np
 from gridmend.grid.network import Indices
 from gridmend.grid.state import GridState
 from gridmend.grid.steps import Step
-from gridmend.planning.linear.limits import LinearLimits
+from gridmend.planning.linear.rows import LinearLimits
 from gridmend.planning.problem import Problem
 from gridmend.planning.stage1.configuration import Target
 from gridmend.planning.stage2.forest import Forest, Headroom
@@ -24,9 +24,9 @@ _WAIT_STEP_S = 5.0
 class Sequencer:
     """Stage 2 for one target. It keeps its schedule of pickups for as long as the limits allow."""
 
-    def __init__(self, problem: Problem, limits: LinearLimits, target: Target, quick: bool) -> None:
+    def __init__(self, problem: Problem, limits: LinearLimits, target: Target) -> None:
         self.problem, self.limits, self.target = problem, limits, target
-        self.forest, self._quick = Forest(problem, target), quick
+        self.forest = Forest(problem, target)
         self.unsafe: set[Positions] = set()
         self._schedule: Indices | None = None
         self._operate_s = problem.network.case.switches.operate_s
@@ -35,7 +35,7 @@ class Sequencer:
         """For the same target, with the regulators and capacitors that this state holds held too."""
         target = self.target
         target = replace(target, held={**state.held, **target.held}, forced={**state.forced, **target.forced})
-        sequencer = Sequencer(self.problem, self.limits, target, self._quick)
+        sequencer = Sequencer(self.problem, self.limits, target)
         sequencer.unsafe = self.unsafe
         return sequencer
 
@@ -65,7 +65,7 @@ class Sequencer:
             rounds = Rounds.of(self.forest, headroom, problem.ready_s + self._operate_s * max(count - 1, 0))
             if self._schedule is not None and rounds.excess(self._schedule, waits=False) <= 1e-4:
                 break
-            self._schedule = schedule(rounds, self._quick)
+            self._schedule = schedule(rounds)
             if self._schedule is None:
                 return None
         return rounds

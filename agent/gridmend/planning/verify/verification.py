@@ -1,14 +1,14 @@
 """Replaying steps in AC against the rules of a safe plan."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from copy import copy
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gridmend.grid.flow import Flow
+from gridmend.grid.flow import Flow, Solver
 from gridmend.grid.limits.operating import OperatingLimits, Violation
 from gridmend.grid.network import Floats
-from gridmend.grid.opendss.power_flow import PowerFlow
 from gridmend.grid.state import GridState
 from gridmend.grid.steps import Step
 from gridmend.grid.topology import head_terminals
@@ -48,12 +48,18 @@ def expected_demand(situation: Situation, state: GridState) -> Floats:
 
 
 class Verifier:
-    def __init__(self, power_flow: PowerFlow) -> None:
-        self.power_flow, self.network = power_flow, power_flow.network
+    def __init__(self, power_flow: Solver) -> None:
+        self.power_flow, self.network = power_flow, power_flow.normal.network
         self.normal = GridState.normal(self.network)
         self._heads = head_terminals(self.network)
         self._written = OperatingLimits.of(power_flow.normal)
         self._operating_limits = self._written.excusing(self.normal, power_flow.normal)
+
+    def using(self, power_flow: Solver) -> "Verifier":
+        """The same rules, with another power flow of the same grid."""
+        other = copy(self)
+        other.power_flow = power_flow
+        return other
 
     def verify(self, situation: Situation, steps: Sequence[Step], settle: bool = True) -> Verdict:
         """Check the rules after every command and, with `settle`, again when all cold load has decayed."""

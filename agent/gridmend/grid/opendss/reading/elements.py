@@ -49,11 +49,18 @@ class ElementReader:
 
     def terminals(self) -> tuple[tuple[int, ...], tuple[tuple[int, ...], ...]]:
         """The bus at each terminal, and the node of each of its wires, which is -1 for ground."""
-        nodes, width = [self._by_number[number] for number in self.element.NodeRef()], self.element.NumConductors()
-        wires = tuple([tuple(nodes[first : first + width]) for first in range(0, len(nodes), width)])
+        nodes, width = self.wire_nodes(), self.element.NumConductors()
+        wires = tuple([nodes[first : first + width] for first in range(0, len(nodes), width)])
         if min(first_nodes := [terminal[0] for terminal in wires]) >= 0:
             return tuple([self._bus_of[node] for node in first_nodes]), wires
         return tuple([self.bus_index[name.partition(".")[0].lower()] for name in self.element.BusNames()]), wires
+
+    def wire_nodes(self) -> tuple[int, ...]:
+        return tuple([self._by_number[number] for number in self.element.NodeRef()])
+
+    def renumber(self, node_index: dict[str, int]) -> None:
+        """Give wires the numbers that their nodes had when the network was read."""
+        self._by_number = [-1, *(node_index[name.lower()] for name in self.engine.Circuit.YNodeOrder())]
 
     def phases(self, wires: tuple[int, ...]) -> tuple[int, ...]:
         return tuple([node for node in wires if node >= 0 and self.is_phase[node]])

@@ -2,7 +2,6 @@
 
 from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass, field
-from itertools import islice
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -30,7 +29,7 @@ class LinearLimit:
 
     key: Hashable  # a newer limit with the same key replaces this one
     weights: Phasors  # by conductor
-    room: float
+    room: float = 0.0
     wire: int = -1  # whose loading it limits
     source: str = ""  # whose output is part of the sum
     source_weight: complex = 0j
@@ -82,10 +81,6 @@ class LinearLimits:
     def __iter__(self) -> Iterator[LinearLimit]:
         return iter(list(self._limits.values()))
 
-    @property
-    def revision(self) -> int:
-        return sum(self.revisions.values())
-
     def rows(self, paths: CandidatePaths) -> list[Row]:
         known = self._rows.get(paths, {})
         self._rows[paths] = {limit: known.get(limit) or lay_out(limit, paths) for limit in self._limits.values()}
@@ -96,7 +91,7 @@ def lay_out(limit: LinearLimit, paths: CandidatePaths) -> Row:
     when = None
     if limit.via:
         routes = paths.into.get(limit.zone, [])
-        when = tuple(route for route in routes if tuple(islice(route.devices(), len(limit.via))) == limit.via)
+        when = tuple(route for route in routes if route.way[: len(limit.via)] == limit.via)
         if not when:
             return Row(limit, np.zeros(0), when, np.zeros(0, dtype=np.intp), np.zeros(0))
     effects = paths.effects(limit.weights, limit.source, limit.source_weight)

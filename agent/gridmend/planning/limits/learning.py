@@ -1,0 +1,111 @@
+"""Which limits become rows: those that are in reach from the start, and those that an AC power flow exceeds."""
+
+from collections.abc import Hashable, Iterable, Iterator
+from dataclasses import replace
+
+from gridmend.grid.limits.operating import Violation
+from gridmend.planning.limits.generator import SIDES, generator_limit
+from gridmend.planning.limits.regulator import hold_runaways
+from gridmend.planning.limits.snapshot import Snapshot
+from gridmend.planning.limits.thermal import first_thermal_limits, thermal_limit
+from gridmend.planning.limits.voltage import HIGH, LOW, VoltagePath, voltage_limits
+from gridmend.planning.linear.rows import LinearLimit, LinearLimits, lay_out
+from gridmend.planning.problem import Problem
+from gridmend.planning.verify.verification import OperatingPoint
+
+_MOST_RATINGS = 3  # from one power flow, on each phase of each feeder
+_AS_BAD = (0.8, 0.4)  # shares of the worst excess
+_FAR_PU = 0.01
+_NEARLY_FULL = 0.85  # of a limit
+_CAUTION = 0.001  # about the AC check's tolerance
+_ROUNDING = 2e-5
+
+
+def seed(problem: Problem, limits: LinearLimits) -> None:
+    start = Snapshot(problem, problem.start)
+    first = [generator_limit(start, name, *side) for name in problem.network.generators for side in SIDES]
+    for limit in (*first, *(first_thermal_limits(start) if start.flow.converged else ())):
+        _add(problem, limits, limit)
+
+
+def learn(problem: Problem, limits: LinearLimits, point: OperatingPoint) -> None:
+    """Add rows for the worst violations at this point."""
+    if not point.violations:
+        return
+    at = Snapshot(problem, point)
+    found = list(hold_runaways(at)) if any("voltage" in violation.kind for violation in point.violations) else []
+    found += [limit for violation in _telling(at, point.violations) for limit in _limits_for(at, violation)]
+    for limit in {limit.key: limit for limit in found}.values():
+        _add(problem, limits, limit)
+
+
+def anticipate(problem: Problem, limits: LinearLimits, point: OperatingPoint) -> None:
+    """Add rows for the lowest voltages at this point, as more load than this has made them collapse."""
+    keeps = problem.operating_limits
+    learn(problem, limits, point.judged_by(replace(keeps, v_min=keeps.v_max, tap_play=None)))
+
+
+def refit(problem: Problem, limits: LinearLimits, point: OperatingPoint) -> None:
+    """Fit the ratings that are nearly reached here to this power flow, so that stage 2 can use all of them."""
+    share = point.flow.loading / problem.operating_limits.loading
+    if wires := dict.fromkeys(one.wire for one in limits if one.wire >= 0 and _NEARLY_FULL < share[one.wire] <= 1):
+        at = Snapshot(problem, point)
+        for wire in wires:
+            limits.refit(_allowing_the_start(problem, thermal_limit(at, wire)))
+
+
+def _telling(at: Snapshot, violations: tuple[Violation, ...]) -> Iterator[Violation]:
+    """A few on each phase of each feeder. Mending those mostly mends the others too."""
+    groups: dict[Hashable, list[Violation]] = {}
+    for violation in violations:
+        if violation.index < 0:
+            yield from [violation] * (violation.kind != "rotation")  # no route that reverses it is ever listed
+            continue
+        node = int(at.flow.wires.node[violation.index]) if violation.kind == "loading" else violation.index
+        if node >= 0 and (phase := at.feeder_phase(node)):
+            transformer = violation.element if violation.element.startswith("Transformer.") else ""
+            groups.setdefault((violation.kind, phase, transformer), []).append(violation)
+    for worst_first in groups.values():
+        yield from worst_first[:_MOST_RATINGS] if worst_first[0].kind == "loading" else _on_the_trunk(at, worst_first)
+
+
+def _on_the_trunk(at: Snapshot, worst_first: list[Violation]) -> Iterable[Violation]:
+    """The worst voltage. And as leaving out its section voids its row, the one nearest the source that is as bad."""
+
+    def depth(violation: Violation) -> int:
+        return len(at.paths.into[int(at.network.node_zone[violation.index])][0].way)
+
+    worst = abs(worst_first[0].value - worst_first[0].limit)
+    nearly = [[one for one in worst_first if abs(one.value - one.limit) >= share * worst] for share in _AS_BAD]
+    return dict.fromkeys([worst_first[0], *(min(some, key=depth) for some in nearly if worst > _FAR_PU)])
+
+
+def _limits_for(at: Snapshot, violation: Violation) -> Iterator[LinearLimit]:
+    if violation.kind == "loading":
+        yield thermal_limit(at, violation.index)
+    elif "voltage" in violation.kind:
+        path, sign = VoltagePath(at, violation.index), HIGH if violation.kind == "high voltage" else LOW
+        yield from voltage_limits(path, sign)
+        for regulator in path.regulators:  # the other side of the band bounds the tap at which it may be held
+            if at.operating_limits.banded[regulator.output]:
+                yield from (limit for limit in voltage_limits(VoltagePath(at, regulator.output), -sign) if limit.taps)
+    else:
+        yield generator_limit(at, violation.element, violation.kind, 1 if violation.value > 0 else -1)
+
+
+def _add(problem: Problem, limits: LinearLimits, limit: LinearLimit) -> None:
+    """A limit that keeps coming back is not linear enough, so the row keeps further from it each time."""
+    returns = limits.revisions.get(limit.key, 0)
+    limit = replace(limit, room=limit.room - _CAUTION * max(0, returns - 2) ** 2)
+    can_be_held = bool(limit.anchor) and limit.anchor not in problem.fixed
+    limits.add(limit if can_be_held else _allowing_the_start(problem, limit))
+
+
+def _allowing_the_start(problem: Problem, limit: LinearLimit) -> LinearLimit:
+    """The state that the plan starts from has passed in AC, so the row should not rule it out."""
+    row = lay_out(limit, problem.present)
+    if problem.mending or row.when == ():
+        return limit
+    drawn = row.effects @ problem.present.by_slot(problem.start.demand, 1.0)
+    excess = float(drawn - limit.room_with(problem.state.held, problem.state.forced))
+    return replace(limit, room=limit.room + excess + _ROUNDING) if excess > -_ROUNDING else limit

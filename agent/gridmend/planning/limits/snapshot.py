@@ -1,0 +1,46 @@
+"""One AC power flow, to fit rows to."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from gridmend.grid.network import Floats, Phasors
+from gridmend.planning.limits.capacitor import capacitor_outputs, capacitor_terms
+from gridmend.planning.linear.candidate_paths import CandidatePaths
+from gridmend.planning.linear.rows import LinearLimit
+from gridmend.planning.problem import Problem
+from gridmend.planning.verify.verification import OperatingPoint
+
+
+class Snapshot:
+    def __init__(self, problem: Problem, point: OperatingPoint) -> None:
+        self.problem, self.linear, self.network = problem, problem.linear, problem.network
+        self.state, self.flow, self.operating_limits = point.state, point.flow, problem.operating_limits
+        is_start = point.state.supply is problem.state.supply
+        self.paths = problem.present if is_start else CandidatePaths.present(self.linear, point.state, problem.scope)
+        self._outputs = capacitor_outputs(self.flow)
+        closed = np.array([self.flow.controls.capacitors[name] for name in self.network.capacitors])
+        self.draw: Floats = np.concatenate([point.demand, point.state.der_online, closed * self._outputs], dtype=float)
+
+    def no_weights(self) -> Phasors:
+        return np.zeros(len(self.linear.branch), dtype=complex)
+
+    def effects(self, weights: Phasors, source: str = "", source_weight: complex = 0j) -> Floats:
+        """By shunt, what it adds to Σ Re(w·S) at its normal power."""
+        by_slot = self.paths.effects(weights, source, source_weight)
+        return np.asarray(np.bincount(self.paths.slot_shunt, by_slot, len(self.linear.shunts)), dtype=float)
+
+    def fit(self, limit: LinearLimit, effects: Floats, spare: float) -> LinearLimit:
+        """The row with its capacitor terms, and with the room that leaves it `spare` in this power flow."""
+        taps = sum(term.per_tap * self.flow.controls.taps[name] for name, term in limit.taps.items())
+        banks = capacitor_terms(self.state, self.flow, effects[self.linear.first_capacitor :], self._outputs)
+        return replace(limit, room=float(effects @ self.draw + taps + spare), banks=banks)
+
+    def feeder_phase(self, node: int) -> tuple[object, ...]:
+        """Something that the nodes on one phase of one feeder, or behind one tie, share. Empty if out of scope."""
+        problem, zone = self.problem, int(self.network.node_zone[node])
+        if zone not in self.paths.into:
+            return ()
+        way = list(self.state.supply.upstream(zone))
+        marks = [pole for pole in way if pole[0] in problem.heads or pole[0] not in problem.state.closed]
+        return marks[0] if marks else (way[-1][1] if way else zone,)

@@ -1,0 +1,116 @@
+"""Stage 1 and the screening power flow in turn, until a configuration holds in AC."""
+
+import logging
+from collections.abc import Hashable
+from typing import NamedTuple
+
+from gridmend.planning.linear.candidate_paths import CandidatePaths
+from gridmend.planning.objective import Merit
+from gridmend.planning.search.cold_load import Coldness
+from gridmend.planning.search.rehearsal import Rehearsal
+from gridmend.planning.stage1.choices import survey_within
+from gridmend.planning.stage1.configuration import Target, build, configure
+from gridmend.planning.verify.verification import OperatingPoint
+
+log = logging.getLogger(__name__)
+
+TUNINGS = 5  # of one set of ties and transfers. Each trial corrects the worst errors, and few need more than three
+STRIKES = 4  # against a target, which then is ruled out. From its third, the rows also keep further from the limits
+SLIGHT = 1.05  # of a rating. Where loads are pooled, stage 2 sheds so little more without another proposal
+
+
+class Trial(NamedTuple):
+    target: Target
+    point: OperatingPoint
+    choices: CandidatePaths  # from which its ties and transfers were chosen
+
+
+class Proposals:
+    def __init__(self, rehearsal: Rehearsal) -> None:
+        self.rehearsal, self.problem, self.coldness = rehearsal, rehearsal.problem, Coldness(rehearsal.problem)
+        self.shortlist: list[Trial] = []  # those that hold and are not yet sequenced, the best last
+        self.estimate = self.problem.everything  # of the best score, by the linear model, in the last choices
+        self._failures: dict[Hashable, list[tuple[float, float]]] = {}  # by positions: scores, and how cold
+        self._ruled_out: list[Target] = []
+
+    @property
+    def to_beat(self) -> Merit:
+        best = self.rehearsal.to_beat
+        listed = self.shortlist[-1].target.merit if self.shortlist else best
+        return listed if listed.beats(best, self.problem.resolution) else best
+
+    def find(self, choices: CandidatePaths, until_work: float) -> None:
+        """Shortlist the best configuration among these routes, or the best that is found within the work."""
+        problem, self.estimate = self.problem, self.problem.everything
+        while problem.budget.work < until_work:
+            target, self.estimate = self._propose(choices, self.estimate)
+            if not target:
+                return
+            held = self._tune(target, choices)
+            if held is target or (held and held.score >= target.score - problem.tolerance and not problem.must_tidy):
+                return
+
+    def retune(self, trial: Trial) -> None:
+        """With what has been learnt since, look again among the same ties and transfers."""
+        if target := self._propose(survey_within(self.problem, trial.point.state), self.problem.everything)[0]:
+            self._tune(target, trial.choices)
+
+    def take_spares(self) -> list[Trial]:
+        """Empty the shortlist. Its best may fail as the like ones before it have, so give its most modest too."""
+        spares, self.shortlist = [*self.shortlist[-1:], *self.shortlist[:-1][:1]], []
+        return spares
+
+    def strike(self, target: Target) -> None:
+        """The one way to rule a target out. It fails too often, or what its failure has taught changes nothing."""
+        failures = self._failures.setdefault(target.positions, [])
+        if len(failures) + 1 >= STRIKES or self._has_failed(target):
+            self._ruled_out.append(target)
+        failures.append((target.score, self.coldness.share))
+
+    def _has_failed(self, target: Target) -> bool:
+        """Whether the same positions have failed with the same load."""
+        failures = self._failures.get(target.positions, ())
+        resolution = self.problem.resolution
+        return any(abs(score - target.score) < resolution and cold == self.coldness.share for score, cold in failures)
+
+    def _tune(self, first: Target, choices: CandidatePaths) -> Target | None:
+        """Keep its ties and transfers, and change taps, capacitors and the load that is left out until it holds.
+
+        Those MILPs are small. And the rows that they teach keep the next proposal from being as hopeful.
+        """
+        problem, within = self.problem, None
+        target: Target | None = first
+        for _ in range(TUNINGS):
+            if not target:
+                break
+            self.coldness.commands = target.commands(problem.state)
+            point = self.rehearsal.try_target(target, self.coldness.demand())
+            log.debug("%s: %s", target.summary(problem.state), [*map(str, point.violations[:2])] or point.ok)
+            if point.flow.converged and self._is_near_enough(point) and not self._has_failed(target):
+                self.shortlist.append(Trial(target, point, choices))
+                return target
+            self.strike(target)
+            within = within or survey_within(problem, point.state)
+            left_open = problem.state.closed - target.closed
+            target = self._propose(within, target.bound + problem.tolerance, left_open)[0]
+        return None
+
+    def _is_near_enough(self, point: OperatingPoint) -> bool:
+        is_slight = all(one.kind in ("loading", "kw") and one.value < SLIGHT * one.limit for one in point.violations)
+        return not point.violations or (self.problem.pooled and is_slight)
+
+    def _propose(
+        self, paths: CandidatePaths, ceiling: float, off: frozenset[str] = frozenset()
+    ) -> tuple[Target | None, float]:
+        """A target that beats the best so far, and the most that any can score. That is no more than `ceiling`."""
+        problem, to_beat = self.problem, self.to_beat
+        gain = -problem.resolution if problem.must_tidy else max(problem.tolerance, 2 * problem.resolution)
+        at_least = min(to_beat.score + gain, problem.everything - problem.resolution)
+        if at_least > ceiling or problem.budget.is_late(reserve_s=problem.options.deadline_s / 4):
+            return None, ceiling
+        rows, off = self.rehearsal.limits.rows(paths), off | self.rehearsal.unusable
+        model = build(problem, paths, self.coldness.demand(), rows, self._ruled_out, off)
+        target = configure(model, at_least, ceiling)
+        if model.proven:
+            ceiling = min(ceiling, target.bound if target else at_least)
+        return target if target and target.merit.beats(to_beat, problem.resolution) else None, ceiling

@@ -1,0 +1,85 @@
+"""Leaving out the commands that a plan can do without."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from itertools import permutations
+
+import numpy as np
+
+from gridmend.grid.limits.operating import is_beyond
+from gridmend.grid.state import GridState
+from gridmend.grid.steps import Step
+from gridmend.grid.topology import newly_live
+from gridmend.planning.linear.candidate_paths import CandidatePaths
+from gridmend.planning.problem import Problem
+from gridmend.planning.search.rehearsal import Candidate, Rehearsal
+from gridmend.planning.stage1.choices import is_allowed
+
+PLAINLY_PU, PLAINLY_OVER = 0.002, 0.01  # past a limit by more than an earlier pickup could make up for
+
+
+def trim(rehearsal: Rehearsal) -> None:
+    """Until no command, and no transfer, can be left out of the best plan without losing load or breaking a rule."""
+    problem, needed = rehearsal.problem, set[frozenset[str]]()
+    while rehearsal.passed:
+        best = rehearsal.passed[-1]
+        untried = (steps for steps in _dispensable(problem, best.steps) if _names(steps) not in needed)
+        if (left_out := next(untried, None)) is None or problem.budget.is_late():
+            return
+        steps = _without(best.steps, left_out, problem.network.case.switches.operate_s)
+        if _may_do(problem, best, problem.after(steps)) and not _ends_badly(rehearsal, best, steps):
+            rehearsal.try_steps(steps, briefly=True)
+        needed = needed | {_names(left_out)} if rehearsal.passed[-1] is best else set()
+
+
+def _names(steps: Sequence[Step]) -> frozenset[str]:
+    return frozenset(map(str, steps))
+
+
+def _dispensable(problem: Problem, steps: Sequence[Step]) -> Iterator[Sequence[Step]]:
+    """Each command alone, and then each opening with each closing. Load switches are left to stage 2."""
+    network, live = problem.network, problem.state.supply.live
+    own = [step for step in steps if step.device not in network.load_switches]
+    yield from ((step,) for step in own)
+    switching = [step for step in own if step.device in network.switches]
+    for opened, closed in permutations(switching, 2):
+        is_transfer = live[network.switches[opened.device].poles[0][0]]
+        if (opened.action, closed.action) == ("open", "close") and (is_transfer or opened.device == closed.device):
+            yield opened, closed
+
+
+def _without(steps: Sequence[Step], left_out: Sequence[Step], operate_s: float) -> list[Step]:
+    """The commands that followed straight on move up. One that waits for cold load keeps its time."""
+    kept, gained_s, due_s = [], 0.0, 0.0
+    for step in steps:
+        gained_s, due_s = gained_s if step.at_s <= due_s + 1e-6 else 0.0, step.at_s + operate_s
+        if step in left_out:
+            gained_s += operate_s
+        else:
+            kept.append(replace(step, at_s=step.at_s - gained_s))
+    return kept
+
+
+def _ends_badly(rehearsal: Rehearsal, best: Candidate, steps: Sequence[Step]) -> bool:
+    """Most commands are plainly needed at the end, and one power flow shows that."""
+    problem, last = rehearsal.problem, best.points[-1]
+    end = problem.after(steps)
+    end = replace(end.at(last.state.at_s), der_ready_s=np.maximum(last.state.der_ready_s, end.der_ready_s))
+    demand = np.where(last.state.served, last.demand, problem.steady * end.served)
+    stood, controls = problem.start.flow.controls.taps, last.flow.controls
+    released = {name: stood[name] for name in last.state.held.keys() - end.held.keys()}
+    point = rehearsal.solve(end, demand, replace(controls, taps={**controls.taps, **released}))
+    return any(is_beyond(one, PLAINLY_PU, PLAINLY_OVER) for one in point.violations)
+
+
+def _may_do(problem: Problem, best: Candidate, end: GridState) -> bool:
+    """From the positions at the end alone: they serve the same load, with no loop and by allowed routes."""
+    if end.new_loops or (best.settled.state.served & ~end.served).any():
+        return False
+    if not problem.barred.isdisjoint(newly_live(problem.network, problem.state.supply, end.supply)):
+        return False
+    routes = CandidatePaths.present(problem.linear, end, problem.scope).routes
+    present = {route.way for route in problem.present.routes}
+    new = [route for route in routes if route.way not in present]
+    backfed = {name for route in routes for name in route.backfed if route in new or name in problem.state.held}
+    return backfed <= end.held.keys() and all(is_allowed(problem, route) for route in new)
