@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.baseline import FOLDER
+from gridmend.grid.network import Phasors
 from gridmend.grid.opendss.power_flow import PowerFlow
 from gridmend.grid.state import GridState
 from gridmend.grid.topology import feeder_heads
@@ -25,8 +26,11 @@ def errors(power_flow: PowerFlow, level: float, every: int = 1) -> tuple[float, 
         flow.controls.capacitors[name] * np.mean(flow.v_pu[list(c.nodes)] ** 2)
         for name, c in network.capacitors.items()
     ]
-    drawn = np.concatenate([state.demand() * level, state.der_online, banks])[paths.slot_shunt]
+    drawn = np.concatenate([state.demand() * level, state.der_online, banks])[paths.slots.shunt]
     heads = feeder_heads(network)
+
+    def summed(weights: Phasors) -> float:
+        return float(paths.slots.effects(linear.sensitivity(weights)) @ drawn)
 
     volts = []
     for node in np.flatnonzero(state.supply.live[network.node_zone] & (flow.v_pu > 0.5))[::every].tolist():
@@ -38,13 +42,13 @@ def errors(power_flow: PowerFlow, level: float, every: int = 1) -> tuple[float, 
         ]
         if marks:
             origin = linear.ends[hops[marks[-1]].conductor][hops[marks[-1]].sign > 0]
-            drop = paths.effects(linear.drop(hops[marks[-1] + 1 :])) @ drawn
+            drop = summed(linear.drop(hops[marks[-1] + 1 :]))
             volts.append(abs(np.sqrt(flow.v_pu[origin] ** 2 - drop) - flow.v_pu[node]))
     flows = []
     for head in heads:
         for node, kva in zip(network.branches[head].terminals[0], flow.kva[flow.terminal(head)], strict=True):
             weights = linear.inflow(head, node, upstream=True)
-            lossless = complex(paths.effects(weights) @ drawn, paths.effects(-1j * weights) @ drawn)
+            lossless = complex(summed(weights), summed(-1j * weights))
             flows.append(abs(abs(lossless) / abs(kva) - 1))
     return max(volts), max(flows)
 

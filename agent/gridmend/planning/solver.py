@@ -28,13 +28,14 @@ _SCALE = 100.0  # limits are given to the solver in percent
 _ROUNDING = 2e-6  # per unit. A row that is met exactly must still be met once its weights are rounded
 _NEGLIGIBLE = 1e-4  # percent: hundreds of such terms together are still far inside the AC check's tolerance
 _DIGITS = 7  # the last bits of a sum vary with memory alignment, and would break ties differently from run to run
+_SPARSE = 4000  # coefficients. On a model with more, presolve takes longer than it saves
 _SHARE_OF_TIME = 1 / 3  # of what is left, for one solve: a configuration is no plan until stage 2 has ordered it
 
 _SHARED_MODULE, _LIBRARY_VARIABLE = "mip.highs", "PMIP_HIGHS_LIBRARY"
 _LOADING = threading.Lock()
 
-# On models this small, restarts, sub-MIP heuristics and strong branching take longer than the search that they save.
-_OPTIONS: dict[str, bool | int] = {
+# On models this small, restarts, cuts, heuristics and strong branching take longer than the search that they save.
+_OPTIONS: dict[str, bool | int | float] = {
     "mip_allow_restart": False,
     "mip_allow_cut_separation_at_nodes": False,
     "mip_lp_age_limit": 0,
@@ -46,9 +47,11 @@ _OPTIONS: dict[str, bool | int] = {
     "mip_heuristic_run_rins": False,
     "mip_heuristic_run_rens": False,
     "mip_pscost_minreliable": 0,
-    "presolve_rule_off": 1 << 15,  # probing
+    "mip_heuristic_effort": 0.0,
+    "presolve_rule_off": 0b111 << 14,  # sparsifying, probing and enumeration
     "threads": 1,
 }
+_C_TYPES = {bool: "bool", int: "int", float: "double"}
 
 
 class LongSum(NamedTuple):
@@ -85,7 +88,7 @@ class Milp:
         self._budget = budget
         self._impossible = False
         for name, value in _OPTIONS.items():  # python-mip has no public way to pass HiGHS its own options
-            getattr(self.model.solver, f"_set_{type(value).__name__}_option_value")(name, value)
+            getattr(self.model.solver, f"_set_{_C_TYPES[type(value)]}_option_value")(name, value)
 
     def binary(self) -> Expr:
         return self.model.add_var(var_type=mip.BINARY)
@@ -149,7 +152,8 @@ class Milp:
 
     def _optimize(self, seconds: float, nodes: int) -> mip.OptimizationStatus:
         solver = self.model.solver
-        for presolve in ("choose", "off"):  # presolve is what most often fails on a badly scaled row
+        ways = ("on", "off") if self.model.num_nz < _SPARSE else ("off", "on")
+        for presolve in ways:  # either may fail on a badly scaled row
             solver._set_string_option_value("presolve", presolve)
             solver._lib.Highs_resetGlobalScheduler(1)  # it keeps the thread count of the last solve, whoever ran that
             try:

@@ -11,7 +11,7 @@ def generator_limit(at: Snapshot, name: str, kind: str, sign: int) -> LinearLimi
     unit = at.network.generators[name]
     weight = {"kw": 1, "kvar": -1j * sign, "reverse power": -1}[kind] / unit.kw
     bound = {"kw": 1, "kvar": unit.kvar / unit.kw, "reverse power": 0}[kind]
-    zone, weights = int(at.network.node_zone[unit.nodes[0]]), at.no_weights()
-    limit = LinearLimit((name, weight), weights, source=name, source_weight=weight, zone=zone, via=(name,))
+    zone, no_lines = int(at.network.node_zone[unit.nodes[0]]), at.linear.sensitivity()
+    limit = LinearLimit((name, weight), no_lines, source=name, source_weight=weight, zone=zone, via=(name,))
     supplied = (weight * at.flow.supplied_kva.get(name, 0j)).real
-    return at.fit(limit, at.effects(weights, name, weight), bound - supplied)
+    return at.fit(limit, at.effects(no_lines, name, weight), bound - supplied)

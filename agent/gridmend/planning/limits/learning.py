@@ -9,6 +9,7 @@ from gridmend.planning.limits.regulator import hold_runaways
 from gridmend.planning.limits.snapshot import Snapshot
 from gridmend.planning.limits.thermal import first_thermal_limits, thermal_limit
 from gridmend.planning.limits.voltage import HIGH, LOW, VoltagePath, voltage_limits
+from gridmend.planning.linear.excess import excess_of
 from gridmend.planning.linear.rows import LinearLimit, LinearLimits, lay_out
 from gridmend.planning.problem import Problem
 from gridmend.planning.verify.verification import OperatingPoint
@@ -46,12 +47,18 @@ def anticipate(problem: Problem, limits: LinearLimits, point: OperatingPoint) ->
 
 
 def refit(problem: Problem, limits: LinearLimits, point: OperatingPoint) -> None:
-    """Fit the ratings that are nearly reached here to this power flow, so that stage 2 can use all of them."""
-    share = point.flow.loading / problem.operating_limits.loading
-    if wires := dict.fromkeys(one.wire for one in limits if one.wire >= 0 and _NEARLY_FULL < share[one.wire] <= 1):
-        at = Snapshot(problem, point)
-        for wire in wires:
-            limits.refit(_allowing_the_start(problem, thermal_limit(at, wire)))
+    """Correct the rows by this power flow, so that stage 2 can use all the room that there is.
+
+    The ratings that it nearly reaches are fitted again. If it breaks no limit, no row may rule it out.
+    """
+    at, share = Snapshot(problem, point), point.flow.loading / problem.operating_limits.loading
+    for wire in dict.fromkeys(one.wire for one in limits if one.wire >= 0 and _NEARLY_FULL < share[one.wire] <= 1):
+        limits.refit(_allowing_the_start(problem, thermal_limit(at, wire)))
+    if point.ok:
+        excess = excess_of(limits, at.paths, point.demand)
+        for limit, over in zip(excess.limits, excess.over.tolist(), strict=True):
+            if over > 0:
+                limits.refit(replace(limit, room=limit.room + over + _ROUNDING))
 
 
 def _telling(at: Snapshot, violations: tuple[Violation, ...]) -> Iterator[Violation]:
@@ -106,6 +113,6 @@ def _allowing_the_start(problem: Problem, limit: LinearLimit) -> LinearLimit:
     row = lay_out(limit, problem.present)
     if problem.mending or row.when == ():
         return limit
-    drawn = row.effects @ problem.present.by_slot(problem.start.demand, 1.0)
+    drawn = row.effects @ problem.present.slots.spread(problem.start.demand, 1.0)
     excess = float(drawn - limit.room_with(problem.state.held, problem.state.forced))
     return replace(limit, room=limit.room + excess + _ROUNDING) if excess > -_ROUNDING else limit

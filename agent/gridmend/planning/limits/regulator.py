@@ -8,7 +8,7 @@ import numpy as np
 
 from gridmend.grid.network import Regulator
 from gridmend.planning.limits.snapshot import Snapshot
-from gridmend.planning.linear.model import Hop
+from gridmend.planning.linear.entrances import Hop
 from gridmend.planning.linear.rows import LinearLimit, TapTerm
 
 
@@ -70,5 +70,5 @@ def hold_runaways(at: Snapshot) -> Iterator[LinearLimit]:
         ends = at.linear.ends[at.linear.first[unit.transformer]]
         paths = (regulators_on(at, at.paths.path_to(node)[0]) for node in ends)
         if any(one.unit is unit and not one.regulates for path in paths for one in path):
-            limit = LinearLimit((name, way), at.no_weights(), zone=zone, via=way, anchor=name)
+            limit = LinearLimit((name, way), at.linear.sensitivity(), zone=zone, via=way, anchor=name)
             yield replace(at.fit(limit, np.zeros_like(at.draw), 0), room=-1.0)

@@ -4,12 +4,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from gridmend.grid.network import Floats, Phasors
+from gridmend.grid.network import Floats
 from gridmend.planning.limits.capacitor import capacitor_outputs, capacitor_terms
 from gridmend.planning.linear.candidate_paths import CandidatePaths
+from gridmend.planning.linear.model import Sensitivity
 from gridmend.planning.linear.rows import LinearLimit
 from gridmend.planning.problem import Problem
 from gridmend.planning.verify.verification import OperatingPoint
+
+# Far past a limit, the losses make a row too strict near it, and nothing would ever show that. So such a row gives
+# back a share of its excess: a plan that is then let through teaches a better one.
+_NEAR, _DOUBT = 0.02, 0.25
 
 
 class Snapshot:
@@ -22,16 +27,13 @@ class Snapshot:
         closed = np.array([self.flow.controls.capacitors[name] for name in self.network.capacitors])
         self.draw: Floats = np.concatenate([point.demand, point.state.der_online, closed * self._outputs], dtype=float)
 
-    def no_weights(self) -> Phasors:
-        return np.zeros(len(self.linear.branch), dtype=complex)
-
-    def effects(self, weights: Phasors, source: str = "", source_weight: complex = 0j) -> Floats:
+    def effects(self, sensitivity: Sensitivity, source: str = "", source_weight: complex = 0j) -> Floats:
         """By shunt, what it adds to Σ Re(w·S) at its normal power."""
-        by_slot = self.paths.effects(weights, source, source_weight)
-        return np.asarray(np.bincount(self.paths.slot_shunt, by_slot, len(self.linear.shunts)), dtype=float)
+        return self.paths.slots.by_shunt(self.paths.slots.effects(sensitivity, source, source_weight))
 
     def fit(self, limit: LinearLimit, effects: Floats, spare: float) -> LinearLimit:
         """The row with its capacitor terms, and with the room that leaves it `spare` in this power flow."""
+        spare += _DOUBT * max(-spare - _NEAR, 0)
         taps = sum(term.per_tap * self.flow.controls.taps[name] for name, term in limit.taps.items())
         banks = capacitor_terms(self.state, self.flow, effects[self.linear.first_capacitor :], self._outputs)
         return replace(limit, room=float(effects @ self.draw + taps + spare), banks=banks)

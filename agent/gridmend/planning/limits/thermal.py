@@ -24,9 +24,10 @@ def thermal_limit(at: Snapshot, wire: int) -> LinearLimit:
     heading = np.conj(kva) / abs(kva) if loading > _IDLE and kva else np.sign(kva.real) or 1
     rating_kva = flow.wires.rating_a[wire] * network.bus_kv[network.node_bus[node]] * max(flow.v_pu[node], 0.9)
     weights = at.linear.inflow(flow.wires.branch[wire], node, kva.real > 0) * heading / rating_kva
-    effects = at.effects(weights)
+    sensitivity = at.linear.sensitivity(weights)
+    effects = at.effects(sensitivity)
     slope = _slope(loading, float(effects @ at.draw), bound)
-    limit = LinearLimit((wire, round(np.angle(heading) / _SIDE)), slope * weights, wire=wire)
+    limit = LinearLimit((wire, round(np.angle(heading) / _SIDE)), sensitivity.times(slope), wire=wire)
     return at.fit(limit, slope * effects, bound - loading)
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from gridmend.planning.limits.regulator import OnPath, regulators_on, rise_to_band_edge, tap_term
 from gridmend.planning.limits.snapshot import Snapshot
-from gridmend.planning.linear.model import Hop
+from gridmend.planning.linear.entrances import Hop
 from gridmend.planning.linear.rows import LinearLimit
 
 HIGH, LOW = 1, -1
@@ -50,19 +50,21 @@ def voltage_limit(path: VoltagePath, anchor: OnPath | None, sign: int, bound_pu:
     at, first = path.at, anchor.position + 1 if anchor else 0
     later = [regulator for regulator in path.regulators if regulator.position >= first]
     drop = at.linear.drop(path.hops[first:])
-    effects = at.effects(drop)
+    sensitivity = at.linear.sensitivity(drop)
+    effects = at.effects(sensitivity)
     slope = _slope(_ac_drop(at, path.hops[first:], later), float(effects @ at.draw))
-    drop, effects, u_pu = slope * drop, slope * effects, float(at.flow.v_pu[path.node]) ** 2
+    sensitivity, effects, u_pu = sensitivity.times(slope), slope * effects, float(at.flow.v_pu[path.node]) ** 2
     if anchor:
         u_pu += rise_to_band_edge(at, anchor, sign)
         if anchor.direction > 0 and anchor.unit.compensator_pu:  # line-drop compensation raises it with the load
-            conductor, forward = path.hops[anchor.position]
+            (conductor, forward), drop = path.hops[anchor.position], slope * drop
             drop[conductor] -= 2 * forward * np.conj(anchor.unit.compensator_pu)
-            effects = at.effects(drop)
+            sensitivity = at.linear.sensitivity(drop)
+            effects = at.effects(sensitivity)
     via, name = path.via(anchor), anchor.unit.name if anchor else ""
     limit = LinearLimit(
         key=(path.node, sign, via, name),
-        weights=-sign * drop,
+        sensitivity=sensitivity.times(-sign),
         zone=int(at.network.node_zone[path.node]),
         via=via,
         anchor=name,

@@ -19,8 +19,8 @@ class Excess(NamedTuple):
 def excess_of(limits: LinearLimits, paths: CandidatePaths, demand: Floats) -> Excess:
     """In the state whose present routes these are."""
     linear, state, rows = paths.linear, paths.state, limits.rows(paths)
-    drawn = [row.effects * paths.by_slot(demand, 1.0) for row in rows]
-    by_load = [np.bincount(paths.slot_shunt, one, len(linear.shunts))[: linear.first_der] for one in drawn]
+    drawn = [row.effects * paths.slots.spread(demand, 1.0) for row in rows]
+    by_load = [paths.slots.by_shunt(one)[: linear.first_der] for one in drawn]
     room = np.array([row.limit.room_with(state.held, state.forced) for row in rows])
     return Excess(
         np.array([one.sum() for one in drawn]) - room,

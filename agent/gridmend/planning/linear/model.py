@@ -15,25 +15,20 @@ from scipy import sparse
 
 from gridmend.grid.flow import Flow
 from gridmend.grid.limits.rotation import reversing_switches
-from gridmend.grid.network import Indices, Network, Phasors, Regulator, Shunt
+from gridmend.grid.network import Floats, Indices, Network, Phasors, Regulator, Shunt
 from gridmend.grid.screening.equivalent import side_by_side
+from gridmend.planning.linear.entrances import Entrances, Hop
 
 
-class Hop(NamedTuple):
-    """A conductor on a path. `sign` is +1 if the path runs from its first terminal to the other."""
+class Sensitivity(NamedTuple):
+    """All that any route needs to know of one weighted sum. A *gate* is a node of a switch or a source."""
 
-    conductor: int
-    sign: int
+    of_draws: Floats  # what each adds to the sum, if its zone is fed at the root of its tree
+    at_gates: Phasors  # the potentials
+    of_poles: Phasors  # the weights of the switches' conductors
 
-
-class Crossing(NamedTuple):
-    """One pole of a switch, as a way out of a zone."""
-
-    switch: str
-    zone: int  # beyond it
-    exit: int
-    entry: int
-    hop: Hop
+    def times(self, factor: float) -> "Sensitivity":
+        return Sensitivity(factor * self.of_draws, factor * self.at_gates, factor * self.of_poles)
 
 
 class LinearModel:
@@ -62,12 +57,11 @@ class LinearModel:
         self._list_draws()
         self.joints = _joints(network)
         self.rotating = {int(network.bus_section[shunt.bus]) for shunt in network.three_phase}  # sections
-        self.crossings: list[list[Crossing]] = [[] for _ in network.zone_section]
-        for name, switch in network.switches.items():
-            for conductor, (near, far) in zip(self.conductors(name), switch.poles, strict=True):
-                first, second = self.ends[conductor]
-                self.crossings[near].append(Crossing(name, far, first, second, Hop(conductor, 1)))
-                self.crossings[far].append(Crossing(name, near, second, first, Hop(conductor, -1)))
+        self.entrances = Entrances(network, self.first, self._backfed)
+        poles = sorted(conductor for name in network.switches for conductor in self.conductors(name))
+        gates = [node for source in (network.sources | network.generators).values() for node in source.nodes]
+        self._poles = np.array(poles or [0])  # a source takes the first, and gives it no sign
+        self._gates = np.unique([*gates, *(node for conductor in poles for node in self.ends[conductor])])
         self._one_way: dict[int, list[tuple[Regulator, int, int]]] = {}
         for unit in network.regulators.values():
             for conductor in self.conductors(unit.transformer) if unit.reverse_target_pu is None else ():
@@ -106,7 +100,7 @@ class LinearModel:
                 weights[own] = side
         return weights
 
-    def backfed(self, entry: int) -> list[str]:
+    def _backfed(self, entry: int) -> list[str]:
         """The one-way regulators that are fed backwards when their zone is fed at this node."""
         units = self._one_way.get(int(self.network.node_zone[entry]), [])
         return [unit.name for unit, child, node in units if self._is_under(entry, child) == (node == child)]
@@ -132,15 +126,24 @@ class LinearModel:
         weights = 2 * turn[z_pu.row] / turn[z_pu.col] * z_pu.data.conj()
         return sparse.csr_array((weights, (z_pu.col, z_pu.row)), shape=z_pu.shape)
 
-    def potential(self, weights: Phasors) -> Phasors:
-        """By node."""
+    def sensitivity(self, weights: Phasors | None = None) -> Sensitivity:
+        """Of the sum with these conductor weights, or with none."""
+        weights = np.zeros(len(self.branch), dtype=complex) if weights is None else weights
         used = np.flatnonzero((weights != 0) & (self._child >= 0))
         child = self._child[used]
         signed = weights[used] * self._sign[child]
         steps = np.zeros(len(self._position) + 1, dtype=complex)
         np.add.at(steps, self._position[child], signed)
         np.add.at(steps, self._end[child], -signed)
-        return np.asarray(np.cumsum(steps)[self._position])
+        potential = np.cumsum(steps)
+        of_draws = (potential[self._position[self.draw_node]] * self.draw_kva).real.copy()
+        return Sensitivity(of_draws, potential[self._position[self._gates]], weights[self._poles])
+
+    def gate_of(self, nodes: Indices) -> Indices:
+        return np.searchsorted(self._gates, nodes)
+
+    def pole_of(self, conductors: Indices) -> Indices:
+        return np.searchsorted(self._poles, conductors)
 
     def _is_under(self, node: int, ancestor: int) -> bool:
         return bool(self._position[ancestor] <= self._position[node] < self._end[ancestor])

@@ -7,8 +7,9 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from gridmend.grid.network import Floats, Indices, Phasors
+from gridmend.grid.network import Floats
 from gridmend.planning.linear.candidate_paths import CandidatePaths, Route
+from gridmend.planning.linear.model import Sensitivity
 
 
 class TapTerm(NamedTuple):
@@ -28,7 +29,7 @@ class LinearLimit:
     """Σ Re(w·S) + Σ tap terms + Σ capacitor overrides ≤ room, in per unit of a rating or of squared voltage."""
 
     key: Hashable  # a newer limit with the same key replaces this one
-    weights: Phasors  # by conductor
+    sensitivity: Sensitivity  # of Σ Re(w·S)
     room: float = 0.0
     wire: int = -1  # whose loading it limits
     source: str = ""  # whose output is part of the sum
@@ -57,8 +58,7 @@ class Row:
     limit: LinearLimit
     effects: Floats  # by slot
     when: tuple[Route, ...] | None  # it holds while one of these is chosen; None for always
-    der_slots: Indices
-    der_help: Floats  # what each of those adds once it has reconnected, on top of `effects`
+    der_help: Floats  # what each slot of DER adds once it has reconnected, on top of `effects`
 
 
 class LinearLimits:
@@ -93,23 +93,18 @@ def lay_out(limit: LinearLimit, paths: CandidatePaths) -> Row:
         routes = paths.into.get(limit.zone, [])
         when = tuple(route for route in routes if route.way[: len(limit.via)] == limit.via)
         if not when:
-            return Row(limit, np.zeros(0), when, np.zeros(0, dtype=np.intp), np.zeros(0))
-    effects = paths.effects(limit.weights, limit.source, limit.source_weight)
-    linear = paths.linear
-    output = np.ones(len(linear.shunts))
-    output[linear.first_capacitor :] = [
-        limit.banks[name].local_closed * limit.banks[name].output for name in linear.network.capacitors
-    ]
-    effects *= output[paths.slot_shunt]
-    return Row(limit, effects, when, *_doubt_der(effects, paths))
+            return Row(limit, np.zeros(0), when, np.zeros(0))
+    linear, slots = paths.linear, paths.slots
+    effects = slots.effects(limit.sensitivity, limit.source, limit.source_weight)
+    output = np.array([term.local_closed * term.output for term in limit.banks.values()])
+    effects[slots.of_capacitors] *= output[slots.shunt[slots.of_capacitors] - linear.first_capacitor]
+    return Row(limit, effects, when, _doubt_der(effects, paths))
 
 
-def _doubt_der(effects: Floats, paths: CandidatePaths) -> tuple[Indices, Floats]:
+def _doubt_der(effects: Floats, paths: CandidatePaths) -> Floats:
     """A grid-following unit that is moved or restored is off at first, so take out of `effects` where it helps."""
-    linear, online = paths.linear, paths.state.der_online
-    slots = np.flatnonzero((paths.slot_shunt >= linear.first_der) & (paths.slot_shunt < linear.first_capacitor))
-    shunt, route = paths.slot_shunt[slots], paths.slot_route[slots]
-    effects[slots[paths.route_former[route] == shunt]] = 0
-    helps = np.where(paths.route_present[route] & online[shunt - linear.first_der], 0, np.minimum(effects[slots], 0))
+    slots, (forms_its_island, stays_online) = paths.slots.of_der, paths.der_roles
+    effects[slots[forms_its_island]] = 0
+    helps = np.where(stays_online, 0, np.minimum(effects[slots], 0))
     effects[slots] -= helps
-    return slots, helps
+    return helps

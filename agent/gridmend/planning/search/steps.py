@@ -16,6 +16,7 @@ from gridmend.planning.stage1.choices import MOST_ROUTES, survey
 from gridmend.planning.verify.verification import OperatingPoint, Verifier
 
 WORK = 1.5  # at an effort of 1. On ieee9500, twice as much restores under 1% more
+OVERTIME, NEARLY = 1.0, 0.85
 SEQUENCED = 5  # targets. Two go to finding out how cold the load must be taken, and each of the others gains little
 FEW_ROUTES = 300  # for transfers, once regulators bind: each route then makes a solve far slower
 COLD_SHORTFALL = 0.03  # staged pickups stop a little short of a full feeder: the last one needs room for its peak
@@ -80,6 +81,11 @@ class Search:
                 break
             if problem.budget.work < self._work:
                 proposals.find(trial.choices, self._work)
+            elif (
+                problem.budget.work > OVERTIME * self._work
+                and self.rehearsal.to_beat.score > NEARLY * trial.target.score
+            ):
+                break
             else:
                 proposals.retune(trial)
         for trial in proposals.take_spares():

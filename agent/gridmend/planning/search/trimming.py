@@ -21,15 +21,22 @@ PLAINLY_PU, PLAINLY_OVER = 0.002, 0.01  # past a limit by more than an earlier p
 def trim(rehearsal: Rehearsal) -> None:
     """Until no command, and no transfer, can be left out of the best plan without losing load or breaking a rule."""
     problem, needed = rehearsal.problem, set[frozenset[str]]()
-    while rehearsal.passed:
-        best = rehearsal.passed[-1]
-        untried = (steps for steps in _dispensable(problem, best.steps) if _names(steps) not in needed)
-        if (left_out := next(untried, None)) is None or problem.budget.is_late():
-            return
-        steps = _without(best.steps, left_out, problem.network.case.switches.operate_s)
-        if _may_do(problem, best, problem.after(steps)) and not _ends_badly(rehearsal, best, steps):
-            rehearsal.try_steps(steps, briefly=True)
-        needed = needed | {_names(left_out)} if rehearsal.passed[-1] is best else set()
+    while rehearsal.passed and not _has_tried_all(problem, rehearsal.passed[-1], needed):
+        for left_out in _dispensable(problem, rehearsal.passed[-1].steps):
+            best, names = rehearsal.passed[-1], _names(left_out)
+            if names in needed or not names <= _names(best.steps):
+                continue
+            if problem.budget.is_late():
+                return
+            steps = _without(best.steps, names, problem.network.case.switches.operate_s)
+            end = problem.after(steps)
+            if _may_do(problem, best, end) and not _ends_badly(rehearsal, best, end):
+                rehearsal.try_steps(steps, briefly=True)
+            needed = needed | {names} if rehearsal.passed[-1] is best else set()
+
+
+def _has_tried_all(problem: Problem, best: Candidate, needed: set[frozenset[str]]) -> bool:
+    return needed.issuperset(map(_names, _dispensable(problem, best.steps)))
 
 
 def _names(steps: Sequence[Step]) -> frozenset[str]:
@@ -48,27 +55,28 @@ def _dispensable(problem: Problem, steps: Sequence[Step]) -> Iterator[Sequence[S
             yield opened, closed
 
 
-def _without(steps: Sequence[Step], left_out: Sequence[Step], operate_s: float) -> list[Step]:
+def _without(steps: Sequence[Step], left_out: frozenset[str], operate_s: float) -> list[Step]:
     """The commands that followed straight on move up. One that waits for cold load keeps its time."""
     kept, gained_s, due_s = [], 0.0, 0.0
     for step in steps:
         gained_s, due_s = gained_s if step.at_s <= due_s + 1e-6 else 0.0, step.at_s + operate_s
-        if step in left_out:
+        if str(step) in left_out:
             gained_s += operate_s
         else:
             kept.append(replace(step, at_s=step.at_s - gained_s))
     return kept
 
 
-def _ends_badly(rehearsal: Rehearsal, best: Candidate, steps: Sequence[Step]) -> bool:
+def _ends_badly(rehearsal: Rehearsal, best: Candidate, end: GridState) -> bool:
     """Most commands are plainly needed at the end, and one power flow shows that."""
     problem, last = rehearsal.problem, best.points[-1]
-    end = problem.after(steps)
     end = replace(end.at(last.state.at_s), der_ready_s=np.maximum(last.state.der_ready_s, end.der_ready_s))
     demand = np.where(last.state.served, last.demand, problem.steady * end.served)
     stood, controls = problem.start.flow.controls.taps, last.flow.controls
     released = {name: stood[name] for name in last.state.held.keys() - end.held.keys()}
     point = rehearsal.solve(end, demand, replace(controls, taps={**controls.taps, **released}))
+    if not (last.demand > problem.steady + 1e-3).any():  # with no cold load, its timing cannot matter
+        return bool(point.violations)
     return any(is_beyond(one, PLAINLY_PU, PLAINLY_OVER) for one in point.violations)
 
 

@@ -158,15 +158,15 @@ def overloaded(
     The solver's presolve would find the same, but takes most of a solve to do it.
     """
     hopeless = np.zeros(len(paths.routes), dtype=bool)
-    optional = np.isin(paths.slot_shunt, [load for loads in problem.optional.values() for load in loads])
+    optional = np.isin(paths.slots.shunt, [load for loads in problem.optional.values() for load in loads])
     plain = [row for row in rows if row.when is None or row.limit.source]
     if not plain:
         return hopeless
-    slot_owner = np.array(owner, dtype=np.intp)[paths.slot_route]
+    slot_owner = np.array(owner, dtype=np.intp)[paths.slots.route]
     carried, room = np.zeros((len(paths.routes), len(plain))), np.zeros(len(plain))
     for line, row in enumerate(plain):
         effects, least = row.effects * slot_demand, np.zeros(len(problem.linear.draw_node))
-        np.minimum.at(least, paths.slot_draw, effects)
+        np.minimum.at(least, paths.slots.draw, effects)
         carried[:, line] = np.bincount(slot_owner, np.maximum(effects, 0) * ~optional, len(paths.routes))
         room[line] = max(row.limit.room - least.sum() + sum(abs(term.effect) for term in row.limit.banks.values()), 0)
     for route in paths.routes:

@@ -118,8 +118,8 @@ def configure(model: Configuration, at_least: float, at_most: float) -> Target |
 def _read(model: Configuration, solution: MilpSolution, bound: float) -> Target:
     paths, state, linear = model.paths, model.problem.state, model.problem.linear
     columns = np.array([solution[column] for column in model.columns])
-    drawn = columns[model.slot_column] * linear.draw_share[paths.slot_draw]
-    share = np.bincount(paths.slot_shunt, drawn, len(linear.shunts))[: linear.first_der]
+    drawn = columns[model.slot_column] * linear.draw_share[paths.slots.draw]
+    share = paths.slots.by_shunt(drawn)[: linear.first_der]
 
     def chosen(variables: Mapping[str, object]) -> frozenset[str]:
         return frozenset(name for name, variable in variables.items() if solution[variable] > _USED)

@@ -1,6 +1,6 @@
 """The constraints of stage 1: one function for each family, with its equation."""
 
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
 
@@ -22,10 +22,8 @@ def require_radiality(model: Configuration) -> None:
         if route.parent and model.owner[route.index] == route.index:
             model.at_most(model.columns[route.index], model.columns[route.parent.index])
     live = model.problem.state.supply.live
-    for owners, stays in {
-        (_owners(model, routes), bool(live[zone])): None for zone, routes in model.paths.into.items()
-    }:
-        (model.equal if stays else model.at_most)(total(model.columns[owner] for owner in owners), 1)
+    for owners, stays in dict.fromkeys((owners, bool(live[zone])) for zone, owners in model.feeding.items()):
+        (model.equal if stays else model.at_most)(model.any_of(owners), 1)
 
 
 def match_switches(model: Configuration) -> None:
@@ -34,41 +32,33 @@ def match_switches(model: Configuration) -> None:
 
     Σ y[r across the pole] ≤ δ,   δ + v[z] − 1 ≤ Σ y[r across the pole]  for z on each side
     """
-    problem, into = model.problem, model.paths.into
+    problem, through = model.problem, dict[tuple[str, int], set[int]]()
+    for route in model.paths.routes:
+        for zone in route.zones:
+            through.setdefault((route.device, zone), set()).add(model.owner[route.index])
     for name, switch in problem.network.switches.items():
-        closed = model.closed.get(name, float(name in problem.state.closed))
-        if name not in model.closed and (not closed or name in problem.meshed):
+        if name not in model.closed and (name not in problem.state.closed or name in problem.meshed):
             continue
-        rows = {
-            (
-                _owners(model, (r for z in pole for r in into.get(z, ()) if r.device == name)),
-                _owners(model, into.get(zone, ())),
-            ): None
-            for pole in switch.poles
-            if problem.scope[list(pole)].all()
-            for zone in pole
-        }
-        for across in dict.fromkeys(across for across, _ in rows) if name in model.closed else ():
-            model.at_most(total(model.columns[owner] for owner in across), closed)
-        for across, feeding in rows:
+        closed, sides = model.closed.get(name, 1.0), []
+        for near, far in switch.poles:
+            if problem.scope[near] and problem.scope[far]:
+                across = tuple(sorted({*through.get((name, near), ()), *through.get((name, far), ())}))
+                sides += [(across, model.feeding.get(zone, ())) for zone in (near, far)]
+        for across in dict.fromkeys(across for across, _ in sides if name in model.closed):
+            model.at_most(model.any_of(across), closed)
+        for across, feeding in dict.fromkeys(sides):
             if across != feeding:
-                model.at_most(
-                    total([closed, *(model.columns[o] for o in feeding)], (model.columns[o] for o in across)), 1
-                )
+                model.at_most(total([closed, model.any_of(feeding)], [model.any_of(across)]), 1)
 
 
 def keep_phases_together(model: Configuration) -> None:
     """No polyphase load or transformer is fed on only some of its phases: v[a] = v[b] = v[c]."""
-    into, live = model.paths.into, model.problem.state.supply.live
+    feeding, live, scope = model.feeding, model.problem.state.supply.live, model.problem.scope
     for section in dict.fromkeys(route.section for route in model.paths.routes):
         for first, *others in sorted(model.problem.linear.joints.get(section, ())):
             for zone in others:
-                if (
-                    into.get(zone) != into.get(first)
-                    and live[zone] == live[first]
-                    and model.problem.scope[[zone, first]].all()
-                ):
-                    model.equal(model.live(zone), model.live(first))
+                if feeding.get(zone) != feeding.get(first) and live[zone] == live[first] and scope[[zone, first]].all():
+                    model.equal(model.any_of(feeding.get(zone, ())), model.any_of(feeding.get(first, ())))
 
 
 def hold_backfed_regulators(model: Configuration) -> None:
@@ -111,7 +101,7 @@ def set_taps_safely(model: Configuration, rows: Sequence[Row]) -> None:
     present value + Σ per tap · tap ≤ room + M · (1 − y[present route] + h[anchor])
     """
     problem, paths = model.problem, model.paths
-    drawn = paths.by_slot(problem.start.demand, 1.0) * paths.route_present[paths.slot_route]
+    drawn = paths.slots.spread(problem.start.demand, 1.0) * paths.route_present[paths.slots.route]
     for row in rows:
         limit, present = row.limit, [route for route in row.when or () if route.present]
         if present and limit.taps:
@@ -150,10 +140,6 @@ def exclude(model: Configuration, routes: Sequence[Route], held: Mapping[str, in
     model.at_most(1, total(differences))
 
 
-def _owners(model: Configuration, routes: Iterable[Route]) -> tuple[int, ...]:
-    return tuple(sorted(model.owner[route.index] for route in routes))
-
-
 def _tap_terms(model: Configuration, limit: LinearLimit) -> tuple[Expr, float]:
     """Σ per tap · (tap if held, else the local tap), and the most that it can be."""
     terms, most = [], 0.0
@@ -167,5 +153,5 @@ def _tap_terms(model: Configuration, limit: LinearLimit) -> tuple[Expr, float]:
 def _most(model: Configuration, drawn: Floats) -> float:
     """A bound on a row's load terms: every draw on the route where it counts most."""
     most = np.zeros(len(model.problem.linear.draw_node))
-    np.maximum.at(most, model.paths.slot_draw, drawn)
+    np.maximum.at(most, model.paths.slots.draw, drawn)
     return float(most.sum())

@@ -44,8 +44,11 @@ class Configuration(Milp):
         for route in paths.routes:
             shared = route.parent and route.device not in self.closed
             self.owner.append(self.owner[route.parent.index] if route.parent and shared else route.index)
-        self.slot_column = np.array(self.owner, dtype=np.intp)[paths.slot_route]
-        self.slot_demand = paths.by_slot(demand * (state.served | problem.reachable), 1.0)
+        self.feeding = {  # by zone, the owners of its routes
+            zone: tuple(sorted({self.owner[route.index] for route in routes})) for zone, routes in paths.into.items()
+        }
+        self.slot_column = np.array(self.owner, dtype=np.intp)[paths.slots.route]
+        self.slot_demand = paths.slots.spread(demand * (state.served | problem.reachable), 1.0)
         self.hopeless = overloaded(problem, paths, self.owner, self.slot_demand, rows)
         self.started: dict[str, Expr] = {}
         self.columns: list[Expr] = []
@@ -71,8 +74,8 @@ class Configuration(Milp):
     def fed(self, routes: Iterable[Route]) -> Expr:
         return total(self.columns[route.index] for route in routes)
 
-    def live(self, zone: int) -> Expr:
-        return self.fed(self.paths.into.get(zone, ()))
+    def any_of(self, owners: Iterable[int]) -> Expr:
+        return total(self.columns[owner] for owner in owners)
 
     def long_sum(self, by_slot: Floats) -> LongSum:
         """Σ value · column, from a value for each slot."""
@@ -102,8 +105,7 @@ class Configuration(Milp):
         group_of = np.full(len(problem.linear.shunts), -1)
         column_of = np.zeros((len(problem.optional), len(paths.routes)), dtype=np.intp)
         for name, loads in problem.optional.items():
-            zones = np.unique(network.load_zones[list(loads)]).tolist()
-            phases = sorted({tuple(self.owner[route.index] for route in paths.into.get(zone, ())) for zone in zones})
+            phases = sorted({self.feeding.get(zone, ()) for zone in network.load_zones[list(loads)].flat})
             key = (*phases, float(problem.weight[list(loads)].max())) if problem.pooled else name
             if key not in groups:
                 groups[key] = len(groups)
@@ -115,7 +117,7 @@ class Configuration(Milp):
                 for owners in phases:
                     self.equal(served, total(self.columns[column_of[groups[key], owner]] for owner in owners))
             group_of[list(loads)] = groups[key]
-        group = group_of[paths.slot_shunt]
+        group = group_of[paths.slots.shunt]
         self.slot_column[group >= 0] = column_of[group[group >= 0], self.slot_column[group >= 0]]
 
     def _add_hold(self, name: str, free: bool) -> Hold:
@@ -149,16 +151,16 @@ class Configuration(Milp):
 
     def _objectives(self) -> tuple[Expr, Expr]:
         problem, paths, options = self.problem, self.paths, self.problem.options
-        network, state, share = problem.network, problem.state, problem.linear.draw_share[paths.slot_draw]
+        network, state, share = problem.network, problem.state, problem.linear.draw_share[paths.slots.draw]
         positions = self.closed | self.started
 
         def changes(closed: frozenset[str]) -> Expr:
             return total(1 - on if name in closed else on for name, on in positions.items())
 
         switching, overrides = changes(state.closed | state.started), total(self._commands)
-        restored = self._sum(paths.by_slot(problem.weighted_kw * problem.reachable, 0) * share)
-        moved = ~paths.route_present[paths.slot_route] & (network.case.switches.transfer == "open")
-        blinked = self._sum(paths.by_slot(network.load_kw * state.served, 0) * share * moved)
+        restored = self._sum(paths.slots.spread(problem.weighted_kw * problem.reachable, 0) * share)
+        moved = ~paths.route_present[paths.slots.route] & (network.case.switches.transfer == "open")
+        blinked = self._sum(paths.slots.spread(network.load_kw * state.served, 0) * share * moved)
         costs = [
             (1.0, switching),
             (OVERRIDE_COST, overrides),

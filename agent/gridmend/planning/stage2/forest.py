@@ -113,11 +113,11 @@ class Headroom:
         problem, target, paths = forest.problem, forest.target, forest.target.paths
         route_block = np.full(len(paths.routes), -1)
         route_block[[route.index for route in forest.routes]] = [forest.section_block[r.section] for r in forest.routes]
-        slots = np.flatnonzero(route_block[paths.slot_route] >= 0)
-        shunt, block, loads = paths.slot_shunt[slots], route_block[paths.slot_route[slots]], problem.linear.first_der
+        slots = np.flatnonzero(route_block[paths.slots.route] >= 0)
+        shunt, block, loads = paths.slots.shunt[slots], route_block[paths.slots.route[slots]], problem.linear.first_der
         peak = np.where(problem.state.served, problem.state.demand(problem.curve), problem.curve.peak)
-        coldest = paths.by_slot(problem.steady * peak, 1.0)[slots]
-        kept, rooms, applies = [], [], []
+        coldest = paths.slots.spread(problem.steady * peak, 1.0)[slots]
+        kept, rooms, applies, der_slots = [], [], [], paths.slots.of_der
         for row in rows:
             blocks = [0] if row.when is None else [int(route_block[route.index]) for route in row.when]
             room = row.limit.room_with(target.held, target.forced)
@@ -131,7 +131,7 @@ class Headroom:
         self.per_block = np.zeros((len(kept), len(forest.blocks)))  # its capacitors and DER
         self.der_help = np.zeros((len(kept), len(problem.network.ders)))  # from those that have reconnected
         for line, row in enumerate(kept):
-            effects, helps = row.effects[slots], row.der_help * (route_block[paths.slot_route[row.der_slots]] >= 0)
-            self.der_help[line] = np.bincount(paths.slot_shunt[row.der_slots] - loads, helps, len(problem.network.ders))
+            effects, helps = row.effects[slots], row.der_help * (route_block[paths.slots.route[der_slots]] >= 0)
+            self.der_help[line] = np.bincount(paths.slots.shunt[der_slots] - loads, helps, len(problem.network.ders))
             self.per_load[line] = np.bincount(shunt, effects, len(problem.linear.shunts))[:loads]
             self.per_block[line] = np.bincount(block, effects * (shunt >= loads), len(forest.blocks))

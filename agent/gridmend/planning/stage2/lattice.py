@@ -96,11 +96,11 @@ class Lattice:
         return np.array(group, dtype=np.intp)
 
     def _sum_limits(self, paths: CandidatePaths, group: Indices, limits: LinearLimits, demand: Floats) -> None:
-        rows, slot_demand = limits.rows(paths), paths.by_slot(demand, 1.0)
+        rows, slot_demand = limits.rows(paths), paths.slots.spread(demand, 1.0)
         self._limits = [row.limit for row in rows]
         self._effects, self._when = np.zeros((2, len(rows), len(self._needs)))
         for line, row in enumerate(rows):
-            self._effects[line] = np.bincount(group[paths.slot_route], row.effects * slot_demand, len(self._needs))
+            self._effects[line] = np.bincount(group[paths.slots.route], row.effects * slot_demand, len(self._needs))
             self._when[line, slice(None) if row.when is None else group[[route.index for route in row.when]]] = 1
 
     def _sum_loads(self, paths: CandidatePaths, group: Indices, demand: Floats) -> None:

@@ -7,7 +7,7 @@ the delay that each command causes.
 import numpy as np
 
 from gridmend.grid.network import Indices
-from gridmend.planning.solver import Expr, Milp, MilpSolution, total, weighted
+from gridmend.planning.solver import Expr, LongSum, Milp, MilpSolution, total, weighted
 from gridmend.planning.stage2.rounds import NEVER, Rounds
 
 NODES = 50
@@ -127,9 +127,10 @@ def keep_limits(model: Pickups) -> None:
     for k in range(count + 1):
         last = min(k, count - 1)
         weights = -np.diff(effect[: last + 1, k], axis=0, append=0)
+        variables = [block[j] for j in range(last + 1) for block in model.on[1:]]
         most = np.maximum(effect[: last + 1, k].max(axis=0), 0).sum(axis=1)
         for line in np.flatnonzero(most > headroom.room).tolist():
-            terms = [(weights[j, line, i], model.on[i][j]) for j, i in np.argwhere(weights[:, line]).tolist()]
+            drawn = LongSum(variables, weights[:, line, 1:].ravel(), float(weights[:, line, 0].sum()))
             idle = most[line] - headroom.room[line]  # frees a limit in a section that is not on yet
-            terms += [(idle, model.on[headroom.applies_with[line]][last]), (-idle, 1.0)]
-            model.limit(terms, headroom.room[line])
+            unless = [(idle, model.on[headroom.applies_with[line]][last]), (-idle, 1.0)]
+            model.limit(unless, headroom.room[line], drawn)

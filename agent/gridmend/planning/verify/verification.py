@@ -97,14 +97,16 @@ class Verifier:
             point = self._solve(situation, before, before.state.after(step), step)
             if step.is_command:
                 broken = broken_by(step, before.state, point.state, situation, before.last_command_s)
-                point = _judged(replace(point, last_command_s=step.at_s), broken)
+                point = replace(point, last_command_s=step.at_s, broken=tuple(broken))
+                point = _judged(point, before)
             elif step.action == "trip" and point.flow.converged:
                 point = replace(point, operating_limits=point.operating_limits.excusing(point.state, point.flow))
             yield point
 
     def settle(self, situation: Situation, last: OperatingPoint) -> OperatingPoint:
         state = last.state.at(last.state.at_s + SETTLED_S)
-        return _judged(self._solve(situation, last, state, None), broken_at_rest(state, situation))
+        broken = tuple(broken_at_rest(state, situation))
+        return _judged(replace(self._solve(situation, last, state, None), broken=broken), last)
 
     def verdict(self, points: Sequence[OperatingPoint], settled: OperatingPoint) -> Verdict:
         broken = []
@@ -145,8 +147,11 @@ class Verifier:
         )
 
 
-def _judged(point: OperatingPoint, broken: Iterable[str]) -> OperatingPoint:
-    return replace(point, broken=tuple(broken)).judged_by(point.operating_limits)
+def _judged(point: OperatingPoint, before: OperatingPoint) -> OperatingPoint:
+    """A command in a dead area leaves the power flow as it was, and so what is wrong with it."""
+    if before.step and before.step.is_command and point.flow is before.flow:
+        return replace(point, violations=before.violations)
+    return point.judged_by(point.operating_limits)
 
 
 def _same_circuit(state: GridState, demand: Floats, other: GridState, other_demand: Floats) -> bool:
