@@ -55,6 +55,18 @@ class LocalControls:
         closed = {name: count > 0 for name, count in steps.items()}
         return Controls(taps, closed, self.reversed, steps), frozenset(would_reverse)
 
+    def discharge(self) -> None:
+        """A control is slow to close a bank that it has opened. Time stands still here, so it would be for ever."""
+        engine, element = self._engine, self._engine.CktElement
+        for name, bank in self._network.capacitors.items():
+            for control in bank.controls:
+                engine.Circuit.SetActiveElement(name)
+                was_open = element.IsOpen(1, 0)
+                engine.CapControls.Name(short_name(control))
+                engine.CapControls.Reset()
+                engine.Circuit.SetActiveElement(name)
+                (element.Open if was_open else element.Close)(1, 0)
+
     def act_once(self) -> None:
         """Let each enabled control look at the last solution, and act at once."""
         self._engine.Solution.SampleControlDevices()

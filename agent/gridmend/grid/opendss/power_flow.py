@@ -52,6 +52,7 @@ class PowerFlow:
 
         self.normal = self._read(converged=True)
         self._controls = self.normal.controls
+        self._local.discharge()
         self._pruning = Pruning(self._engine, self._shown, self._controls)
         self._prune(self._shown, self._shown.demand(), self._controls)
 
@@ -102,6 +103,8 @@ class PowerFlow:
         self._controls = flow.controls if flow.converged else self.normal.controls
         if not flow.converged:
             self._recover()
+        if not flow.converged or self._engine.Solution.ControlIterations() > 1:
+            self._local.discharge()
         return flow
 
     def circuit(self) -> Circuit:

@@ -71,6 +71,7 @@ class BankControl:
     override_v: tuple[float, float] | None  # under the first it closes, and over the second it opens
     on_delay_s: float
     off_delay_s: float
+    dead_time_s: float  # for which a bank that it has opened discharges, on top of `on_delay_s`
 
 
 @dataclass(frozen=True, eq=False)

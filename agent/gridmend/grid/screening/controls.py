@@ -47,6 +47,7 @@ class LocalControls:
         }
         self.steps |= {name: circuit.steps[name] * on for name, on in state.forced.items()}
         self.hunting, self.had_close_call = frozenset[str](), False
+        self._discharging: set[str] = set()
         self._history: list[tuple[Hashable, list[Move]]] = []  # the positions after each set of moves
         self._live = [name for name, unit in network.regulators.items() if all(acts[node] for node in unit.nodes)]
         self._local = [name for name in self._live if name not in state.held]
@@ -74,6 +75,8 @@ class LocalControls:
         for _, device, by in moves:
             if device in self.steps:
                 self.steps[device] = min(max(self.steps[device] + by, 0), self._circuit.steps[device])
+                if not self.steps[device]:
+                    self._discharging.add(device)
             elif by:
                 self.taps[device] += by
             else:
@@ -132,7 +135,7 @@ class LocalControls:
         if steps and (unwanted or volts > high_v):
             return Move(control.off_delay_s, name, -1)
         if (wanted and steps < self._circuit.steps[name]) or (not steps and volts < low_v):
-            return Move(control.on_delay_s, name, 1)
+            return Move(control.on_delay_s + control.dead_time_s * (name in self._discharging), name, 1)
         return None
 
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from gridmend.grid.flow import Controls
 from gridmend.grid.network import Floats, Phasors
+from gridmend.grid.screening.anderson import Anderson
 from gridmend.grid.screening.controls import LocalControls, Readings
 from gridmend.grid.screening.ports import Ports
 from gridmend.grid.screening.reduction import Reduction
@@ -13,7 +14,8 @@ from gridmend.grid.state import GridState
 
 _TOLERANCE_PU = 2e-4  # on the last correction. What is then left is about a tenth of it
 _STALE_PU = 0.01  # once a port has moved this far, the power that it was given is too wrong to act on
-_SAG_PU = 0.9  # under this, a port is taken to draw as an impedance does, as most loads then do
+_STEADY_PU = 0.9, 1.1  # outside these, a port is taken to draw as an impedance does, as most loads then do
+_PLAIN_SOLVES = 2  # most flows need no acceleration
 _MOST_CORRECTIONS, _MOST_SOLVES = 15, 30  # with the controls at rest. Only a flow near collapse needs half as many
 
 
@@ -26,7 +28,7 @@ class Iteration:
         self.controls = LocalControls(reduction.circuit, reduction.devices.first, state, start, acts)
         self.volts = [reduction.guess_v[system.nodes] for system in ports.systems]
         self._port_volts, self._base_v = reduction.guess_v[ports.nodes], reduction.base_v[ports.nodes]
-        self._least_square = (_SAG_PU * self._base_v) ** 2
+        self._squares = [(v_pu * self._base_v) ** 2 for v_pu in _STEADY_PU]
         # By system, for each draw: its amps, and the part of its voltage that does not come from the ports.
         self._amps = [np.zeros(system.across.shape[0], dtype=complex) for system in ports.systems]
         self._across = [np.zeros(system.across.shape[0], dtype=complex) for system in ports.systems]
@@ -44,7 +46,7 @@ class Iteration:
         """True if it converges with its controls at rest."""
         if not self._correct_loads():
             return False
-        idle = 0
+        idle, anderson = 0, Anderson()
         while idle < _MOST_CORRECTIONS:
             self._solve_inner_nodes()
             before = self._port_volts
@@ -52,7 +54,7 @@ class Iteration:
                 return False
             is_steady, idle = self._change_pu(before) < _TOLERANCE_PU, idle + 1
             while moves := self.controls.act(self.readings()):
-                is_steady, idle = False, 0
+                is_steady, idle, anderson = False, 0, Anderson()
                 self._show([move.device for move in moves if move.by])
                 if not self._correct_loads() or self.controls.hunting:
                     self._solve_inner_nodes()
@@ -60,6 +62,8 @@ class Iteration:
             if is_steady:
                 self._solve_inner_nodes()
                 return True
+            if idle:
+                self._port_volts = anderson.next(self._port_volts, (self._port_volts - before) / self._base_v)
         return False
 
     def at_devices(self) -> tuple[Phasors, Phasors]:
@@ -94,6 +98,7 @@ class Iteration:
 
     def _correct_loads(self) -> bool:
         """Solve the ports, and let the loads' voltages follow theirs, until they agree. False if they do not."""
+        anderson = Anderson()
         for _ in range(_MOST_CORRECTIONS):
             before, seen = self._port_volts, []
             for index, (system, ports) in enumerate(zip(self._ports.systems, self._ports.split(before), strict=True)):
@@ -103,6 +108,7 @@ class Iteration:
                 return False
             if self._change_pu(before) < _STALE_PU:
                 return True
+            self._port_volts = anderson.next(self._port_volts, (self._port_volts - before) / self._base_v)
         return False
 
     def _solve_ports(self, amps: Phasors) -> bool:
@@ -110,15 +116,16 @@ class Iteration:
         constant_amps = np.where(self._keeps_amps, amps, 0) + self._source_amps
         volts = np.where(self._keeps_amps, np.inf, self._port_volts)
         conjugate_va = amps / volts * self._square(self._port_volts)
-        for _ in range(_MOST_SOLVES):
-            before = self._port_volts
-            self._port_volts = self._ports.solve(constant_amps + conjugate_va * before / self._square(before))
+        before, anderson = self._port_volts, Anderson()
+        for count in range(_MOST_SOLVES):
+            self._port_volts = volts = self._ports.solve(constant_amps + conjugate_va * before / self._square(before))
             if self._change_pu(before) < _TOLERANCE_PU:
                 return True
+            before = anderson.next(volts, (volts - before) / self._base_v) if count >= _PLAIN_SOLVES else volts
         return False
 
     def _square(self, volts: Phasors) -> Floats:
-        return np.asarray(np.maximum(volts.real**2 + volts.imag**2, self._least_square))
+        return np.asarray(np.minimum(np.maximum(volts.real**2 + volts.imag**2, self._squares[0]), self._squares[1]))
 
     def _solve_inner_nodes(self) -> None:
         parts = zip(self._ports.systems, self._ports.split(self._port_volts), strict=True)

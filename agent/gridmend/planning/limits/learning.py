@@ -3,7 +3,11 @@
 from collections.abc import Hashable, Iterable, Iterator
 from dataclasses import replace
 
+import numpy as np
+
 from gridmend.grid.limits.operating import Violation
+from gridmend.grid.network import Floats
+from gridmend.planning.limits.collapse import collapse_limit
 from gridmend.planning.limits.generator import SIDES, generator_limit
 from gridmend.planning.limits.regulator import hold_runaways
 from gridmend.planning.limits.snapshot import Snapshot
@@ -19,6 +23,7 @@ _AS_BAD = (0.8, 0.4)  # shares of the worst excess
 _FAR_PU = 0.01
 _NEARLY_FULL = 0.85  # of a limit
 _CAUTION = 0.001  # about the AC check's tolerance
+_BACK_OFF = 0.85  # about the last section of a feeder
 _ROUNDING = 2e-5
 
 
@@ -35,15 +40,25 @@ def learn(problem: Problem, limits: LinearLimits, point: OperatingPoint) -> None
         return
     at = Snapshot(problem, point)
     found = list(hold_runaways(at)) if any("voltage" in violation.kind for violation in point.violations) else []
-    found += [limit for violation in _telling(at, point.violations) for limit in _limits_for(at, violation)]
+    violations = list(_telling(at, point.violations))
+    found += _voltage_limits(at, [violation for violation in violations if "voltage" in violation.kind])
+    found += [_rating(at, violation) for violation in violations if "voltage" not in violation.kind]
     for limit in {limit.key: limit for limit in found}.values():
         _add(problem, limits, limit)
 
 
 def anticipate(problem: Problem, limits: LinearLimits, point: OperatingPoint) -> None:
-    """Add rows for the lowest voltages at this point, as more load than this has made them collapse."""
-    keeps = problem.operating_limits
-    learn(problem, limits, point.judged_by(replace(keeps, v_min=keeps.v_max, tap_play=None)))
+    """Add rows for the lowest voltages in the load that is picked up here, as more of it has made them collapse."""
+    keeps, is_new = problem.operating_limits, ~problem.state.supply.live[problem.network.node_zone]
+    stricter = replace(keeps, v_min=np.where(is_new, keeps.v_max, keeps.v_min), tap_play=None)
+    learn(problem, limits, point.judged_by(stricter))
+
+
+def back_off(problem: Problem, limits: LinearLimits, point: OperatingPoint, demand: Floats) -> None:
+    """The positions of this point have no steady state under this demand. Other holds may mend that, but only once."""
+    if limit := collapse_limit(Snapshot(problem, point), demand):
+        share = _BACK_OFF if limit.key in limits.revisions else 1
+        limits.add(replace(limit, room=limit.room - abs(limit.room) * (1 - share) + _ROUNDING))
 
 
 def refit(problem: Problem, limits: LinearLimits, point: OperatingPoint) -> None:
@@ -87,17 +102,21 @@ def _on_the_trunk(at: Snapshot, worst_first: list[Violation]) -> Iterable[Violat
     return dict.fromkeys([worst_first[0], *(min(some, key=depth) for some in nearly if worst > _FAR_PU)])
 
 
-def _limits_for(at: Snapshot, violation: Violation) -> Iterator[LinearLimit]:
-    if violation.kind == "loading":
-        yield thermal_limit(at, violation.index)
-    elif "voltage" in violation.kind:
+def _voltage_limits(at: Snapshot, violations: list[Violation]) -> Iterator[LinearLimit]:
+    """With those for the other side of the band at each regulator on the way, which bound the tap of a hold."""
+    outputs: dict[tuple[int, int], None] = {}
+    for violation in violations:
         path, sign = VoltagePath(at, violation.index), HIGH if violation.kind == "high voltage" else LOW
         yield from voltage_limits(path, sign)
-        for regulator in path.regulators:  # the other side of the band bounds the tap at which it may be held
-            if at.operating_limits.banded[regulator.output]:
-                yield from (limit for limit in voltage_limits(VoltagePath(at, regulator.output), -sign) if limit.taps)
-    else:
-        yield generator_limit(at, violation.element, violation.kind, 1 if violation.value > 0 else -1)
+        outputs |= {(one.output, -sign): None for one in path.regulators if at.operating_limits.banded[one.output]}
+    for node, sign in outputs:
+        yield from voltage_limits(VoltagePath(at, node), sign, only_with_taps=True)
+
+
+def _rating(at: Snapshot, violation: Violation) -> LinearLimit:
+    if violation.kind == "loading":
+        return thermal_limit(at, violation.index)
+    return generator_limit(at, violation.element, violation.kind, 1 if violation.value > 0 else -1)
 
 
 def _add(problem: Problem, limits: LinearLimits, limit: LinearLimit) -> None:

@@ -28,7 +28,7 @@ class VoltagePath:
         return tuple(device for at, device in reversed(self._entries) if at >= entered)
 
 
-def voltage_limits(path: VoltagePath, sign: int) -> Iterator[LinearLimit]:
+def voltage_limits(path: VoltagePath, sign: int, only_with_taps: bool = False) -> Iterator[LinearLimit]:
     """One side of the band at a node: a row from the source, and one from each regulator that holds its output.
 
     A regulator on local control hides all that is before it, until it runs out of taps. Each row takes the later
@@ -36,7 +36,8 @@ def voltage_limits(path: VoltagePath, sign: int) -> Iterator[LinearLimit]:
     """
     limits = path.at.operating_limits
     bound_pu = float((limits.v_max if sign == HIGH else limits.v_min)[path.node])
-    for anchor in (None, *(regulator for regulator in path.regulators if regulator.regulates)):
+    anchors = path.regulators[:-1] if only_with_taps else path.regulators
+    for anchor in (None, *(regulator for regulator in anchors if regulator.regulates)):
         yield voltage_limit(path, anchor, sign, bound_pu)
 
 

@@ -9,30 +9,38 @@ from gridmend.planning.verify.verification import OperatingPoint, Verifier
 
 log = logging.getLogger(__name__)
 
+REFUSALS = 3  # One is mostly a capacitor that has come to rest otherwise. So many show that the screen is wrong here
+
 
 def search_and_confirm(search: Search, opendss: Verifier, start: OperatingPoint) -> Candidate | None:
     """The best plan that passes in OpenDSS from its own `start`, or None.
 
-    If OpenDSS refuses one, the screening power flow is wrong about this outage. The search then goes on with OpenDSS
-    in its place, which is slower.
+    The search goes on without a state that OpenDSS refuses. In the end it runs on OpenDSS itself, which is slow.
     """
+    for _ in range(REFUSALS):
+        search.run()
+        if not search.rehearsal.passed:
+            return None
+        verdict = _confirm(search, opendss, start, search.rehearsal.passed[-1])
+        if isinstance(verdict, Candidate):
+            return verdict
+        log.debug("OpenDSS refuses %s: %s", verdict.step, [*map(str, verdict.violations[:2])] or verdict.flow.failure)
+        search.rehearsal.refuse(verdict)
+        search.problem.budget.work = 0
+    search = search.using(opendss, start)
     search.run()
-    if not (passed := search.rehearsal.passed):
-        return None
-    if confirmed := _confirm(search, opendss, start, passed[-1]):
-        return confirmed
-    log.debug("OpenDSS has refused a plan that the screening power flow passed.")
-    again = search.using(opendss, start)
-    again.run()
-    return again.rehearsal.passed[-1] if again.rehearsal.passed else None
+    return search.rehearsal.passed[-1] if search.rehearsal.passed else None
 
 
-def _confirm(search: Search, opendss: Verifier, start: OperatingPoint, candidate: Candidate) -> Candidate | None:
+def _confirm(
+    search: Search, opendss: Verifier, start: OperatingPoint, candidate: Candidate
+) -> Candidate | OperatingPoint:
+    """The plan with OpenDSS's power flows, or the point at which it fails."""
     problem, points = search.problem, [start]
     for point in opendss.replay(problem.situation, start, candidate.steps):
         if not point.ok:
-            return None
+            return point
         points.append(point)
     last = points[-1].judged_by(problem.operating_limits) if problem.situation.relieve else points[-1]
-    settled = opendss.settle(problem.situation, last)
-    return Candidate(tuple(points[1:]), settled, merit(problem, points[1:])) if last.ok and settled.ok else None
+    settled = opendss.settle(problem.situation, last) if last.ok else last
+    return Candidate(tuple(points[1:]), settled, merit(problem, points[1:])) if settled.ok else settled

@@ -12,24 +12,20 @@ from gridmend.grid.limits.operating import is_beyond
 from gridmend.grid.network import Floats
 from gridmend.grid.state import GridState
 from gridmend.grid.steps import Step
-from gridmend.planning.limits.learning import anticipate, learn
+from gridmend.planning.limits.learning import anticipate, back_off, learn
 from gridmend.planning.linear.rows import LinearLimits
 from gridmend.planning.objective import Merit, merit
 from gridmend.planning.problem import Problem
 from gridmend.planning.search.hunting import MOST_HOLDS, ways_to_hold
 from gridmend.planning.stage1.configuration import Target
-from gridmend.planning.stage2.lattice import positions
+from gridmend.planning.stage2.lattice import Positions, positions
 from gridmend.planning.stage2.sequence import Sequencer
 from gridmend.planning.verify.verification import OperatingPoint, Verifier, expected_demand
 
 log = logging.getLogger(__name__)
 
 SEQUENCES = 8  # for one target. Each failure rules out a state or tightens a row, and few need more than three
-LIGHTER = (
-    0.7,
-    0.4,
-    0.2,
-)  # shares of a pickup that collapses the voltage, at which to look for the limit that it breaks
+LIGHTER = 0.7, 0.4, 0.2  # shares of a pickup that collapses the voltage. Each is about half as far from collapse
 COLLAPSE_PU = 0.2  # past a voltage limit by this much, a power flow says nothing of the flows near the limit
 GROSS = 0.02, 0.05  # pu and share of a rating: more than holding a control that hunts could mend
 MOST_LESSONS = 6  # points of one failed sequence
@@ -55,6 +51,7 @@ class Rehearsal:
         self.unusable: set[str] = set()  # generators whose island has no solution even under a light load
         self._idle = Merit(-np.inf, np.inf) if problem.mending else merit(problem, ())
         self._last: list[OperatingPoint] = []
+        self._refused: set[Positions] = set()  # by OpenDSS
 
     @property
     def to_beat(self) -> Merit:
@@ -80,32 +77,18 @@ class Rehearsal:
         )
 
     def try_state(self, state: GridState, demand: Floats, start: Controls | None = None) -> OperatingPoint:
-        """With any controls that hunt held."""
-        problem, start = self.problem, start or self.problem.start.flow.controls
-        point = self.solve(state, demand, start)
-        if point.flow.hunting and any(
-            is_beyond(one, *GROSS) for one in point.operating_limits.violations(state, point.flow)
-        ):
-            point = replace(point, flow=replace(point.flow, converged=True, hunting=frozenset())).judged_by(
-                point.operating_limits
-            )
-        for _ in range(MOST_HOLDS):
-            ways = ways_to_hold(point.flow, start, problem.fixed, state.at_s)
-            held = [self.solve(reduce(GridState.after, steps, point.state), demand, start) for steps in ways]
-            point = min(held, key=lambda point: (not point.flow.converged, len(point.violations)), default=point)
-        lesson = point
-        for share in LIGHTER:
-            if _has_collapsed(lesson):
-                lesson = self.solve(state, np.where(problem.state.served, demand, share * demand), start)
-        if _has_collapsed(lesson):
-            for name in sorted(state.started - problem.state.started):
-                alone = state.moved(False, started=problem.state.started | {name})
-                if _has_collapsed(self.solve(alone, lesson.demand * alone.served, start)):
-                    self.unusable.add(name)
-        elif lesson is point:
-            learn(problem, self.limits, point)
+        """With any controls that hunt held. What it breaks becomes rows."""
+        start = start or self.problem.start.flow.controls
+        point = self._steadied(self.solve(state, demand, start), start)
+        if point.flow.hunting:  # its last power flow still shows what is far past its limit
+            last = replace(point, flow=replace(point.flow, converged=True)).judged_by(point.operating_limits)
+            if not _has_collapsed(last):
+                learn(self.problem, self.limits, last)
+            back_off(self.problem, self.limits, last, demand)
+        elif _has_collapsed(point):
+            self._learn_from_collapse(point, start)
         else:
-            anticipate(problem, self.limits, lesson)
+            learn(self.problem, self.limits, point)
         return point
 
     def try_steps(self, steps: Sequence[Step], briefly: bool = False) -> Candidate | list[OperatingPoint]:
@@ -161,6 +144,13 @@ class Rehearsal:
         for point in [point for point in failures if point in chosen][:MOST_LESSONS]:
             learn(self.problem, self.limits, point)
 
+    def refuse(self, failure: OperatingPoint) -> None:
+        """OpenDSS has failed a state that passed here. No plan may go through it."""
+        self._refused.add(positions(failure.state) | failure.state.shed)
+        self.passed = [candidate for candidate in self.passed if not any(map(self._is_refused, candidate.points))]
+        self._last = []
+        self.learn_from([failure])
+
     def timed(self, steps: Iterable[Step]) -> list[Step]:
         """One after the other, as soon as may be."""
         ready_s, operate_s = self.problem.ready_s, self.problem.network.case.switches.operate_s
@@ -169,6 +159,35 @@ class Rehearsal:
     def solve(self, state: GridState, demand: Floats, start: Controls) -> OperatingPoint:
         flow, limits = self.verifier.power_flow.solve(state, demand, start), self.problem.operating_limits
         return OperatingPoint(None, state, demand, flow, limits).judged_by(limits)
+
+    def _steadied(self, point: OperatingPoint, start: Controls) -> OperatingPoint:
+        """Hold what hunts, unless a limit is too far off for that to help."""
+        if not point.flow.hunting:
+            return point
+        if any(is_beyond(one, *GROSS) for one in point.operating_limits.violations(point.state, point.flow)):
+            return point
+        for _ in range(MOST_HOLDS):
+            ways = ways_to_hold(point.flow, start, self.problem.fixed, point.state.at_s)
+            held = [self.solve(reduce(GridState.after, steps, point.state), point.demand, start) for steps in ways]
+            point = min(held, key=lambda point: (not point.flow.converged, len(point.violations)), default=point)
+        return point
+
+    def _learn_from_collapse(self, point: OperatingPoint, start: Controls) -> None:
+        """Its power flow says nothing, so look at the same positions with less of the load that is picked up."""
+        problem, state, demand = self.problem, point.state, point.demand
+        for share in LIGHTER:
+            lighter = self.solve(state, np.where(problem.state.served, demand, share * demand), start)
+            if lighter.flow.converged and not _has_collapsed(lighter):
+                anticipate(problem, self.limits, lighter)
+                back_off(problem, self.limits, lighter, demand)
+                return
+        for name in sorted(state.started - problem.state.started):
+            alone = state.moved(False, started=problem.state.started | {name})
+            if _has_collapsed(self.solve(alone, lighter.demand * alone.served, start)):
+                self.unusable.add(name)
+
+    def _is_refused(self, point: OperatingPoint) -> bool:
+        return bool(self._refused) and positions(point.state) | point.state.shed in self._refused
 
     def _replay(self, steps: Sequence[Step], briefly: bool) -> list[OperatingPoint]:
         """From where the steps part from the last attempt."""
@@ -179,8 +198,8 @@ class Rehearsal:
             points.append(point)
         start = points[-1] if points else self.problem.start
         for point in self.verifier.replay(self.problem.situation, start, steps[len(points) :]):
-            points.append(point)
-            if point.broken or not point.flow.converged or (briefly and point.violations):
+            points.append(replace(point, broken=("OpenDSS refuses it",)) if self._is_refused(point) else point)
+            if points[-1].broken or not point.flow.converged or (briefly and point.violations):
                 break
         self._last = points
         return points

@@ -32,7 +32,6 @@ class Search:
     def using(self, verifier: Verifier, start: OperatingPoint) -> "Search":
         """A new search with another power flow. It keeps the rows that this one has learnt, and the deadline."""
         problem = self.problem
-        problem.budget.work = 0
         limits = problem.operating_limits if problem.situation.relieve else start.operating_limits
         return Search(replace(problem, start=start, operating_limits=limits), verifier, self.limits)
 

@@ -59,7 +59,10 @@ class ControlReader:
         phases, width = self._reader.element.NumPhases(), self._reader.element.NumConductors()
         engine.Properties.Value("wdg", str(watched + 1))
         is_delta, kv = self._text("conn").lower() == "delta", self._number("kV")
-        against = (phase + self._delta_turn()) % 3 if is_delta and phases == 3 else 1 if phases == 1 else phases
+        against = 1 if phases == 1 else phases
+        if is_delta and phases == 3:
+            against = (phase + 1) % 3
+            self.is_complete &= "wye" not in self._text("conns").lower()  # with one, it depends on which side leads
         return TapChanger(
             tapped=tuple(range(tapped * width, (tapped + 1) * width)),
             terminal=tuple(range(watched * width, (watched + 1) * width)),
@@ -72,13 +75,6 @@ class ControlReader:
             delay_s=delay_s,
             reverse_delay_s=reverse_delay_s,
         )
-
-    def _delta_turn(self) -> int:
-        """From a phase of the active transformer's delta winding to the one that it is measured against."""
-        connections = self._text("conns").lower()
-        is_mixed = "wye" in connections and "delta" in connections
-        self.is_complete &= not is_mixed  # there it depends on which side leads
-        return 1
 
     def _bank_control(
         self, name: str, capacitor: str, watched: str, kind: Literal["volts", "amps", "vars"]
@@ -106,6 +102,7 @@ class ControlReader:
             override_v=(self._number("VMin") * ratio, self._number("VMax") * ratio) if overrides else None,
             on_delay_s=self._number("Delay"),
             off_delay_s=self._number("DelayOff"),
+            dead_time_s=self._number("DeadTime"),
         )
 
     def _phase(self, key: str) -> int:
