@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 # In seconds of one core, roughly, as fitted to the public feeders.
 _FOR_EACH_COEFFICIENT, _FOR_EACH_PIVOT = 6e-6, 1e-4
-_FOR_EACH_TRIAL = 0.05
+_FOR_EACH_FLOW = 0.02
 
 
 @dataclass
@@ -27,6 +27,6 @@ class Budget:
     def count_solve(self, coefficients: int, pivots: int) -> None:
         self.work += _FOR_EACH_COEFFICIENT * coefficients + _FOR_EACH_PIVOT * pivots
 
-    def count_trial(self) -> None:
+    def count_flows(self, flows: int) -> None:
         """The same on a grid of any size, so that a large one is searched as well as a small one."""
-        self.work += _FOR_EACH_TRIAL
+        self.work += _FOR_EACH_FLOW * flows

@@ -3,6 +3,7 @@
 Each control that sees a reason to act waits for its delay, so those with the shortest act first, and all look again.
 """
 
+from collections import Counter
 from collections.abc import Hashable, Iterator
 from math import inf
 from typing import NamedTuple
@@ -13,6 +14,7 @@ from gridmend.grid.screening.circuit import BankControl, Circuit, TapChanger
 from gridmend.grid.state import GridState
 
 _SHARE_OF_TAPS = 0.7  # of those that it needs, that a regulator moves at once
+_MOST_TURNS = 8  # regulators in series overshoot, but those that settle turn back about half as often
 
 
 class Readings(NamedTuple):
@@ -48,6 +50,7 @@ class LocalControls:
         self.steps |= {name: circuit.steps[name] * on for name, on in state.forced.items()}
         self.hunting, self.had_close_call = frozenset[str](), False
         self._discharging: set[str] = set()
+        self._last_by, self._turns = dict[str, int](), Counter[str]()
         self._history: list[tuple[Hashable, list[Move]]] = []  # the positions after each set of moves
         self._live = [name for name, unit in network.regulators.items() if all(acts[node] for node in unit.nodes)]
         self._local = [name for name in self._live if name not in state.held]
@@ -86,11 +89,15 @@ class LocalControls:
         return moves
 
     def _watch_for_hunting(self, moves: list[Move]) -> None:
-        """Controls hunt if they come to the same positions a third time."""
+        """Controls hunt if they come to the same positions a third time, or if one keeps turning back."""
         positions = (*self.taps.values(), *self.steps.values(), frozenset(self.reversed))
         self._history.append((positions, moves))
+        for _, device, by in moves:
+            self._turns[device] += by * self._last_by.get(device, 0) < 0
+            self._last_by[device] = by
         visits = [index for index, (earlier, _) in enumerate(self._history) if earlier == positions]
-        if len(visits) > 2 or len(self._history) > most_control_iterations(len(self.steps)):
+        is_long = len(self._history) > most_control_iterations(len(self.steps))
+        if len(visits) > 2 or is_long or max(self._turns.values()) > _MOST_TURNS:
             cycle = self._history[visits[0] if visits[1:] else len(self._history) // 2 :]
             self.hunting = frozenset(move.device for _, made in cycle for move in made)
 

@@ -17,6 +17,7 @@ _STALE_PU = 0.01  # once a port has moved this far, the power that it was given 
 _STEADY_PU = 0.9, 1.1  # outside these, a port is taken to draw as an impedance does, as most loads then do
 _PLAIN_SOLVES = 2  # most flows need no acceleration
 _MOST_CORRECTIONS, _MOST_SOLVES = 15, 30  # with the controls at rest. Only a flow near collapse needs half as many
+_SOLVES_IN_ALL = 400  # ten times what a flow needs in which all the regulators of a large feeder move
 
 
 class Iteration:
@@ -33,6 +34,7 @@ class Iteration:
         self._amps = [np.zeros(system.across.shape[0], dtype=complex) for system in ports.systems]
         self._across = [np.zeros(system.across.shape[0], dtype=complex) for system in ports.systems]
         self._output: Floats = np.concatenate([demand * state.served, state.der_online])
+        self._solves_left = _SOLVES_IN_ALL
         self._dead = ~self.live[ports.nodes]
         self._keeps_amps = reduction.has_no_ground[ports.nodes] | self._dead
 
@@ -117,7 +119,8 @@ class Iteration:
         volts = np.where(self._keeps_amps, np.inf, self._port_volts)
         conjugate_va = amps / volts * self._square(self._port_volts)
         before, anderson = self._port_volts, Anderson()
-        for count in range(_MOST_SOLVES):
+        for count in range(min(_MOST_SOLVES, self._solves_left)):
+            self._solves_left -= 1
             self._port_volts = volts = self._ports.solve(constant_amps + conjugate_va * before / self._square(before))
             if self._change_pu(before) < _TOLERANCE_PU:
                 return True

@@ -23,7 +23,7 @@ _AS_BAD = (0.8, 0.4)  # shares of the worst excess
 _FAR_PU = 0.01
 _NEARLY_FULL = 0.85  # of a limit
 _CAUTION = 0.001  # about the AC check's tolerance
-_BACK_OFF = 0.85  # about the last section of a feeder
+_BACK_OFF = 0.1  # of the drop at which the voltage has collapsed: about one section of a feeder
 _ROUNDING = 2e-5
 
 
@@ -55,10 +55,16 @@ def anticipate(problem: Problem, limits: LinearLimits, point: OperatingPoint) ->
 
 
 def back_off(problem: Problem, limits: LinearLimits, point: OperatingPoint, demand: Floats) -> None:
-    """The positions of this point have no steady state under this demand. Other holds may mend that, but only once."""
-    if limit := collapse_limit(Snapshot(problem, point), demand):
-        share = _BACK_OFF if limit.key in limits.revisions else 1
-        limits.add(replace(limit, room=limit.room - abs(limit.room) * (1 - share) + _ROUNDING))
+    """The positions of this point have no steady state under this demand, unless for a regulator that runs away."""
+    at = Snapshot(problem, point)
+    if runaways := list(hold_runaways(at)):
+        is_new = any(limit.key not in limits.revisions for limit in runaways)
+        for limit in runaways:
+            limits.add(limit)
+        if is_new:
+            return
+    if limit := collapse_limit(at, demand):
+        limits.add(replace(limit, room=limit.room - abs(limit.room) * _BACK_OFF))
 
 
 def refit(problem: Problem, limits: LinearLimits, point: OperatingPoint) -> None:

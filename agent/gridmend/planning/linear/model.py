@@ -56,6 +56,8 @@ class LinearModel:
         self._grow_trees()
         self._list_draws()
         self.joints = _joints(network)
+        outputs = [unit.nodes[0] for unit in network.regulators.values()]
+        self.regulated = set(network.bus_section[network.node_bus[outputs]].tolist())  # sections
         self.rotating = {int(network.bus_section[shunt.bus]) for shunt in network.three_phase}  # sections
         self.entrances = Entrances(network, self.first, self._backfed)
         poles = sorted(conductor for name in network.switches for conductor in self.conductors(name))
@@ -182,6 +184,7 @@ class LinearModel:
         """A *draw* is the power of one shunt at one node. Loads are numbered first, then DER, then capacitors."""
         network = self.network
         self.shunts: tuple[Shunt, ...] = (*network.loads, *network.ders, *network.capacitors.values())
+        self.shunt_section = network.bus_section[[shunt.bus for shunt in self.shunts]]
         self.first_der, self.first_capacitor = len(network.loads), len(network.loads) + len(network.ders)
         draws = sorted(
             (int(network.node_zone[node]), node, index, share.real, share.imag)

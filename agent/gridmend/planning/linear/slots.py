@@ -24,7 +24,7 @@ class Slots:
             for index, entrance in enumerate(entrances)
             if parents[index] < 0
         }
-        self._strides = _strides(self._parent)
+        self._zone, self._strides = zone, _strides(self._parent)
 
         first, sizes = linear.zone_draws[zone], np.diff(linear.zone_draws)[zone]
         self._feed = np.repeat(np.arange(len(zone)), sizes)
@@ -51,6 +51,12 @@ class Slots:
         """From a value for each load. DER and capacitors get `otherwise`."""
         others = np.full(len(self._linear.shunts) - len(of_load), otherwise)
         return np.asarray(np.concatenate([of_load, others])[self.shunt], dtype=float)
+
+    def most(self, by_slot: Floats) -> float:
+        """A bound on the sum over any choice of routes: each zone on the route where it counts most."""
+        by_zone = np.zeros(len(self._linear.zone_draws))
+        np.maximum.at(by_zone, self._zone, np.bincount(self._feed, np.maximum(by_slot, 0), len(self._zone)))
+        return float(by_zone.sum())
 
     def by_shunt(self, by_slot: Floats) -> Floats:
         return np.asarray(np.bincount(self.shunt, by_slot, len(self._linear.shunts)), dtype=float)

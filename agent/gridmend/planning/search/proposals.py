@@ -16,6 +16,7 @@ log = logging.getLogger(__name__)
 
 TUNINGS = 5  # of one set of ties and transfers. Each trial corrects the worst errors, and few need more than three
 STRIKES = 4  # against a target, which then is ruled out. From its third, the rows also keep further from the limits
+POOR, OVERTIME = 0.7, 2
 SLIGHT = 1.05  # of a rating. Where loads are pooled, stage 2 sheds so little more without another proposal
 
 
@@ -39,12 +40,18 @@ class Proposals:
         listed = self.shortlist[-1].target.merit if self.shortlist else best
         return listed if listed.beats(best, self.problem.resolution) else best
 
-    def find(self, choices: CandidatePaths, until_work: float) -> None:
-        """Shortlist the best configuration among these routes, or the best that is found within the work."""
-        problem, self.estimate = self.problem, self.problem.everything
-        while problem.budget.work < until_work:
+    def find(self, choices: CandidatePaths, work: float, worth: float = 0.0) -> None:
+        """Shortlist the best configuration among these routes, or the best that is found with about this much work.
+
+        If none can be `worth` that score, it only learns from the first.
+        """
+        problem, self.estimate, until = self.problem, self.problem.everything, self.problem.budget.work + work
+        while problem.budget.work < until + OVERTIME * work * (self.to_beat.score < POOR * self.estimate):
             target, self.estimate = self._propose(choices, self.estimate)
             if not target:
+                return
+            if self.estimate < worth:
+                self._try(target, choices)
                 return
             held = self._tune(target, choices)
             if held is target or (held and held.score >= target.score - problem.tolerance and not problem.must_tidy):
@@ -78,22 +85,29 @@ class Proposals:
 
         Those MILPs are small. And the rows that they teach keep the next proposal from being as hopeful.
         """
-        problem, within = self.problem, None
-        target: Target | None = first
-        for _ in range(TUNINGS):
-            if not target:
-                break
-            self.coldness.commands = target.commands(problem.state)
-            point = self.rehearsal.try_target(target, self.coldness.demand())
-            log.debug("%s: %s", target.summary(problem.state), [*map(str, point.violations[:2])] or point.ok)
-            if point.flow.converged and self._is_near_enough(point) and not self._has_failed(target):
-                self.shortlist.append(Trial(target, point, choices))
+        problem, target, within = self.problem, first, None
+        for left in reversed(range(TUNINGS)):
+            if not (failure := self._try(target, choices)):
                 return target
-            self.strike(target)
-            within = within or survey_within(problem, point.state)
-            left_open = problem.state.closed - target.closed
-            target = self._propose(within, target.bound + problem.tolerance, left_open)[0]
+            if not (left and failure.flow.converged):  # far from a steady state, other ties are the better hope
+                return None
+            within = within or survey_within(problem, failure.state)
+            tuned, _ = self._propose(within, target.bound + problem.tolerance, problem.state.closed - target.closed)
+            if not tuned:
+                return None
+            target = tuned
         return None
+
+    def _try(self, target: Target, choices: CandidatePaths) -> OperatingPoint | None:
+        """Shortlist it, or strike it and return how it fails."""
+        self.coldness.commands = target.commands(self.problem.state)
+        point = self.rehearsal.try_target(target, self.coldness.demand())
+        log.debug("%s: %s", target.summary(self.problem.state), [*map(str, point.violations[:2])] or point.ok)
+        if point.flow.converged and self._is_near_enough(point) and not self._has_failed(target):
+            self.shortlist.append(Trial(target, point, choices))
+            return None
+        self.strike(target)
+        return point
 
     def _is_near_enough(self, point: OperatingPoint) -> bool:
         is_slight = all(one.kind in ("loading", "kw") and one.value < SLIGHT * one.limit for one in point.violations)

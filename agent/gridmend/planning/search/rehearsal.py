@@ -60,7 +60,6 @@ class Rehearsal:
     def try_target(self, target: Target, demand: Floats) -> OperatingPoint:
         """A configuration as if reached in one move: first with the DER that it disturbs off, and then settled."""
         problem, network = self.problem, self.problem.network
-        problem.budget.count_trial()
         state = problem.state.at(problem.ready_s).moved(False, closed=target.closed, started=target.started)
         state = replace(state, held=target.held, forced=target.forced)
         disturbed = np.zeros(len(network.zone_section), dtype=bool)
@@ -80,15 +79,7 @@ class Rehearsal:
         """With any controls that hunt held. What it breaks becomes rows."""
         start = start or self.problem.start.flow.controls
         point = self._steadied(self.solve(state, demand, start), start)
-        if point.flow.hunting:  # its last power flow still shows what is far past its limit
-            last = replace(point, flow=replace(point.flow, converged=True)).judged_by(point.operating_limits)
-            if not _has_collapsed(last):
-                learn(self.problem, self.limits, last)
-            back_off(self.problem, self.limits, last, demand)
-        elif _has_collapsed(point):
-            self._learn_from_collapse(point, start)
-        else:
-            learn(self.problem, self.limits, point)
+        self.learn_from([point])
         return point
 
     def try_steps(self, steps: Sequence[Step], briefly: bool = False) -> Candidate | list[OperatingPoint]:
@@ -133,16 +124,20 @@ class Rehearsal:
         return self.try_state(state, expected_demand(self.problem.situation, state))
 
     def learn_from(self, failures: Sequence[OperatingPoint]) -> None:
-        """For each limit, from the radial point that exceeds it most."""
+        """For each limit, from the radial point that exceeds it most. And from the first that has no steady state."""
+        radial = [point for point in failures if not point.state.new_loops]
+        unsteady = [point for point in radial if point.flow.hunting or _has_collapsed(point)]
         worst: dict[tuple[str, int, str], tuple[float, OperatingPoint]] = {}
-        for point in failures:
-            for one in () if point.state.new_loops else point.violations:
+        for point in radial:
+            for one in () if point in unsteady else point.violations:
                 key, excess = (one.kind, one.index, one.element), abs(one.value - one.limit)
                 if excess > worst.get(key, (0.0,))[0]:
                     worst[key] = excess, point
         chosen = {point for _, point in worst.values()}
         for point in [point for point in failures if point in chosen][:MOST_LESSONS]:
             learn(self.problem, self.limits, point)
+        for point in unsteady[:1]:
+            (self._learn_from_hunting if point.flow.hunting else self._learn_from_collapse)(point)
 
     def refuse(self, failure: OperatingPoint) -> None:
         """OpenDSS has failed a state that passed here. No plan may go through it."""
@@ -157,14 +152,13 @@ class Rehearsal:
         return [replace(step, at_s=ready_s + index * operate_s) for index, step in enumerate(steps)]
 
     def solve(self, state: GridState, demand: Floats, start: Controls) -> OperatingPoint:
+        self.problem.budget.count_flows(1)
         flow, limits = self.verifier.power_flow.solve(state, demand, start), self.problem.operating_limits
         return OperatingPoint(None, state, demand, flow, limits).judged_by(limits)
 
     def _steadied(self, point: OperatingPoint, start: Controls) -> OperatingPoint:
         """Hold what hunts, unless a limit is too far off for that to help."""
-        if not point.flow.hunting:
-            return point
-        if any(is_beyond(one, *GROSS) for one in point.operating_limits.violations(point.state, point.flow)):
+        if not point.flow.hunting or _is_gross(point):
             return point
         for _ in range(MOST_HOLDS):
             ways = ways_to_hold(point.flow, start, self.problem.fixed, point.state.at_s)
@@ -172,17 +166,30 @@ class Rehearsal:
             point = min(held, key=lambda point: (not point.flow.converged, len(point.violations)), default=point)
         return point
 
-    def _learn_from_collapse(self, point: OperatingPoint, start: Controls) -> None:
+    def _learn_from_hunting(self, point: OperatingPoint) -> None:
+        """Its last power flow still shows a limit that is far off. If none is, a hold is all that it needs."""
+        last = replace(point, flow=replace(point.flow, converged=True)).judged_by(point.operating_limits)
+        if _is_gross(last):
+            back_off(self.problem, self.limits, last, point.demand)
+            if not _has_collapsed(last):
+                learn(self.problem, self.limits, last)
+
+    def _learn_from_collapse(self, point: OperatingPoint) -> None:
         """Its power flow says nothing, so look at the same positions with less of the load that is picked up."""
-        problem, state, demand = self.problem, point.state, point.demand
+        problem, state, demand, start = self.problem, point.state, point.demand, self.problem.start.flow.controls
         for share in LIGHTER:
             lighter = self.solve(state, np.where(problem.state.served, demand, share * demand), start)
             if lighter.flow.converged and not _has_collapsed(lighter):
-                anticipate(problem, self.limits, lighter)
                 back_off(problem, self.limits, lighter, demand)
+                anticipate(problem, self.limits, lighter)
                 return
+        if lighter.flow.converged:  # so it is not for the load, but for a regulator that runs away
+            learn(problem, self.limits, lighter)
+            return
         for name in sorted(state.started - problem.state.started):
-            alone = state.moved(False, started=problem.state.started | {name})
+            alone = state.moved(
+                False, closed=state.closed & problem.state.closed, started=problem.state.started | {name}
+            )
             if _has_collapsed(self.solve(alone, lighter.demand * alone.served, start)):
                 self.unusable.add(name)
 
@@ -201,6 +208,7 @@ class Rehearsal:
             points.append(replace(point, broken=("OpenDSS refuses it",)) if self._is_refused(point) else point)
             if points[-1].broken or not point.flow.converged or (briefly and point.violations):
                 break
+        self.problem.budget.count_flows(len({point.flow for point in points} - {point.flow for point in self._last}))
         self._last = points
         return points
 
@@ -213,6 +221,10 @@ class Rehearsal:
         if sound and merit(self.problem, sound).beats(self.to_beat, self.problem.resolution):
             self.try_steps([point.step for point in sound if point.step])
             self._last = points
+
+
+def _is_gross(point: OperatingPoint) -> bool:
+    return any(is_beyond(one, *GROSS) for one in point.operating_limits.violations(point.state, point.flow))
 
 
 def _has_collapsed(point: OperatingPoint) -> bool:

@@ -15,8 +15,9 @@ from gridmend.planning.search.trimming import trim
 from gridmend.planning.stage1.choices import MOST_ROUTES, survey
 from gridmend.planning.verify.verification import OperatingPoint, Verifier
 
-WORK = 1.5  # at an effort of 1. On ieee9500, twice as much restores under 1% more
-OVERTIME, NEARLY = 1.0, 0.85
+WORK = 0.8  # for each pass of stage 1, at an effort of 1
+TOTAL = 2
+MOST_OF_IT = 0.85
 SEQUENCED = 5  # targets. Two go to finding out how cold the load must be taken, and each of the others gains little
 FEW_ROUTES = 300  # for transfers, once regulators bind: each route then makes a solve far slower
 COLD_SHORTFALL = 0.03  # staged pickups stop a little short of a full feeder: the last one needs room for its peak
@@ -62,13 +63,11 @@ class Search:
         if problem.situation.relieve:
             learn(problem, self.limits, problem.judged_start)
         if problem.must_tidy:
-            find(survey(problem, transfers=True, generators=True), 2 * self._work)
+            find(survey(problem, transfers=True, generators=True), 4 * self._work)
             return
-        find(survey(problem, transfers=False, generators=False), self._work / 2)
-        regulators_bind = any(limit.taps or limit.anchor for limit in self.limits)
-        if not self._is_done() and regulators_bind:
-            find(survey(problem, transfers=False, generators=True), self._work)
-        if not self._is_done() and problem.budget.work < self._work:
+        find(survey(problem, transfers=False, generators=False), self._work, worth=MOST_OF_IT * problem.everything)
+        if not self._is_done():
+            regulators_bind = any(limit.taps or limit.anchor for limit in self.limits)
             most = FEW_ROUTES * problem.options.effort if regulators_bind else MOST_ROUTES
             find(survey(problem, transfers=True, generators=True, most=most), self._work)
 
@@ -78,15 +77,12 @@ class Search:
         for _ in range(SEQUENCED * (60 if problem.exhaustive else 1)):
             if proposals.to_beat is self.rehearsal.to_beat or self._sequence(trial := proposals.shortlist.pop()):
                 break
-            if problem.budget.work < self._work:
-                proposals.find(trial.choices, self._work)
-            elif (
-                problem.budget.work > OVERTIME * self._work
-                and self.rehearsal.to_beat.score > NEARLY * trial.target.score
-            ):
-                break
-            else:
+            if (left := TOTAL * self._work - problem.budget.work) > 0:
+                proposals.find(trial.choices, min(left, self._work))
+            elif self.rehearsal.to_beat.score < MOST_OF_IT * trial.target.score:
                 proposals.retune(trial)
+            else:
+                break
         for trial in proposals.take_spares():
             if trial.target.merit.beats(self.rehearsal.to_beat, problem.resolution):
                 self._sequence(trial)

@@ -2,12 +2,11 @@
 
 from collections.abc import Collection, Sequence
 
-import networkx as nx
 import numpy as np
 
 from gridmend.grid.network import Floats, Mask
 from gridmend.grid.state import GridState
-from gridmend.grid.topology import DISTRIBUTION_KV
+from gridmend.grid.topology import DISTRIBUTION_KV, first_of_joined
 from gridmend.planning.linear.candidate_paths import CandidatePaths, Route
 from gridmend.planning.linear.rows import Row
 from gridmend.planning.problem import Problem
@@ -87,9 +86,8 @@ def _splits_a_joint(problem: Problem, route: Route) -> bool:
 def undecided(problem: Problem, paths: CandidatePaths) -> set[str]:
     """The switches worth a variable. The rest stay as they are, and their sections merge with their neighbours."""
     network, state, linear = problem.network, problem.state, problem.linear
-    switched = {load for loads in problem.optional.values() for load in loads}
-    burdened = {int(network.bus_section[s.bus]) for index, s in enumerate(linear.shunts) if index not in switched}
-    burdened |= {int(network.bus_section[network.node_bus[unit.nodes[0]]]) for unit in network.regulators.values()}
+    switched = [load for loads in problem.optional.values() for load in loads]
+    burdened = {*np.delete(linear.shunt_section, switched).tolist(), *linear.regulated}
     burdened |= set(linear.joints) if any(len(switch.poles) < 3 for switch in network.switches.values()) else set()
 
     # Work inward from the ends. A lateral is no choice if it is live, or if load switches can shed all that it carries.
@@ -112,18 +110,16 @@ def undecided(problem: Problem, paths: CandidatePaths) -> set[str]:
 def _in_series(problem: Problem, paths: CandidatePaths, free: set[str]) -> set[str]:
     """Of two switches with nothing between them but line, one is as good as the other, so a closed one stays closed."""
     network, state = problem.network, problem.state
-    blocks = nx.Graph()
-    blocks.add_nodes_from(route.section for route in paths.routes)
-    blocks.add_edges_from(network.switches[name].sections for name in sorted(state.closed - free))
-    occupied = {int(network.bus_section[shunt.bus]) for shunt in problem.linear.shunts}
+    block_of = first_of_joined(network, state.closed - free)
+    occupied = {*problem.linear.shunt_section.tolist(), *problem.linear.regulated}
     occupied |= {int(network.bus_section[source.bus]) for source in (network.sources | network.generators).values()}
-    occupied |= {int(network.bus_section[network.node_bus[unit.nodes[0]]]) for unit in network.regulators.values()}
-    spare: set[str] = set()
-    for block in nx.connected_components(blocks):
+    spare, taken = set[str](), set(block_of[list(occupied)].tolist())
+    for first in dict.fromkeys(one for one in block_of[list(paths.entries)].tolist() if one not in taken):
+        block = np.flatnonzero(block_of == first).tolist()
         around = sorted({name for section in block for name in network.sections[section].switches if name in free})
         ends = {section for name in around for section in network.switches[name].sections}
         alike = len({len(network.switches[name].poles) for name in around}) == 1
-        if len(around) == 2 and alike and occupied.isdisjoint(block) and problem.barred.isdisjoint(ends):
+        if len(around) == 2 and alike and problem.barred.isdisjoint(ends):
             closed = [name for name in around if name in state.closed and name not in spare]
             spare.update(closed[:1] if spare.isdisjoint(around) or len(closed) > 1 else ())
     return spare
@@ -136,8 +132,7 @@ def small_laterals(problem: Problem, paths: CandidatePaths, rows: Sequence[Row])
     network, state = problem.network, problem.state
     weighted_kw = np.bincount(network.load_section, problem.weighted_kw, len(network.sections))
     whole = {route.section for row in rows for route in row.when or ()}
-    whole |= {int(network.bus_section[network.node_bus[unit.nodes[0]]]) for unit in network.regulators.values()}
-    whole |= {int(network.bus_section[bank.bus]) for bank in network.capacitors.values()}
+    whole |= {*problem.linear.regulated, *problem.linear.shunt_section[problem.linear.first_capacitor :].tolist()}
     small: dict[str, int] = {}
     for route in reversed(paths.routes):
         if route.parent and route.device in state.closed - small.keys() and not state.supply.live[route.zones[0]]:

@@ -25,6 +25,7 @@ from gridmend.planning.stage1.constraints import (
 from gridmend.planning.stage1.variables import Configuration
 
 NODE_ROWS = 50_000  # nodes of branch and bound in one solve, times the rows of the model
+DENSE = 12000
 FEWEST_NODES = 20
 POOLED_COST_GAP = 0.25  # operations: less than any command costs, and far quicker to prove than none
 OPERATIONS_IN_TOLERANCE = 10  # so many together cost no more load than the gap allows
@@ -100,15 +101,19 @@ def configure(model: Configuration, at_least: float, at_most: float) -> Target |
         return model.maximize(objective, gap, nodes, start.values if start else ())
 
     # Restoring everything needs no search for a bound, and the relaxation soon shows when it cannot be done.
+    is_all = problem.everything - problem.resolution
     may_be_all = problem.is_everything(at_most) and not (options.operation_kw or options.blink_price)
-    if may_be_all and (solution := best(-model.cost, cost_gap, problem.everything - problem.resolution)):
-        return _read(model, solution, problem.everything)
-    if may_be_all and problem.is_everything(at_least):
-        return None
+    if may_be_all and (model.model.num_nz < DENSE or problem.is_everything(at_least)):
+        if solution := best(-model.cost, cost_gap, is_all):
+            return _read(model, solution, problem.everything)
+        if problem.is_everything(at_least):
+            return None
     if problem.pooled and not problem.optional:  # stage 2 will round the shares anyway, so one solve serves both aims
         price = tolerance / OPERATIONS_IN_TOLERANCE
-        both = best(weighted([(1, model.score), (-price, model.cost)]), 1.5 * tolerance, at_least)
-        return _read(model, both, both.bound + price * both[model.cost]) if both else None
+        if not (both := best(weighted([(1, model.score), (-price, model.cost)]), 1.5 * tolerance, at_least)):
+            return None
+        cheapest = best(-model.cost, cost_gap, is_all, both) if both[model.score] >= is_all else None
+        return _read(model, cheapest or both, both.bound + price * both[model.cost])
     if not (most := best(model.score, tolerance, at_least)):
         return None
     cheapest = best(-model.cost, cost_gap, max(most.objective - tolerance, at_least), most)

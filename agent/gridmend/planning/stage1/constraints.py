@@ -2,9 +2,6 @@
 
 from collections.abc import Collection, Mapping, Sequence
 
-import numpy as np
-
-from gridmend.grid.network import Floats
 from gridmend.planning.linear.candidate_paths import Route
 from gridmend.planning.linear.rows import LinearLimit, Row
 from gridmend.planning.solver import Expr, total, weighted
@@ -80,7 +77,7 @@ def keep_limits(model: Configuration, rows: Sequence[Row]) -> None:
     for row in rows:
         limit, drawn = row.limit, row.effects * model.slot_demand
         taps, most = _tap_terms(model, limit)
-        terms, most = [(1.0, taps)], most + _most(model, drawn) + _SLACK
+        terms, most = [(1.0, taps)], most + model.paths.slots.most(drawn) + _SLACK
         for name, (effect, local_closed, _) in limit.banks.items():
             bank = model.overrides[name]
             terms.append((-effect, bank.opened) if local_closed else (effect, bank.closed))
@@ -148,10 +145,3 @@ def _tap_terms(model: Configuration, limit: LinearLimit) -> tuple[Expr, float]:
         terms += [(per_tap, tap), (-per_tap * local_tap, held), (per_tap * local_tap, 1.0)]
         most += max(per_tap * end for end in model.problem.network.regulators[name].taps)
     return weighted(terms), most
-
-
-def _most(model: Configuration, drawn: Floats) -> float:
-    """A bound on a row's load terms: every draw on the route where it counts most."""
-    most = np.zeros(len(model.problem.linear.draw_node))
-    np.maximum.at(most, model.paths.slots.draw, drawn)
-    return float(most.sum())

@@ -17,7 +17,7 @@ from gridmend.planning.linear.candidate_paths import CandidatePaths, Route
 from gridmend.planning.linear.rows import LinearLimits
 from gridmend.planning.problem import Problem
 
-Positions: TypeAlias = frozenset[object]
+Positions: TypeAlias = frozenset[str | tuple[str, int]]  # what is closed or started, and each override
 _ROUNDING = 1e-3
 
 
@@ -47,10 +47,11 @@ class Lattice:
         unsafe: Collection[Positions],
     ) -> None:
         """`demand` is each load's while it is live. `unsafe` are states that have failed in AC."""
-        self.problem, self.start, self.steps, self._unsafe = problem, start, steps, unsafe
+        self.problem, self.start, self.steps = problem, start, steps
         self.everything = (1 << len(steps)) - 1
         network = problem.network
         self._bit = {step.device: 1 << index for index, step in enumerate(steps)}
+        self._unsafe = set(map(self._own, unsafe))
         self._switching = sum(
             bit for name, bit in self._bit.items() if name in network.switches or name in network.generators
         )
@@ -133,7 +134,7 @@ class Lattice:
     def _is_safe(self, done: int, outcome: LatticeResult) -> bool:
         if outcome.live & ~self._allowed or any(0 != outcome.live & joint != joint for joint in self._joints):
             return False
-        if self._unsafe and self._positions(done) in self._unsafe:
+        if self._unsafe and self._own(self._positions(done)) in self._unsafe:
             return False
         if outcome.looped:  # only the AC power flow can judge its limits
             network = self.problem.network
@@ -159,6 +160,10 @@ class Lattice:
                 np.array([limit.room_with(state.held, state.forced) for limit in self._limits]),
             )
         return self._overridden[done]
+
+    def _own(self, state: Positions) -> Positions:
+        """Of the devices that these operations move. The others are in dead areas, or stay as they are."""
+        return frozenset(one for one in state if (one if isinstance(one, str) else one[0]) in self._bit)
 
     def _positions(self, done: int) -> Positions:
         moved = {name for name, bit in self._bit.items() if done & self._switching & bit}

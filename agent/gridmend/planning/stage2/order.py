@@ -3,8 +3,8 @@
 It is the shortest path through the subsets of the operations, from none done to all done.
 """
 
-from collections.abc import Collection, Iterator, Sequence
-from typing import NamedTuple, TypeAlias
+from collections.abc import Collection, Hashable, Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,15 +15,25 @@ from gridmend.planning.problem import Problem
 from gridmend.planning.stage2.lattice import Lattice, LatticeResult, Positions, bits
 
 WIDTH = 300  # partial orders kept at each length: every subset, for up to ten operations
+_HASTE = 1e-3  # weighted kW. It only breaks ties
 
-_Blinks: TypeAlias = tuple[tuple[int, int], ...]  # zones that a transfer has dropped, and how many commands ago
+
+class _Blink(NamedTuple):
+    """Zones that a transfer has dropped."""
+
+    zones: int
+    commands_ago: int
 
 
-class _Path(NamedTuple):
-    lost: float  # weighted kW × commands
-    order: tuple[int, ...]
-    energized: int  # the zones that have been live
+class _Order(NamedTuple):
+    """Some of the operations, in the best order that is known for them."""
+
+    indexes: tuple[int, ...]
+    done: int  # the same, as bits
     outcome: LatticeResult
+    blinks: tuple[_Blink, ...]  # the oldest first
+    energized: int  # the zones that have been live
+    lost: float  # weighted kW × commands
 
 
 def order_operations(
@@ -35,7 +45,7 @@ def order_operations(
     for step in preparations:
         start = start if step.device in problem.network.load_switches else start.after(step)
     lattice = Lattice(problem, limits, start, [step for step in operations if step not in preparations], demand, unsafe)
-    order = _shortest_path(lattice, preparations.values())
+    order = _best_order(lattice, preparations.values())
     return None if order is None else _with_preparations(lattice, order, preparations)
 
 
@@ -55,50 +65,70 @@ def _prepares(problem: Problem, step: Step) -> int:
     return 0 if problem.state.supply.live[list(zones)].any() else bits(zones)
 
 
-def _shortest_path(lattice: Lattice, preparations: Collection[int]) -> tuple[int, ...] | None:
-    problem, first = lattice.problem, lattice[0]
-    assert first
-    # An override is wanted for the load that is coming, in ways that the limits may not show yet, so it goes early.
-    early = [
-        step.action != "release"
-        and not step.device.startswith(("Line.", "Generator."))
-        and not problem.situation.to_normal
-        for step in lattice.steps
-    ]
-    kept = lattice.loaded & (~first.live | bits(np.flatnonzero(problem.pinned).tolist()))
-    # A transfer is finished before anything else is begun: a device that stuck meanwhile would leave healthy load out.
-    stall = 0.0 if problem.exhaustive else 10 * float(problem.weighted_kw.sum())
-    paths: dict[tuple[int, _Blinks], _Path] = {(0, ()): _Path(0.0, (), first.live, first)}
+def _best_order(lattice: Lattice, preparations: Collection[int]) -> tuple[int, ...] | None:
+    """Lengthen each partial order by one operation at a time. Of those that come to the same state, keep the best."""
+    start, moves = lattice[0], _Moves(lattice, preparations)
+    assert start
+    orders = [_Order((), 0, start, (), start.live, 0.0)]
     for left in reversed(range(len(lattice.steps))):
-        onward: dict[tuple[int, _Blinks], _Path] = {}
-        for (done, blinks), path in paths.items():
-            for index, after, aged in _moves(lattice, done, path.outcome, blinks, kept):
-                new = after.live & ~path.energized
-                waits = sum(bool(zones & new) and not zones & path.energized for zones in preparations) if new else 0
-                lost = path.lost + (-1e-3 * (left + 1) if early[index] else (1 + waits) * path.outcome.unserved)
-                lost += stall * bool(blinks)
-                if (key := (done | 1 << index, aged)) not in onward or lost < onward[key].lost - 1e-9:
-                    onward[key] = _Path(lost, (*path.order, index), path.energized | after.live, after)
-        ranked = sorted(onward.items(), key=lambda item: item[1].lost + item[1].outcome.unserved * left / 2)
-        paths = dict(ranked[: None if problem.exhaustive else WIDTH])
-    best = paths.get((lattice.everything, ()))
-    return None if best is None or best.outcome.looped else best.order
+        best: dict[Hashable, _Order] = {}
+        for longer in (longer for order in orders for longer in moves.after(order)):
+            rival = best.get((longer.done, longer.blinks))
+            if not rival or longer.lost < rival.lost - 1e-9:
+                best[longer.done, longer.blinks] = longer
+        # The most promising: what is still out is taken to come back evenly over the operations that are left.
+        orders = sorted(best.values(), key=lambda order: order.lost + order.outcome.unserved * left / 2)
+        orders = orders if lattice.problem.exhaustive else orders[:WIDTH]
+    return next((order.indexes for order in orders if not order.blinks and not order.outcome.looped), None)
 
 
-def _moves(
-    lattice: Lattice, done: int, before: LatticeResult, blinks: _Blinks, kept: int
-) -> Iterator[tuple[int, LatticeResult, _Blinks]]:
-    """Each operation that may come next. A loop lasts one command, and an open transfer no more than `transfer_s`."""
-    rules = lattice.problem.network.case.switches
-    for index in range(len(lattice.steps)):
-        if done >> index & 1 or not (after := lattice[done | 1 << index]) or (before.looped and after.looped):
-            continue
-        dropped = before.live & ~after.live & lattice.loaded
-        if dropped and (rules.transfer != "open" or dropped & kept):
-            continue
-        aged = tuple((zones & ~after.live, age + 1) for zones, age in (*blinks, (dropped, 0)) if zones & ~after.live)
-        if not aged or aged[0][1] * rules.operate_s <= rules.transfer_s + 1e-6:
-            yield index, after, aged
+class _Moves:
+    """Which operation may come next, and the energy that is lost while it is carried out."""
+
+    def __init__(self, lattice: Lattice, preparations: Collection[int]) -> None:
+        problem, start = lattice.problem, lattice[0]
+        assert start
+        self._lattice, self._preparations, self._rules = lattice, preparations, problem.network.case.switches
+        self._never_dropped = lattice.loaded & (~start.live | bits(np.flatnonzero(problem.pinned).tolist()))
+        # A transfer is finished before anything else is begun: a device that stuck would leave healthy load out.
+        self._in_transfer = 0.0 if problem.exhaustive else 10 * float(problem.weighted_kw.sum())
+        # An override is wanted for the load that is coming, in ways that the rows may not show, so it goes early.
+        overridden = problem.network.regulators.keys() | problem.network.capacitors.keys()
+        self._is_early = [
+            step.device in overridden and step.action != "release" and not problem.situation.to_normal
+            for step in lattice.steps
+        ]
+
+    def after(self, order: _Order) -> Iterator[_Order]:
+        for index in range(len(self._lattice.steps)):
+            done = order.done | 1 << index
+            if done == order.done or not (outcome := self._lattice[done]):
+                continue
+            if order.outcome.looped and outcome.looped:  # a loop lasts one command
+                continue
+            if (blinks := self._blinks(order, outcome)) is not None:
+                lost = order.lost + self._loss(order, index, outcome)
+                yield _Order((*order.indexes, index), done, outcome, blinks, order.energized | outcome.live, lost)
+
+    def _blinks(self, order: _Order, outcome: LatticeResult) -> tuple[_Blink, ...] | None:
+        """None if it drops load that it may not, or keeps some out for longer than `transfer_s`."""
+        dropped, rules = order.outcome.live & ~outcome.live & self._lattice.loaded, self._rules
+        if not (dropped or order.blinks):
+            return ()
+        if dropped and (rules.transfer != "open" or dropped & self._never_dropped):
+            return None
+        older = (_Blink(zones & ~outcome.live, ago + 1) for zones, ago in (*order.blinks, (dropped, 0)))
+        blinks = tuple(blink for blink in older if blink.zones)
+        return None if blinks and blinks[0].commands_ago * rules.operate_s > rules.transfer_s + 1e-6 else blinks
+
+    def _loss(self, order: _Order, index: int, outcome: LatticeResult) -> float:
+        """What is out stays so for this command, and for each preparation that it calls for."""
+        stalled = self._in_transfer if order.blinks else 0.0
+        if self._is_early[index]:
+            return stalled + _HASTE * len(order.indexes)
+        new = outcome.live & ~order.energized
+        due = sum(bool(zones & new) and not zones & order.energized for zones in self._preparations) if new else 0
+        return stalled + (1 + due) * order.outcome.unserved
 
 
 def _with_preparations(lattice: Lattice, order: tuple[int, ...], preparations: dict[Step, int]) -> list[Step]:

@@ -30,7 +30,9 @@ def schedule(rounds: Rounds) -> Indices | None:
         found += _optimize(rounds, found[0])
     else:
         warm, cold = rounds.as_one(-1), rounds.as_one(0)
-        for choice in _optimize(warm, warm.list_schedule(order)):  # the best that fits in the end goes first
+        for choice in (
+            _optimize(warm, warm.list_schedule(order)) if problem.curve.peak > 1 else ()
+        ):  # the best that fits in the end goes first
             found.append(rounds.list_schedule(order[np.argsort(choice[order] == NEVER, kind="stable")]))
         for choice in _optimize(cold, cold.list_schedule(order)):  # or the best that fits at once, and then the rest
             found.append(rounds.list_schedule(order, choice))

@@ -86,12 +86,17 @@ class Sequencer:
         for name in (*state.held, *state.forced):
             if name not in target.held and name not in target.forced:
                 yield Step(0, "release", name)
-        for name, tap in target.held.items():
+        for name, tap in sorted(target.held.items(), key=lambda hold: -self._depth(hold[0])):
             if state.held.get(name) != tap and not fed.isdisjoint(network.zones_of(network.regulators[name].nodes)):
                 yield Step(0, "set", name, tap)
         for name, closed in target.forced.items():
             if state.forced.get(name) != closed:
                 yield Step(0, "close" if closed else "open", name)
+
+    def _depth(self, regulator: str) -> int:
+        """From its source, as it is fed now. The furthest is held first, or it would answer the holds before it."""
+        network, supply = self.problem.network, self.problem.state.supply
+        return len(list(supply.upstream(int(network.node_zone[network.regulators[regulator].nodes[0]]))))
 
     def _switching(self, state: GridState, blocks: Collection[int]) -> Iterator[Step]:
         """What must move for exactly these blocks to be on: first what opens, then what closes."""
