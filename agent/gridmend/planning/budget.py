@@ -3,7 +3,7 @@
 import time
 from dataclasses import dataclass
 
-# In seconds of one core, roughly, as fitted to the public feeders.
+# Work is in rough seconds of one core, on a grid of 10,000 nodes.
 _FOR_EACH_COEFFICIENT, _FOR_EACH_PIVOT = 6e-6, 1e-4
 _FOR_EACH_FLOW = 0.02
 

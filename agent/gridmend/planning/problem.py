@@ -23,6 +23,7 @@ from gridmend.planning.verify.verification import OperatingPoint
 
 TIE_HOPS = 2  # the feeders that touch the outage, and those that can take load off them
 MOST_LOAD_SWITCHES, MOST_SECTIONS = 12, 20  # in an outage whose every load gets a binary in stage 1
+MILD_PEAK = 1.15  # of cold load, which is then not worth the commands to wait it out
 _BLINKING_WEIGHT = 100  # load that a broken-off transfer left out comes back first
 
 
@@ -183,6 +184,10 @@ class Problem:
             self.curve, np.where(state.served, state.out_s, since_s), np.where(state.served, since_s, 0)
         )
         return self.steady * factor
+
+    def peak_at(self, at_s: float) -> float:
+        """The most that any load draws if it is picked up then, as a multiple of what it draws later."""
+        return float((self.demand_at(at_s) / np.maximum(self.steady, 1e-9))[self.reachable].max(initial=1))
 
     @cached_property
     def optional(self) -> dict[str, tuple[int, ...]]:

@@ -51,10 +51,10 @@ def incidence(nodes: Indices, count: int) -> Matrix:
     return sparse.csr_array((np.ones(len(wires)), (wires, nodes[wires])), shape=(len(nodes), count))
 
 
-def factorized(matrix: Matrix) -> Any:
+def factorized(matrix: Matrix, order: str = "MMD_AT_PLUS_A") -> Any:
     """A grid is nearly a tree, so it factorizes with little fill and needs no pivoting."""
     options = {"SymmetricMode": True, "Equil": False}
-    return splu(matrix, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, relax=1, panel_size=1, options=options)
+    return splu(matrix, permc_spec=order, diag_pivot_thresh=0, relax=1, panel_size=1, options=options)
 
 
 class Equivalent:

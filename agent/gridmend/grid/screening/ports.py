@@ -5,7 +5,6 @@ from itertools import accumulate, pairwise
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
 
 from gridmend.grid.network import Floats, Indices, Mask, Phasors
 from gridmend.grid.screening.equivalent import Equivalent, Wiring, factorized
@@ -52,8 +51,7 @@ class Ports:
     def factorize(self, ratio: Floats, dead: Mask) -> None:
         devices = self._siemens * (ratio[self._wires[0]] * ratio[self._wires[1]])
         self._matrix.data = self._gather @ np.concatenate([devices, _DEAD_S * dead, self._fixed])
-        options = {"SymmetricMode": True, "Equil": False}
-        self._factors = splu(self._matrix, "NATURAL", diag_pivot_thresh=0, relax=1, panel_size=1, options=options)
+        self._factors = factorized(self._matrix, order="NATURAL")
 
     def solve(self, amps: Phasors) -> Phasors:
         """The voltages that these injections give."""

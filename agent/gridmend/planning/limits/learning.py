@@ -63,8 +63,8 @@ def back_off(problem: Problem, limits: LinearLimits, point: OperatingPoint, dema
             limits.add(limit)
         if is_new:
             return
-    if limit := collapse_limit(at, demand):
-        limits.add(replace(limit, room=limit.room - abs(limit.room) * _BACK_OFF))
+    if collapse := collapse_limit(at, demand):
+        limits.add(replace(collapse, room=collapse.room - abs(collapse.room) * _BACK_OFF))
 
 
 def refit(problem: Problem, limits: LinearLimits, point: OperatingPoint) -> None:

@@ -16,7 +16,8 @@ log = logging.getLogger(__name__)
 
 TUNINGS = 5  # of one set of ties and transfers. Each trial corrects the worst errors, and few need more than three
 STRIKES = 4  # against a target, which then is ruled out. From its third, the rows also keep further from the limits
-POOR, OVERTIME = 0.7, 2
+POOR = 0.7  # of the estimate. The estimate is seldom so far above what can be had, so the search is not yet done
+OVERTIME = 2  # times its work, that a pass may add while its best is poor
 SLIGHT = 1.05  # of a rating. Where loads are pooled, stage 2 sheds so little more without another proposal
 
 
@@ -46,7 +47,7 @@ class Proposals:
         If none can be `worth` that score, it only learns from the first.
         """
         problem, self.estimate, until = self.problem, self.problem.everything, self.problem.budget.work + work
-        while problem.budget.work < until + OVERTIME * work * (self.to_beat.score < POOR * self.estimate):
+        while problem.budget.work < until + (OVERTIME * work if self.to_beat.score < POOR * self.estimate else 0):
             target, self.estimate = self._propose(choices, self.estimate)
             if not target:
                 return

@@ -15,10 +15,11 @@ from gridmend.planning.search.trimming import trim
 from gridmend.planning.stage1.choices import MOST_ROUTES, survey
 from gridmend.planning.verify.verification import OperatingPoint, Verifier
 
-WORK = 0.8  # for each pass of stage 1, at an effort of 1
-TOTAL = 2
-MOST_OF_IT = 0.85
+WORK = 0.8  # for each pass of stage 1, at an effort of 1: about three proposals on a large outage, and their tuning
+PASSES = 2  # whose work the search may use in all, before stage 2 must make do with what it has
+MOST_OF_IT = 0.85  # of the load. With less, a wider pass or another try is likely to gain much
 SEQUENCED = 5  # targets. Two go to finding out how cold the load must be taken, and each of the others gains little
+SEQUENCED_EXHAUSTIVELY = 300  # more than a grid that is small enough for it has
 FEW_ROUTES = 300  # for transfers, once regulators bind: each route then makes a solve far slower
 COLD_SHORTFALL = 0.03  # staged pickups stop a little short of a full feeder: the last one needs room for its peak
 
@@ -63,7 +64,7 @@ class Search:
         if problem.situation.relieve:
             learn(problem, self.limits, problem.judged_start)
         if problem.must_tidy:
-            find(survey(problem, transfers=True, generators=True), 4 * self._work)
+            find(survey(problem, transfers=True, generators=True), 2 * PASSES * self._work)
             return
         find(survey(problem, transfers=False, generators=False), self._work, worth=MOST_OF_IT * problem.everything)
         if not self._is_done():
@@ -74,10 +75,10 @@ class Search:
     def _sequence_the_best(self) -> None:
         """Stage 2. Where it falls short, its plan is kept, and stage 1 tries again with what that has shown."""
         problem, proposals = self.problem, self.proposals
-        for _ in range(SEQUENCED * (60 if problem.exhaustive else 1)):
+        for _ in range(SEQUENCED_EXHAUSTIVELY if problem.exhaustive else SEQUENCED):
             if proposals.to_beat is self.rehearsal.to_beat or self._sequence(trial := proposals.shortlist.pop()):
                 break
-            if (left := TOTAL * self._work - problem.budget.work) > 0:
+            if (left := PASSES * self._work - problem.budget.work) > 0:
                 proposals.find(trial.choices, min(left, self._work))
             elif self.rehearsal.to_beat.score < MOST_OF_IT * trial.target.score:
                 proposals.retune(trial)

@@ -15,44 +15,46 @@ from gridmend.planning.problem import Problem
 from gridmend.planning.search.rehearsal import Candidate, Rehearsal
 from gridmend.planning.stage1.choices import is_allowed
 
-PLAINLY_PU, PLAINLY_OVER = 0.002, 0.01  # past a limit by more than an earlier pickup could make up for
+PLAINLY_PU, PLAINLY_OVER = 0.001, 0.008  # past a limit by more than a pickup one command earlier could make up for
 
 
 def trim(rehearsal: Rehearsal) -> None:
     """Until no command, and no transfer, can be left out of the best plan without losing load or breaking a rule."""
-    problem, needed = rehearsal.problem, set[frozenset[str]]()
-    while rehearsal.passed and not _has_tried_all(problem, rehearsal.passed[-1], needed):
-        for left_out in _dispensable(problem, rehearsal.passed[-1].steps):
-            best, names = rehearsal.passed[-1], _names(left_out)
-            if names in needed or not names <= _names(best.steps):
-                continue
+    problem, needed = rehearsal.problem, set[frozenset[str]]()  # needed in the plan as it now stands
+    while rehearsal.passed and (
+        untried := [one for one in _dispensable(problem, rehearsal.passed[-1]) if one not in needed]
+    ):
+        for left_out in untried:
+            best = rehearsal.passed[-1]
             if problem.budget.is_late():
                 return
-            steps = _without(best.steps, names, problem.network.case.switches.operate_s)
-            end = problem.after(steps)
-            if _may_do(problem, best, end) and not _ends_badly(rehearsal, best, end):
-                rehearsal.try_steps(steps, briefly=True)
-            needed = needed | {names} if rehearsal.passed[-1] is best else set()
+            if left_out <= _names(best.steps):
+                _try_without(rehearsal, best, left_out)
+            needed = needed | {left_out} if rehearsal.passed[-1] is best else set()
 
 
-def _has_tried_all(problem: Problem, best: Candidate, needed: set[frozenset[str]]) -> bool:
-    return needed.issuperset(map(_names, _dispensable(problem, best.steps)))
+def _try_without(rehearsal: Rehearsal, best: Candidate, left_out: frozenset[str]) -> None:
+    problem = rehearsal.problem
+    steps = _without(best.steps, left_out, problem.network.case.switches.operate_s)
+    end = problem.after(steps)
+    if _may_do(problem, best, end) and not _ends_badly(rehearsal, best, end):
+        rehearsal.try_steps(steps, briefly=True)
 
 
 def _names(steps: Sequence[Step]) -> frozenset[str]:
     return frozenset(map(str, steps))
 
 
-def _dispensable(problem: Problem, steps: Sequence[Step]) -> Iterator[Sequence[Step]]:
+def _dispensable(problem: Problem, best: Candidate) -> Iterator[frozenset[str]]:
     """Each command alone, and then each opening with each closing. Load switches are left to stage 2."""
     network, live = problem.network, problem.state.supply.live
-    own = [step for step in steps if step.device not in network.load_switches]
-    yield from ((step,) for step in own)
+    own = [step for step in best.steps if step.device not in network.load_switches]
+    yield from (_names([step]) for step in own)
     switching = [step for step in own if step.device in network.switches]
     for opened, closed in permutations(switching, 2):
         is_transfer = live[network.switches[opened.device].poles[0][0]]
         if (opened.action, closed.action) == ("open", "close") and (is_transfer or opened.device == closed.device):
-            yield opened, closed
+            yield _names([opened, closed])
 
 
 def _without(steps: Sequence[Step], left_out: frozenset[str], operate_s: float) -> list[Step]:
@@ -75,8 +77,6 @@ def _ends_badly(rehearsal: Rehearsal, best: Candidate, end: GridState) -> bool:
     stood, controls = problem.start.flow.controls.taps, last.flow.controls
     released = {name: stood[name] for name in last.state.held.keys() - end.held.keys()}
     point = rehearsal.solve(end, demand, replace(controls, taps={**controls.taps, **released}))
-    if not (last.demand > problem.steady + 1e-3).any():  # with no cold load, its timing cannot matter
-        return bool(point.violations)
     return any(is_beyond(one, PLAINLY_PU, PLAINLY_OVER) for one in point.violations)
 
 

@@ -9,7 +9,7 @@ from gridmend.grid.network import Floats
 from gridmend.grid.state import GridState
 from gridmend.planning.linear.candidate_paths import CandidatePaths, Route
 from gridmend.planning.linear.rows import Row
-from gridmend.planning.objective import Merit
+from gridmend.planning.objective import TAP_COST, Merit
 from gridmend.planning.problem import Problem
 from gridmend.planning.solver import Expr, MilpSolution, weighted
 from gridmend.planning.stage1.constraints import (
@@ -24,9 +24,9 @@ from gridmend.planning.stage1.constraints import (
 )
 from gridmend.planning.stage1.variables import Configuration
 
-NODE_ROWS = 50_000  # nodes of branch and bound in one solve, times the rows of the model
-DENSE = 12000
-FEWEST_NODES = 20
+NODE_ROWS = 50_000  # nodes of branch and bound times rows: a solve then spends about as long in its tree as at its root
+FEWEST_NODES = 20  # enough for one dive to a solution
+DENSE = 12_000  # coefficients. With more, to show that not everything can be restored takes as long as to find the most
 POOLED_COST_GAP = 0.25  # operations: less than any command costs, and far quicker to prove than none
 OPERATIONS_IN_TOLERANCE = 10  # so many together cost no more load than the gap allows
 _USED = 1e-3  # a lateral of which any share is taken is closed
@@ -93,31 +93,39 @@ def build(
 def configure(model: Configuration, at_least: float, at_most: float) -> Target | None:
     """The best configuration that scores `at_least`, or None. `at_most` is a bound that is already known."""
     problem, options = model.problem, model.problem.options
-    nodes = None if problem.exhaustive else max(NODE_ROWS // max(model.model.num_rows, 1), FEWEST_NODES)
-    tolerance, cost_gap = max(problem.tolerance / 2, problem.resolution), POOLED_COST_GAP if problem.pooled else 1e-3
-
-    def best(objective: Expr, gap: float, floor: float, start: MilpSolution | None = None) -> MilpSolution | None:
-        model.floor.lb = floor
-        return model.maximize(objective, gap, nodes, start.values if start else ())
-
+    all_of_it = problem.everything - problem.resolution / 2
     # Restoring everything needs no search for a bound, and the relaxation soon shows when it cannot be done.
-    is_all = problem.everything - problem.resolution
-    may_be_all = problem.is_everything(at_most) and not (options.operation_kw or options.blink_price)
-    if may_be_all and (model.model.num_nz < DENSE or problem.is_everything(at_least)):
-        if solution := best(-model.cost, cost_gap, is_all):
-            return _read(model, solution, problem.everything)
-        if problem.is_everything(at_least):
+    if problem.is_everything(at_most) and not (options.operation_kw or options.blink_price):
+        is_all_or_nothing = problem.is_everything(at_least)
+        if is_all_or_nothing or model.model.num_nz < DENSE:
+            if solution := _cheapest(model, all_of_it):
+                return _read(model, solution, problem.everything)
+            if is_all_or_nothing:
+                return None
+    tolerance = max(problem.tolerance / 2, problem.resolution)
+    if not problem.pooled:
+        if not (most := _maximize(model, model.score, tolerance, at_least)):
             return None
-    if problem.pooled and not problem.optional:  # stage 2 will round the shares anyway, so one solve serves both aims
-        price = tolerance / OPERATIONS_IN_TOLERANCE
-        if not (both := best(weighted([(1, model.score), (-price, model.cost)]), 1.5 * tolerance, at_least)):
-            return None
-        cheapest = best(-model.cost, cost_gap, is_all, both) if both[model.score] >= is_all else None
-        return _read(model, cheapest or both, both.bound + price * both[model.cost])
-    if not (most := best(model.score, tolerance, at_least)):
+        return _read(model, _cheapest(model, max(most.objective - tolerance, at_least), most) or most, most.bound)
+    # Stage 2 will round the shares anyway, so one solve serves both aims.
+    price = tolerance / OPERATIONS_IN_TOLERANCE
+    if not (both := _maximize(model, weighted([(1, model.score), (-price, model.cost)]), 1.5 * tolerance, at_least)):
         return None
-    cheapest = best(-model.cost, cost_gap, max(most.objective - tolerance, at_least), most)
-    return _read(model, cheapest or most, most.bound)
+    cheapest = _cheapest(model, all_of_it, both) if both[model.score] >= all_of_it else None
+    return _read(model, cheapest or both, both.bound + price * both[model.cost])
+
+
+def _cheapest(model: Configuration, floor: float, start: MilpSolution | None = None) -> MilpSolution | None:
+    return _maximize(model, -model.cost, POOLED_COST_GAP if model.problem.pooled else TAP_COST / 2, floor, start)
+
+
+def _maximize(
+    model: Configuration, objective: Expr, gap: float, floor: float, start: MilpSolution | None = None
+) -> MilpSolution | None:
+    """With a score of at least `floor`."""
+    model.floor.lb = floor
+    nodes = None if model.problem.exhaustive else max(NODE_ROWS // max(model.model.num_rows, 1), FEWEST_NODES)
+    return model.maximize(objective, gap, nodes, start.values if start else ())
 
 
 def _read(model: Configuration, solution: MilpSolution, bound: float) -> Target:

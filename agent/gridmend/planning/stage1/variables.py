@@ -105,7 +105,7 @@ class Configuration(Milp):
         group_of = np.full(len(problem.linear.shunts), -1)
         column_of = np.zeros((len(problem.optional), len(paths.routes)), dtype=np.intp)
         for name, loads in problem.optional.items():
-            phases = sorted({self.feeding.get(zone, ()) for zone in network.load_zones[list(loads)].flat})
+            phases = sorted({self.feeding.get(zone, ()) for zone in network.load_zones[list(loads)].ravel().tolist()})
             key = (*phases, float(problem.weight[list(loads)].max())) if problem.pooled else name
             if key not in groups:
                 groups[key] = len(groups)

@@ -4,14 +4,17 @@ u[i, k] says that block i is on in round k. The most weighted load comes first, 
 the delay that each command causes.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from gridmend.grid.network import Indices
+from gridmend.planning.problem import MILD_PEAK
 from gridmend.planning.solver import Expr, LongSum, Milp, MilpSolution, total, weighted
 from gridmend.planning.stage2.rounds import NEVER, Rounds
 
-NODES = 50
-MOST_BINARIES = 150  # beyond this, the MILP chooses the loads, and list scheduling gives them their rounds
+NODES = 50  # of branch and bound. It starts from the list schedule, which is seldom far from the best
+MOST_BINARIES = 150  # with more, a binary for each block in each round takes seconds
 
 
 def schedule(rounds: Rounds) -> Indices | None:
@@ -29,15 +32,19 @@ def schedule(rounds: Rounds) -> Indices | None:
     if len(rounds.at_s) == 1 or len(rounds.at_s) * len(forest.blocks) <= MOST_BINARIES or problem.exhaustive:
         found += _optimize(rounds, found[0])
     else:
-        warm, cold = rounds.as_one(-1), rounds.as_one(0)
-        for choice in (
-            _optimize(warm, warm.list_schedule(order)) if problem.curve.peak > 1 else ()
-        ):  # the best that fits in the end goes first
-            found.append(rounds.list_schedule(order[np.argsort(choice[order] == NEVER, kind="stable")]))
-        for choice in _optimize(cold, cold.list_schedule(order)):  # or the best that fits at once, and then the rest
-            found.append(rounds.list_schedule(order, choice))
+        found += _choose_and_list(rounds, order)
         found.sort(key=rounds.weighted_kw)
     return next((_riding_along(rounds, best) for best in reversed(found) if rounds.fits(best)), None)
+
+
+def _choose_and_list(rounds: Rounds, order: Indices) -> Iterator[Indices]:
+    """For many blocks, the MILP chooses the loads in a single round, and list scheduling gives them their rounds."""
+    problem, warm, cold = rounds.forest.problem, rounds.as_one(-1), rounds.as_one(0)
+    if problem.peak_at(rounds.at_s[0]) > MILD_PEAK:
+        for choice in _optimize(warm, warm.list_schedule(order)):  # the best that fits in the end goes first
+            yield rounds.list_schedule(order[np.argsort(choice[order] == NEVER, kind="stable")])
+    for choice in _optimize(cold, cold.list_schedule(order)):  # or the best that fits at once, and then the rest
+        yield rounds.list_schedule(order, choice)
 
 
 def _riding_along(rounds: Rounds, schedule: Indices) -> Indices:
