@@ -1,7 +1,9 @@
-"""What the plans restore, as the referee counts it: `python -m benchmarks.quality [paper cold large utility]`."""
+"""Load restored, as the referee counts it: `python -m benchmarks.quality [paper cold large efforts utility]`."""
 
 import argparse
 import csv
+from collections.abc import Iterable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +13,7 @@ from gridmend.grid.opendss.power_flow import PowerFlow
 from tests.support import referee
 
 OPERATION_KW = 50
+LARGE_KW = 4000  # an outage of `ieee9500` that is listed by itself
 # From Tables I and II of Poudel and Dubey: kW restored, the switches opened, and how many ties and generators.
 PUBLISHED = [
     (2973.5, "d_sw_220_254 b_sw_136_245 c_sw_195_256", 4, 0),
@@ -27,6 +30,15 @@ def judged(case: Path, plan: gridmend.Plan) -> dict[str, Any]:
     if not verdict["ok"]:
         raise SystemExit(f"{case}: the referee refuses the plan for {plan.steps[0].device}: {verdict['broken']}")
     return verdict
+
+
+def plans_for(grid: gridmend.Grid, faults: Iterable[str], **options: float) -> dict[str, gridmend.Plan]:
+    """A fault with no switch between it and its source is left out."""
+    plans = {}
+    for fault in faults:
+        with suppress(gridmend.InputError):
+            plans[fault] = grid.plan(fault, **options)
+    return plans
 
 
 def blinked_kw(case: Path, faults: tuple[str, ...], opened: str) -> float:
@@ -65,22 +77,30 @@ def cold() -> None:
         )
 
 
-def large() -> None:
+def large(efforts: tuple[float, ...] = (1,)) -> None:
     case = FOLDER.parent / "ieee9500" / "case.toml"
     with case.with_name("floors.csv").open() as file:
-        rows = list(csv.DictReader(file))
+        floors = {row["fault"]: float(row["floor_kw"]) for row in csv.DictReader(file)}
     grid = gridmend.load_case(case)
-    restored = [judged(case, grid.plan(row["fault"]))["restored_kw"] for row in rows]
-    under = [row["fault"] for row, kw in zip(rows, restored, strict=True) if kw < float(row["floor_kw"]) - 0.011]
-    floor, reachable = (sum(float(row[column]) for row in rows) for column in ("floor_kw", "reachable_kw"))
-    print(f"ieee9500, {len(rows)} faults: {sum(restored):,.0f} kW; floors {floor:,.0f}; reachable {reachable:,.0f}")
-    print(f"Under the floor: {', '.join(under) or 'none'}", flush=True)
+    for effort in efforts:
+        plans = plans_for(grid, grid.sections, effort=effort, deadline_s=600)
+        plans = {fault: plan for fault, plan in plans.items() if plan.reachable_kw > 0}
+        restored = {fault: judged(case, plan)["restored_kw"] for fault, plan in plans.items()}
+        reachable = sum(plan.reachable_kw for plan in plans.values())
+        operations = sum(plan.operations for plan in plans.values())
+        print(f"ieee9500 at an effort of {effort}, {len(plans)} faults: {sum(restored.values()):,.0f} kW", end=" ")
+        print(f"of {reachable:,.0f}, in {operations} operations")
+        for fault, plan in plans.items():
+            if plan.reachable_kw > LARGE_KW or plan.gap:
+                print(f"| `{fault}` | {restored[fault]:,.0f} | {plan.reachable_kw:,.0f} | {plan.operations} |")
+    under = [fault for fault, floor_kw in floors.items() if grid.plan(fault).restored_kw < floor_kw - 0.011]
+    print(f"Of {len(floors)} faults, under what simple rules restore: {', '.join(under) or 'none'}", flush=True)
 
 
 def utility() -> None:
     case = FOLDER / "utility.toml"
     grid = gridmend.load_case(case)
-    plans = [grid.plan(name) for name in grid.sections if not name.endswith("_sub")]  # nothing can clear those
+    plans = list(plans_for(grid, grid.sections).values())
     restored = sum(judged(case, plan)["restored_kw"] for plan in plans)
     print(f"utility.toml, {len(plans)} faults: {restored:,.0f} kW; reachable {sum(p.reachable_kw for p in plans):,.0f}")
 
@@ -88,7 +108,7 @@ def utility() -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help="by default, all")
-    parts = {"paper": paper, "cold": cold, "large": large, "utility": utility}
+    parts = {"paper": paper, "cold": cold, "large": large, "efforts": lambda: large((0.2, 6)), "utility": utility}
     for name in parser.parse_args().parts or parts:
         parts[name]()
 

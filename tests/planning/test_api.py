@@ -2,13 +2,15 @@
 
 import json
 import re
+import subprocess
+import sys
 
 import pytest
 
 import gridmend
 from tests.planning.networks import write_case
 from tests.planning.test_method import two_feeders
-from tests.support import ROOT, referee
+from tests.support import DEMO, ROOT, referee
 
 TRIP = [(0, "fault", "Line.a0"), (0, "trip", "Line.sw_a0")]
 
@@ -82,3 +84,14 @@ def test_verify_refuses_steps_that_make_no_sense(grid, steps, message):
 def test_a_misspelt_option_is_refused(grid):
     with pytest.raises(gridmend.InputError, match="deadline_s"):
         grid.plan("Line.a0", deadline=3)
+
+
+def test_a_program_can_plan_and_then_set_up_a_helics_federate():
+    program = f"""
+import gridmend
+gridmend.load_case({str(DEMO)!r}).plan("Line.alder_19")
+import helics
+print(helics.helicsCreateCore("inproc", "core", "--brokerport=23405 --timeout=1s") is not None)
+"""
+    run = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, check=False)
+    assert run.stdout.strip() == "True", run.stderr

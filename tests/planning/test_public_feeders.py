@@ -1,15 +1,18 @@
 """The load that plans restore on the public feeders and the demo, as the referee counts it."""
 
 import csv
+import math
 from functools import cache
 
 import pytest
 
 import gridmend
+from benchmarks.quality import plans_for
+from gridmend.grid.opendss.power_flow import PowerFlow
 from tests.support import DEMO, feeder, referee
 
 SCENARIOS = [["Line.d_241_159"], ["Line.c_181_182"], ["Line.b_193_195", "Line.d_105_191"]]
-TARGET_KW = {"study": [3050, 3985.2, 4980], "study_dg": [3627.5, 4366.9, 6400]}
+TARGET_KW = {"study": [3098, 4146, 5006], "study_dg": [3627.5, 4366.9, 6474]}  # the best known, less the gap
 PATIENT = {"deadline_s": 250}  # on a busy machine too, the plan is the one that the counted effort gives
 
 
@@ -50,11 +53,52 @@ def test_restores_safely_with_real_ratings_and_no_load_switches(fault):
     assert restored_kw("four_feeder_1069/utility.toml", fault) > 0
 
 
-@pytest.mark.parametrize("fault", ["line.ln5775442-1", "line.ln5562931-1", "line.ln5864458-1", "line.ln6138607-1"])
-def test_ieee9500_is_never_under_the_floor(fault):
+@cache
+def every_section_of_ieee9500():
+    large = grid("ieee9500/case.toml")
+    return {fault: plan for fault, plan in plans_for(large, large.sections, **PATIENT).items() if plan.reachable_kw}
+
+
+def test_ieee9500_gets_back_77_mw_over_a_fault_in_every_section():
+    plans = every_section_of_ieee9500().values()
+    assert len(plans) == 38
+    assert sum(plan.restored_kw for plan in plans) >= 77_000
+    assert [plan.verdict.broken for plan in plans] == [()] * 38
+
+
+@pytest.mark.parametrize(
+    ("fault", "kw", "operations"),
+    [
+        ("Line.hvmv69s1s2-1", 4922, math.inf),
+        ("Line.ln6044631-1", 4483, 5),
+        ("Line.ln6108145-1", 4474, 6),
+        ("Transformer.hvmv69_11sub3", 4588, 4),
+    ],
+)
+def test_the_large_outages_of_ieee9500_get_what_is_known_to_be_possible(fault, kw, operations):
+    plan = every_section_of_ieee9500()[fault]
+    verdict = referee(feeder("ieee9500/case.toml"), plan.steps)
+    assert verdict["broken"] == []
+    assert verdict["restored_kw"] >= kw
+    assert plan.operations <= operations
+
+
+def test_ieee9500_is_never_under_the_floor():
+    network = PowerFlow.load(feeder("ieee9500/case.toml")).network
+    plans = {network.sections_of(fault): plan for fault, plan in every_section_of_ieee9500().items()}
     with feeder("ieee9500/floors.csv").open() as file:
-        floors = {row["fault"]: float(row["floor_kw"]) for row in csv.DictReader(file)}
-    assert restored_kw("ieee9500/case.toml", fault) >= floors[fault] - 0.01
+        floors = {row["fault"]: float(row["floor_kw"]) for row in csv.DictReader(file) if float(row["floor_kw"])}
+    for fault, floor_kw in floors.items():
+        plan = plans.get(network.sections_of(network.device(fault))) or grid("ieee9500/case.toml").plan(
+            fault, **PATIENT
+        )
+        assert plan.restored_kw >= floor_kw - 0.011, fault
+
+
+def test_a_plan_for_ieee9500_does_not_depend_on_the_plans_before_it():
+    fresh, plans = gridmend.load_case(feeder("ieee9500/case.toml")), every_section_of_ieee9500()
+    for fault in ("Line.ln6108145-1", "Line.hvmv69s1s2-1", "Line.cap_2a"):
+        assert fresh.plan(fault, **PATIENT).steps == plans[fault].steps, fault
 
 
 @pytest.mark.parametrize("outage_s", [0, 1800])

@@ -12,7 +12,7 @@ from gridmend.grid.flow import Controls
 from gridmend.grid.fuses import fuses_to_replace
 from gridmend.grid.network import Floats, Mask, Network
 from gridmend.grid.steps import Step
-from gridmend.grid.topology import Supply, clearing_devices, trace
+from gridmend.grid.topology import Supply, clearing_devices, retrace, trace
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,7 +104,7 @@ class GridState:
     def moved(self, by_command: bool, **positions: Any) -> "GridState":
         """The state with any of `closed`, `shed`, `started` and `lost` changed at once."""
         new, network = replace(self, **positions), self.network
-        supply = self.supply if positions.keys() <= {"shed"} else trace(network, new.closed, new.started, new.lost)
+        supply = self._supply_of(new)
         served = supply.live[network.load_zones].all(axis=1) & new.connected
         dropped, picked_up = self.served & ~served, served & ~self.served
         der_live = supply.live[network.der_zones].all(axis=1)
@@ -122,6 +122,14 @@ class GridState:
                 der_live, np.minimum(self.der_ready_s, self.at_s + network.case.der.reconnect_s), np.inf
             ),
         )
+
+    def _supply_of(self, new: "GridState") -> Supply:
+        if (new.started, new.lost) != (self.started, self.lost):
+            return trace(self.network, new.closed, new.started, new.lost)
+        if not (moved := new.closed ^ self.closed):
+            return self.supply
+        supply = retrace(self.network, self.supply, new.closed, moved)
+        return supply or trace(self.network, new.closed, new.started, new.lost)
 
     @property
     def connected(self) -> Mask:

@@ -17,7 +17,7 @@ class Supply:
     """The live part of the grid, as a forest of zones."""
 
     live: Mask  # by zone
-    source: dict[int, str]  # the substation or generator that feeds each live zone, nearest zones first
+    source: dict[int, str]  # the substation or generator that feeds each live zone. A zone comes after its parent
     parent: dict[int, tuple[str, int]]  # the switch that feeds a zone, and the zone before it
     loops: frozenset[str]  # the switches and generators that lie on a loop or between two sources
 
@@ -61,6 +61,29 @@ def trace(
         if source[near] != source[far]:
             loops |= {source[near], source[far]} & set(started)
     return Supply(live, source, parent, frozenset(loops))
+
+
+def retrace(network: Network, before: Supply, closed: Collection[str], moved: Collection[str]) -> Supply | None:
+    """The supply once these switches have `moved`, at the cost of only what changes. None if there is a loop."""
+    if before.loops:
+        return None
+    source, parent, live = dict(before.source), dict(before.parent), before.live.copy()
+    poles = [(name, *pole[::way]) for name in sorted(moved) for pole in network.switches[name].poles for way in (1, -1)]
+    lost = [far for name, near, far in poles if name not in closed and parent.get(far) == (name, near)]
+    for zone in lost:
+        if source.pop(zone, None):
+            del parent[zone]
+            live[zone] = False
+            lost += [far for name, far in network.zone_poles[zone] if parent.get(far) == (name, zone)]
+    feeding = [(name, near, far) for name, near, far in poles if name in closed and near in source]
+    for name, near, far in feeding:
+        if far in source:
+            return None
+        source[far], parent[far], live[far] = source[near], (name, near), True
+        feeding += [
+            (one, far, on) for one, on in network.zone_poles[far] if one in closed and (one, on) != (name, near)
+        ]
+    return Supply(live, source, parent, frozenset())
 
 
 def supply_tree(supply: Supply, merging: Collection[str] = ()) -> nx.DiGraph:
@@ -116,7 +139,7 @@ def zones_behind(supply: Supply, first: Collection[int]) -> set[int]:
 
 
 def switches_behind(network: Network, supply: Supply, device: str) -> list[str]:
-    """The closed switches that a device feeds, nearest first. Fuses are left out."""
+    """The closed switches that a device feeds, each after those before it. Fuses are left out."""
     behind = zones_behind(supply, first_zones(network, supply, device))
     fed = dict.fromkeys(switch for switch, near in supply.parent.values() if near in behind)
     return [name for name in fed if name not in network.fuses]

@@ -2,10 +2,11 @@
 
 from collections.abc import Collection
 
-import networkx as nx
+import numpy as np
 
+from gridmend.grid.network import Mask
 from gridmend.grid.state import GridState
-from gridmend.grid.topology import joined_to
+from gridmend.grid.topology import joined_to, zones_behind
 
 
 def fault_area(state: GridState, suspect: Collection[int], unavailable: Collection[str] = ()) -> frozenset[int]:
@@ -14,15 +15,22 @@ def fault_area(state: GridState, suspect: Collection[int], unavailable: Collecti
     return joined_to(state.network, state.faulted_sections.union(suspect), stuck)
 
 
-def reachable_zones(state: GridState, barred: Collection[int], unavailable: Collection[str] = ()) -> set[int]:
+def reachable_zones(state: GridState, barred: Collection[int], unavailable: Collection[str] = ()) -> Mask:
     """The zones that some path could feed from a substation or a generator without entering a barred section."""
-    network = state.network
+    network, supply = state.network, state.supply
     shut = network.locked.union(unavailable, state.faults & network.both_ends) - state.closed - state.started
-    roots = [unit for name, unit in (network.sources | network.generators).items() if name not in shut | state.lost]
-    graph = nx.Graph(pole for name, switch in network.switches.items() if name not in shut for pole in switch.poles)
-    nx.add_star(graph, ["supply", *(zone for root in roots for zone in network.zones_of(root.nodes))])
-    graph.remove_nodes_from(zone for section in barred for zone in network.sections[section].zones)
-    return set(nx.descendants(graph, "supply"))
+    is_barred = np.isin(network.zone_section, list(barred))
+    reached = supply.live.copy()
+    reached[list(zones_behind(supply, np.flatnonzero(is_barred & supply.live).tolist()))] = False
+    units = (unit for name, unit in (network.sources | network.generators).items() if name not in shut | state.lost)
+    edge = [zone for unit in units for zone in network.zones_of(unit.nodes)]
+    for zone in np.flatnonzero(~reached).tolist():
+        edge += [zone for name, far in network.zone_poles[zone] if reached[far] and name not in shut]
+    for zone in edge:
+        if not (reached[zone] or is_barred[zone]):
+            reached[zone] = True
+            edge += [far for name, far in network.zone_poles[zone] if name not in shut]
+    return reached
 
 
 def isolating_switches(state: GridState, suspect: Collection[int], unavailable: Collection[str] = ()) -> list[str]:
@@ -35,12 +43,12 @@ def isolating_switches(state: GridState, suspect: Collection[int], unavailable: 
     lines = sorted((state.faults & network.both_ends & state.closed).difference(network.locked, unavailable))
     state = state.moved(False, closed=state.closed.difference(lines)) if lines else state
     area = fault_area(state, suspect, unavailable)
-    reached = reachable_zones(state, area, unavailable) if area else set()
+    reached = reachable_zones(state, area, unavailable)
     beyond = {
         name: far
         for section in sorted(area)
         for zone in network.sections[section].zones
         for name, far in network.zone_poles[zone]
-        if name in state.closed and far in reached
+        if name in state.closed and reached[far]
     }
     return lines + sorted(beyond, key=lambda name: not state.supply.live[beyond[name]])

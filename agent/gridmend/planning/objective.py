@@ -14,7 +14,7 @@ GENERATOR_COST = 30.0
 OFF_NORMAL_COST = 3.0  # of each device left off its normal position, on the way back to normal
 OVERRIDE_COST = 0.3  # of a command to a regulator or capacitor: a bank of three is about one operation
 BLINK_COST = 0.25  # of blinking all the load there is
-TAP_COST = 0.002
+TAP_COST = 0.002  # of each tap away from neutral, or from the present hold
 
 
 class Merit(NamedTuple):

@@ -85,7 +85,7 @@ class Plan:
     plan_s: float
     unchecked: tuple[str, ...] = ()  # the limits that the verdict says nothing of, as sentences
     later_poles: frozenset[str] = field(default=frozenset(), repr=False)  # they move with the first of their bank
-    estimated_gap: float = 0.0  # what is left of `gap` under the limits, as the linear model sees them. It is no bound
+    estimated_gap: float = 0.0  # how far the linear model puts the best plan above this one. It is no bound
 
     @property
     def commands(self) -> tuple[Step, ...]:

@@ -136,9 +136,14 @@ class Planner:
         ready_s: float,
         budget: Budget,
     ) -> Problem:
-        """It starts where these points end, but by the screening power flow, whose last digits never vary."""
+        """It starts where these points end, but by the screening power flow.
+
+        That is solved again with its controls at rest, so that not even its last digits depend on the way here.
+        """
         first = screening.begin(situation)
         *_, last = first, *screening.replay(situation, first, (point.step for point in points if point.step))
+        if last.flow.converged:
+            last = replace(last, flow=screening.power_flow.solve(last.state, last.demand, last.flow.controls))
         start = self._at_any_tap(situation, last)
         return Problem(
             situation,

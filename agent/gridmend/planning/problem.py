@@ -22,7 +22,7 @@ from gridmend.planning.plan import Situation
 from gridmend.planning.verify.verification import OperatingPoint
 
 TIE_HOPS = 2  # the feeders that touch the outage, and those that can take load off them
-MOST_LOAD_SWITCHES, MOST_SECTIONS = 12, 20  # in an outage whose every load gets a binary in stage 1
+MOST_LOAD_SWITCHES, MOST_SECTIONS = 12, 20  # with more, a binary for each load makes stage 1 a slow knapsack
 MILD_PEAK = 1.15  # of cold load, which is then not worth the commands to wait it out
 _BLINKING_WEIGHT = 100  # load that a broken-off transfer left out comes back first
 
@@ -150,8 +150,7 @@ class Problem:
         """The loads that are off, and that some path could feed."""
         state, network = self.state, self.network
         shut = self.fixed | self.situation.never_close
-        zones = np.zeros(len(network.zone_section), dtype=bool)
-        zones[list(reachable_zones(state, self.barred, shut))] = True
+        zones = reachable_zones(state, self.barred, shut)
         reachable = zones[network.load_zones].all(axis=1) & ~state.served & self.normal.served
         reachable[[load for name in state.shed & shut for load in network.load_switches[name]]] = False
         return np.asarray(reachable)

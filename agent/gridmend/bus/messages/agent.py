@@ -94,7 +94,7 @@ class PlanView(Record):
     unserved: tuple[LeftOut, ...] = ()
     settled: Predicted | None = Field(default=None, description="Once all cold load has decayed.")
     unchecked: tuple[Text, ...] = Field(default=(), description="The limits that the AC check leaves out.")
-    gap: float = 0.0
+    gap: float = Field(default=0.0, description="The share of the reachable weighted load that stays out.")
     timed_out: bool = False
     plan_s: float = Field(default=0.0, description="The wall time that planning took.")
     approved_by: Name | None = None

@@ -16,7 +16,7 @@ def capacitor_outputs(flow: Flow) -> Floats:
 
 
 def capacitor_terms(state: GridState, flow: Flow, effects: Floats, outputs: Floats) -> dict[str, BankTerm]:
-    """The paper's capacitor model: Q = u · Q_rated · U.
+    """The paper's capacitor model (9): Q = u · Q_rated · U.
 
     Unless a command overrides it, u is what the bank's own control made it in this power flow.
     """

@@ -7,7 +7,7 @@ SIDES = (("kw", 1), ("kvar", 1), ("kvar", -1), ("reverse power", 1))  # the kind
 
 
 def generator_limit(at: Snapshot, name: str, kind: str, sign: int) -> LinearLimit:
-    """The paper's DG constraint: Σφ P ≤ P_max and ±Σφ Q ≤ Q_max. And it absorbs no real power: Σφ P ≥ 0."""
+    """The paper's DG limit (14): Σφ P ≤ P_max and ±Σφ Q ≤ Q_max. And it absorbs no real power: Σφ P ≥ 0."""
     unit = at.network.generators[name]
     weight = {"kw": 1, "kvar": -1j * sign, "reverse power": -1}[kind] / unit.kw
     bound = {"kw": 1, "kvar": unit.kvar / unit.kw, "reverse power": 0}[kind]

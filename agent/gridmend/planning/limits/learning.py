@@ -18,13 +18,13 @@ from gridmend.planning.linear.rows import LinearLimit, LinearLimits, lay_out
 from gridmend.planning.problem import Problem
 from gridmend.planning.verify.verification import OperatingPoint
 
-_MOST_RATINGS = 3  # from one power flow, on each phase of each feeder
-_AS_BAD = (0.8, 0.4)  # shares of the worst excess
-_FAR_PU = 0.01
-_NEARLY_FULL = 0.85  # of a limit
+_MOST_RATINGS = 3  # from one power flow, on each phase of each feeder. The rest are mostly in series with them
+_AS_BAD = (0.8, 0.4)  # shares of the worst excess: one row near the worst node, and one about halfway to the source
+_FAR_PU = 0.01  # with a smaller excess, to leave out the worst section is enough
+_NEARLY_FULL = 0.85  # of a limit. Only a row this near to it can keep stage 2 from a pickup
 _CAUTION = 0.001  # about the AC check's tolerance
 _BACK_OFF = 0.1  # of the drop at which the voltage has collapsed: about one section of a feeder
-_ROUNDING = 2e-5
+_ROUNDING = 2e-5  # of the weights, as the solver is given them
 
 
 def seed(problem: Problem, limits: LinearLimits) -> None:

@@ -35,7 +35,7 @@ def regulators_on(at: Snapshot, hops: Sequence[Hop]) -> list[OnPath]:
 
 
 def tap_term(at: Snapshot, regulator: OnPath, sign: int) -> TapTerm:
-    """The paper's regulator model, U_out = (1 + step · tap)² · U_in, as its slope here. The row is on `sign` · U.
+    """The paper's regulator (8), U_out = (1 + step · tap)² · U_in, as its slope here. The row is on `sign` · U.
 
     On local control it is taken at its most helpful tap, which it reaches only when it cannot hold its output.
     """

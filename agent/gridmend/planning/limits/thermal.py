@@ -12,12 +12,12 @@ _SIDE = np.pi / 6  # of the polygon: a newer tangent within this angle of an old
 _IDLE = 0.05  # of its rating, under which the angle of a wire's flow means nothing
 _PARALLEL = 0.8  # a wire with less than this share of the load beyond it has a parallel path
 _MOST_LOSSES = 0.25  # as a share of the flow. More comes only from a flow near collapse
-_OPTIMISM = 0.1  # of a rating's spare room, added to its first row
-_TIGHTER = 0.9  # a wire further out gets a first row only with less than this share of the room before it
+_OPTIMISM = 0.1  # of a rating's spare room, added to its first row: about what the losses are
+_TIGHTER = 0.9  # a wire further out carries less, so it gets a first row only with this much less room
 
 
 def thermal_limit(at: Snapshot, wire: int) -> LinearLimit:
-    """The paper's line-flow constraint, P² + Q² ≤ S², as its tangent where this flow points: P·cos θ + Q·sin θ ≤ S."""
+    """The paper's line limit (11), P² + Q² ≤ S², as its tangent where this flow points: P·cos θ + Q·sin θ ≤ S."""
     flow, network = at.flow, at.network
     node, kva = int(flow.wires.node[wire]), flow.kva[wire]
     loading, bound = float(flow.loading[wire]), float(at.operating_limits.loading[wire])

@@ -42,7 +42,7 @@ def voltage_limits(path: VoltagePath, sign: int, only_with_taps: bool = False) -
 
 
 def voltage_limit(path: VoltagePath, anchor: OnPath | None, sign: int, bound_pu: float) -> LinearLimit:
-    """The paper's voltage constraint, with its power flow put in. U is the squared voltage:
+    """The paper's voltage limits (10), with its power flow (7) put in. U is the squared voltage:
 
     V_min² ≤ U_anchor − Σ 2 (r̃·P + x̃·Q) + Σ per tap · tap ≤ V_max²
 

@@ -119,7 +119,7 @@ class LinearModel:
         return np.asarray(self._drops @ np.bincount(conductor, sign, len(self.branch)))
 
     def _drop_matrix(self) -> sparse.csr_array:
-        """The paper's voltage equation, with a column for each conductor φ and a line for each ψ beside it:
+        """The paper's voltage equation (7c), with a column for each conductor φ and a line for each ψ beside it:
 
         Uᵢ − Uⱼ = 2 Σψ Re((αφ / αψ) · conj(zφψ) · Sψ), which is 2 (r̃·P + x̃·Q).
         """

@@ -29,10 +29,8 @@ def explain(problem: Problem, verifier: Verifier, settled: OperatingPoint) -> tu
         _unserved(state, tagged, "tagged", "in a section that is tagged or normally off."),
         _unserved(state, no_path, "no path", "that no path reaches from any source on all its phases."),
     ]
-    parts += [
-        _try_closing(problem, verifier, settled, *part)
-        for part in _ways_in(problem, state, out & ~faulted & ~tagged & ~no_path)
-    ]
+    if (left_out := out & ~faulted & ~tagged & ~no_path).any():
+        parts += [_try_closing(problem, verifier, settled, *part) for part in _ways_in(problem, state, left_out)]
     return tuple(part for part in parts if part.sections)
 
 

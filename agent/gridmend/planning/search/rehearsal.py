@@ -28,7 +28,7 @@ SEQUENCES = 8  # for one target. Each failure rules out a state or tightens a ro
 LIGHTER = 0.7, 0.4, 0.2  # shares of a pickup that collapses the voltage. Each is about half as far from collapse
 COLLAPSE_PU = 0.2  # past a voltage limit by this much, a power flow says nothing of the flows near the limit
 GROSS = 0.02, 0.05  # pu and share of a rating: more than holding a control that hunts could mend
-MOST_LESSONS = 6  # points of one failed sequence
+MOST_LESSONS = 6  # points of one failed sequence. Its later ones mostly repeat them
 
 
 @dataclass(frozen=True, eq=False)

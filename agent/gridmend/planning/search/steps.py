@@ -21,6 +21,7 @@ MOST_OF_IT = 0.85  # of the load. With less, a wider pass or another try is like
 SEQUENCED = 5  # targets. Two go to finding out how cold the load must be taken, and each of the others gains little
 SEQUENCED_EXHAUSTIVELY = 300  # more than a grid that is small enough for it has
 FEW_ROUTES = 300  # for transfers, once regulators bind: each route then makes a solve far slower
+FEW_VOLTAGE_ROWS = 30  # as many as come from a substation's tap changers alone
 COLD_SHORTFALL = 0.03  # staged pickups stop a little short of a full feeder: the last one needs room for its peak
 
 
@@ -68,7 +69,7 @@ class Search:
             return
         find(survey(problem, transfers=False, generators=False), self._work, worth=MOST_OF_IT * problem.everything)
         if not self._is_done():
-            regulators_bind = any(limit.taps or limit.anchor for limit in self.limits)
+            regulators_bind = sum(bool(limit.taps or limit.anchor) for limit in self.limits) > FEW_VOLTAGE_ROWS
             most = FEW_ROUTES * problem.options.effort if regulators_bind else MOST_ROUTES
             find(survey(problem, transfers=True, generators=True, most=most), self._work)
 

@@ -11,8 +11,8 @@ from gridmend.planning.linear.candidate_paths import CandidatePaths, Route
 from gridmend.planning.linear.rows import Row
 from gridmend.planning.problem import Problem
 
-SMALL_LATERAL = 0.04  # of the outage
-MOST_ROUTES = 1500  # once there are this many, routes with yet another tie are left out
+SMALL_LATERAL = 0.04  # of the outage. Stage 2 rounds a share of so little with no more loss than the gap allows
+MOST_ROUTES = 1500  # and then none with yet another tie. It covers two or three ties, which few plans exceed
 
 
 def survey(problem: Problem, transfers: bool, generators: bool, most: float = MOST_ROUTES) -> CandidatePaths:

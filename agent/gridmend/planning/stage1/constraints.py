@@ -11,7 +11,7 @@ _SLACK = 1e-3  # in each M, for the terms that are too small to be given to the 
 
 
 def require_radiality(model: Configuration) -> None:
-    """A route needs its parent, and a zone has one route at most. One that is live stays so.
+    """For the paper's (6): a route needs its parent, and a zone has one route at most. One that is live stays so.
 
     y[r] ≤ y[parent(r)],   v[z] ≤ 1,   v[z] = 1 if z is live now
     """
@@ -24,8 +24,9 @@ def require_radiality(model: Configuration) -> None:
 
 
 def match_switches(model: Configuration) -> None:
-    """A pole carries a route exactly when it is closed and either side is live. A faulted zone has no route, so this
-    also keeps it isolated, and a switch inside a dead area is left free.
+    """The paper's (5) and (13): a pole carries a route exactly when it is closed and either side is live.
+
+    A faulted zone has no route, so this also keeps it isolated, and a switch inside a dead area is left free.
 
     Σ y[r across the pole] ≤ δ,   δ + v[z] − 1 ≤ Σ y[r across the pole]  for z on each side
     """
@@ -70,7 +71,7 @@ def hold_backfed_regulators(model: Configuration) -> None:
 
 
 def keep_limits(model: Configuration, rows: Sequence[Row]) -> None:
-    """Voltage, thermal and generator limits, with the power balance and voltage drop substituted in.
+    """Each row that a file in `limits` has written, freed by an M as in the paper's (15) where it does not apply.
 
     Σ effect · demand · (y or p) + Σ per tap · tap + Σ capacitor overrides ≤ room + M · (1 − Σ y[via] + h[anchor])
     """

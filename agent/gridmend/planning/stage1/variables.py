@@ -99,7 +99,7 @@ class Configuration(Milp):
         return 1.0
 
     def _add_load_groups(self) -> None:
-        """p[g, r] ≤ y[r], and a group takes the same share on each of its phases."""
+        """The paper's (4): p[g, r] ≤ y[r]. And a group takes the same share on each of its phases."""
         problem, paths, network = self.problem, self.paths, self.problem.network
         groups: dict[Hashable, int] = {}
         group_of = np.full(len(problem.linear.shunts), -1)
@@ -150,6 +150,7 @@ class Configuration(Milp):
         return Override(closed, opened)
 
     def _objectives(self) -> tuple[Expr, Expr]:
+        """The score is the paper's (1), and the cost its (2)."""
         problem, paths, options = self.problem, self.paths, self.problem.options
         network, state, share = problem.network, problem.state, problem.linear.draw_share[paths.slots.draw]
         positions = self.closed | self.started

@@ -1,6 +1,7 @@
 """Stage 2, the switching order: the order of stage 1's operations that serves the most weighted energy.
 
-It is the shortest path through the subsets of the operations, from none done to all done.
+It is the shortest path through the subsets of the operations, from none done to all done. That keeps the paper's
+(16c) to (16j): each switch of stage 1's moves once, one at a time, and no other does.
 """
 
 from collections.abc import Collection, Hashable, Iterator, Sequence

@@ -110,7 +110,7 @@ def _optimize(rounds: Rounds, start: Indices) -> list[Indices]:
 
 
 def keep_picked_up(model: Pickups) -> None:
-    """A block stays on, and is on only with what it needs: u[i, k−1] ≤ u[i, k] ≤ u[need, k]."""
+    """The paper's (16a): a block stays on, and is on only with what it needs: u[i, k−1] ≤ u[i, k] ≤ u[need, k]."""
     for index, block in enumerate(model.blocks[1:], 1):
         for k, on in enumerate(model.on[index]):
             if k:

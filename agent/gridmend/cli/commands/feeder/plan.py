@@ -99,7 +99,12 @@ def _show(plan: "Plan") -> None:
     for part in plan.unserved:
         say(f"Not restored: {part.text}")
     if plan.timed_out:
-        say(f"The deadline passed. A better plan might restore up to {plan.gap:.1%} more.", "yellow")
+        say("The deadline passed before the search had ended.", "yellow")
+    if plan.gap:
+        say(
+            f"Of the weighted load that a path reaches, {plan.gap:.1%} stays out. "
+            f"The linear model estimates that the best plan is within {plan.estimated_gap:.1%} of this one."
+        )
     if plan.verdict.ok:
         settled = plan.verdict.settled
         busiest = f", and {settled.most_loaded} at {settled.max_loading:.0%}" * bool(settled.most_loaded)

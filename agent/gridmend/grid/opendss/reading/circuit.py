@@ -4,7 +4,6 @@ import math
 from collections.abc import Iterator
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from gridmend.grid.flow import Flow
 from gridmend.grid.limits.rotation import rotation_of
@@ -14,6 +13,7 @@ from gridmend.grid.opendss.preparation import FORMER_REACTANCE_PU
 from gridmend.grid.opendss.reading.controls import ControlReader
 from gridmend.grid.opendss.reading.elements import ElementReader
 from gridmend.grid.screening.circuit import Circuit, Draws, Element
+from gridmend.grid.screening.equivalent import side_by_side
 
 _PASSIVE = ("Line", "Transformer", "AutoTrans", "Reactor", "Capacitor", "Fault")
 _EXPONENTS = {2: (2, 2), 3: (0, 2), 5: (1, 1), 7: (0, 2)}  # of P and Q, by OpenDSS's load model; others are constant
@@ -80,7 +80,7 @@ def _join_banks(elements: dict[str, Element], network: Network) -> None:
         parts = [elements.pop(pole.name) for pole in poles]
         nodes, wanted = sum((part.nodes for part in parts), ()), sum(network.branches[name].terminals, ())
         order = [nodes.index(node) for node in wanted]
-        elements[name] = Element(wanted, block_diag(*(part.siemens for part in parts))[np.ix_(order, order)])
+        elements[name] = Element(wanted, side_by_side([part.siemens for part in parts]).toarray()[np.ix_(order, order)])
 
 
 def _draws(reader: ElementReader, normal: Flow) -> Draws:
