@@ -11,7 +11,7 @@ from random import Random
 FEEDERS = ("a", "b", "c", "d")
 SECTIONS = 12  # of each trunk
 REGULATED, WITH_CAPACITOR = (3, 6, 9), (4, 10)  # sections
-TRUNK_KM, FEEDER_KW = 26, 3700
+TRUNK_KM, FEEDER_KW = 26, 3500
 SERVICES = 8  # on each lateral, with three buses each
 TIES = (("a", 11, "c", 11), ("b", 11, "d", 11), ("a", 7, "b", 7), ("c", 7, "d", 7), ("a", 4, "d", 9), ("b", 9, "c", 4))
 

@@ -24,6 +24,11 @@ def test_no_rule_is_broken_in_a_storm(seed, folder):
     assert result.outage_kw > 0
 
 
+def test_the_planner_does_not_fail_on_an_island_that_is_already_overloaded(folder):
+    result, _ = trial.run(7154, folder, with_calm=False)
+    assert (result.findings, result.planner_failures) == ([], [])
+
+
 def test_a_close_that_trips_just_before_a_restart_is_not_tried_from_another_side():
     place = next(place for place in exhaustive.places("meshed") if place.line == "Line.a2")
     runs = exhaustive.runs(("meshed", place, ("a flag's message lost", "flags that reset themselves")))

@@ -36,7 +36,7 @@ def errors(case, seed, count):
         held = replace(state, held=controls.taps, forced=controls.capacitors)
         ours, theirs = screen.solve(held, 0.6 * held.served, controls), opendss.solve(held, 0.6 * held.served, controls)
         phases = (opendss.normal.v_pu > 0.5) & state.supply.live[opendss.network.node_zone]
-        if theirs.converged and theirs.v_pu[phases].min() > 0.85:
+        if theirs.converged and theirs.v_pu[phases].min() > 0.9:  # below that, inverters limit their current
             assert ours.converged
             yield np.abs(ours.v_pu - theirs.v_pu)[phases].max(), np.abs(ours.loading - theirs.loading).max()
 
@@ -56,7 +56,7 @@ def test_agrees_with_opendss_on_generated_models(tmp_path):
 
 def test_regulators_in_series_and_their_capacitors_settle_as_in_opendss(tmp_path):
     """They overshoot, and a capacitor that has opened waits out its dead time. Without that they would hunt."""
-    opendss = PowerFlow.load(write_countryside(tmp_path, buses=1000))
+    opendss = PowerFlow.load(write_countryside(tmp_path, buses=3000))
     screen, controls = Screen.if_faithful(opendss.circuit(), opendss.normal), opendss.normal.controls
     state = GridState.normal(opendss.network).after(Step(0, "open", "Line.c9_switch"))
     state = replace(state.after(Step(0, "close", "Line.tie_a_c")), held={f"RegControl.c9_{n}": 0 for n in (1, 2, 3)})

@@ -255,3 +255,17 @@ class TestFromAnyState:
         tripped = Situation(after(planner, planner.fault_events(["Line.a0"])).state)
         assert planner.plan(tripped).restored_kw == 1000
         assert planner.plan(replace(tripped, options=Planning(margin=0.5))).restored_kw == 400
+
+
+def test_isolates_a_second_fault_before_it_relieves_an_overloaded_island(tmp_path):
+    model = [*two_feeders(), *section("b1", "b0", 200), *section("c0", "source", 100), *tie("spare", "b1", "c0")]
+    case = WARM + '[switches]\nlocked = ["Line.tie"]\n' + GENERATOR.format("a1", 1100)
+    planner = planner_for(write_case(tmp_path, model, case, ["tie", "spare"]))
+    second = [Step(100, "fault", "Line.b0"), Step(100, "trip", "Line.sw_b0")]
+    state = after(planner, [*planner.plan_faults(["Line.a0"]).steps, *second]).state
+
+    plan = planner.plan(Situation(state, load_scale=np.array([1, 1.3, 1, 1, 1, 1]), relieve=True))
+
+    assert plan.verdict.broken == ()
+    assert commands(plan)[0] == "open Line.sw_b1"
+    assert "open Line.sw_a2" in commands(plan)

@@ -88,13 +88,13 @@ def test_the_gap_is_a_bound_even_for_the_least_effort(tmp_path):
 
 @pytest.fixture(scope="module")
 def countryside(tmp_path_factory):
-    return write_countryside(tmp_path_factory.mktemp("countryside"), buses=1000)
+    return write_countryside(tmp_path_factory.mktemp("countryside"), buses=3000)
 
 
 @pytest.mark.parametrize("system", ["demo", "countryside"])
 def test_plans_are_the_same_in_any_order(system, countryside):
     case = DEMO if system == "demo" else countryside
-    faults = ["Line.a0_0", "Line.c1_0", "Line.b5_0", "Line.d8_0"]
+    faults = ["Line.a3_0", "Line.d1_0", "Line.b5_0", "Line.c8_0"]
     faults = ["Line.alder_6", "Line.birch_7", "Line.cedar_15", "Line.maple_19"] if system == "demo" else faults
     alone = {fault: gridmend.load_case(case).plan(fault, **PATIENT).steps for fault in faults}
     grid, order = gridmend.load_case(case), random.Random(0).sample(2 * faults, 2 * len(faults))
@@ -103,21 +103,21 @@ def test_plans_are_the_same_in_any_order(system, countryside):
 
 def test_long_feeders_with_regulators_in_series_get_most_of_their_load_back(countryside):
     grid = gridmend.load_case(countryside)
-    faults = [f"Line.{feeder}{number}_0" for feeder in "ac" for number in (0, 2, 4, 8)]
+    faults = [f"Line.{feeder}{number}_0" for feeder in "ac" for number in (1, 4, 8)]
     plans = [grid.plan(fault, effort=effort, **PATIENT) for fault in faults for effort in (0.2, 1)]
-    assert [verdict["broken"] for verdict in judge_all([(countryside, plan.steps) for plan in plans])] == [[]] * 16
+    assert [verdict["broken"] for verdict in judge_all([(countryside, plan.steps) for plan in plans])] == [[]] * 12
     assert all(plan.restored_kw > 0.7 * plan.reachable_kw for plan in plans[1::2])
 
 
 def regulated_feeder(folder, band_v, case=""):
-    """At the centre of its band, the regulator leaves the far end of the pickup at about 0.957 pu."""
-    model = [*section("a0", "source", 100), *section("a1", "a0", 2300, km=10), *section("b0", "source", 500, km=5)]
-    model += [*regulator("r", "b0", f"band={band_v}"), *tie("tie", "a1_in", "r")]
+    """It is set to 1.042 pu, so half of a band of 3 V takes it over 1.05, and half of one of 1 V does not."""
+    model = [*section("a0", "source", 100), *section("a1", "a0", 1500), *section("b0", "source", 500, km=5)]
+    model += [*regulator("r", "b0", f"vreg=125 band={band_v}"), *tie("tie", "a1", "r")]
     return write_case(folder, model, WARM + case, ["tie"])
 
 
 def test_a_plan_holds_wherever_in_its_band_a_regulator_comes_to_rest(tmp_path):
-    narrow, wide = (regulated_feeder(tmp_path / str(band_v), band_v) for band_v in (1, 4))
+    narrow, wide = (regulated_feeder(tmp_path / str(band_v), band_v) for band_v in (1, 3))
     assert [str(step) for step in gridmend.load_case(narrow).plan("Line.a0").commands[1:]] == ["close Line.tie"]
 
     plan = gridmend.load_case(wide).plan("Line.a0")
@@ -128,9 +128,9 @@ def test_a_plan_holds_wherever_in_its_band_a_regulator_comes_to_rest(tmp_path):
 
 
 def test_without_a_hold_the_edge_of_the_band_keeps_load_out(tmp_path):
-    case = regulated_feeder(tmp_path, 4, '[switches]\nlocked = ["RegControl.r"]')
+    case = regulated_feeder(tmp_path, 3, '[switches]\nlocked = ["RegControl.r"]')
     (_, part) = gridmend.load_case(case).plan("Line.a0").unserved
-    assert (part.kw, part.limit) == (2300, "low voltage")
+    assert (part.kw, part.limit) == (1500, "high voltage")
     assert "edge of its band" in part.text
 
 

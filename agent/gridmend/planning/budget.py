@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 # Work is in rough seconds of one core, on a grid of 10,000 nodes.
 _FOR_EACH_COEFFICIENT, _FOR_EACH_PIVOT = 6e-6, 1e-4
+_DENSE = 30_000  # coefficients, with which a pivot takes twice as long
 _FOR_EACH_FLOW = 0.02
 
 
@@ -25,7 +26,7 @@ class Budget:
         return is_late
 
     def count_solve(self, coefficients: int, pivots: int) -> None:
-        self.work += _FOR_EACH_COEFFICIENT * coefficients + _FOR_EACH_PIVOT * pivots
+        self.work += _FOR_EACH_COEFFICIENT * coefficients + _FOR_EACH_PIVOT * pivots * (1 + coefficients / _DENSE)
 
     def count_flows(self, flows: int) -> None:
         """The same on a grid of any size, so that a large one is searched as well as a small one."""

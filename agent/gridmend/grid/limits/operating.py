@@ -1,7 +1,7 @@
 """The limits that a power flow must keep, and those that it breaks."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Literal
 
 import numpy as np
@@ -51,6 +51,7 @@ class OperatingLimits:
     loading: Floats  # by wire
     rotating: Indices  # the three nodes of each of the network's `three_phase` shunts
     rotation: Floats  # of each, in the normal state
+    output_kva: Mapping[str, complex] = field(default_factory=dict)  # of generators that are already overloaded
     tap_play: TapPlay | None = None  # if given, the band must hold on whichever tap a regulator comes to rest
 
     @classmethod
@@ -76,11 +77,13 @@ class OperatingLimits:
         volts, amps = (0.0, 0.0) if slight else (VOLTAGE_TOLERANCE_PU, LOADING_TOLERANCE)
         starts = np.fromiter(flow.wires.start.values(), dtype=np.intp)
         by_branch = np.repeat(np.maximum.reduceat(flow.loading, starts), np.diff(starts, append=len(flow.amps)))
+        overloaded = [violation.element for violation in self._overloaded_generators(state, flow)]
         return replace(
             self,
             v_min=np.where(watched & (flow.v_pu < self.v_min - volts), flow.v_pu, self.v_min),
             v_max=np.where(watched & (flow.v_pu > self.v_max + volts), flow.v_pu, self.v_max),
             loading=np.where(by_branch > self.loading + amps, by_branch, self.loading),
+            output_kva={**self.output_kva, **{name: flow.supplied_kva[name] for name in overloaded}},
         )
 
     def watched(self, state: GridState) -> Mask:
@@ -92,18 +95,23 @@ class OperatingLimits:
         for wire in worst_of_each(flow.loading - self.loading - LOADING_TOLERANCE, flow.wires.group):
             value, most = float(flow.loading[wire]), float(self.loading[wire])
             found.append(Violation("loading", flow.wires.branch[wire], wire, value, most))
-        for name in sorted(state.started):
-            unit, kva = network.generators[name], flow.supplied_kva[name]
-            if kva.real > unit.kw * (1 + LOADING_TOLERANCE):
-                found.append(Violation("kw", name, -1, kva.real, unit.kw))
-            if kva.real < -unit.kw * LOADING_TOLERANCE:
-                found.append(Violation("reverse power", name, -1, kva.real, 0.0))
-            if abs(kva.imag) > unit.kvar * (1 + LOADING_TOLERANCE):
-                found.append(Violation("kvar", name, -1, kva.imag, unit.kvar))
+        found += self._overloaded_generators(state, flow)
         for index in np.flatnonzero(rotation_of(flow.volts_pu[self.rotating]) * self.rotation < 0).tolist():
             if _is_connected(state, shunt := network.three_phase[index]):
                 return [*found, Violation("rotation", shunt.name, -1, 1.0, 0.0)]
         return found
+
+    def _overloaded_generators(self, state: GridState, flow: Flow) -> Iterator[Violation]:
+        for name in sorted(state.started):
+            unit, kva, excused = state.network.generators[name], flow.supplied_kva[name], self.output_kva.get(name, 0j)
+            most_kw, least_kw = max(unit.kw, excused.real), min(excused.real, 0.0)
+            most_kvar = max(unit.kvar, abs(excused.imag))
+            if kva.real > most_kw + unit.kw * LOADING_TOLERANCE:
+                yield Violation("kw", name, -1, kva.real, most_kw)
+            if kva.real < least_kw - unit.kw * LOADING_TOLERANCE:
+                yield Violation("reverse power", name, -1, kva.real, least_kw)
+            if abs(kva.imag) > most_kvar + unit.kvar * LOADING_TOLERANCE:
+                yield Violation("kvar", name, -1, kva.imag, most_kvar)
 
     def _out_of_band(self, state: GridState, flow: Flow) -> Iterator[Violation]:
         network, watched, v_pu = state.network, self.watched(state), flow.v_pu

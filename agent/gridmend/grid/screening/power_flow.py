@@ -25,6 +25,7 @@ class Screen:
         self.normal, self.network, self.follows_controls = normal, normal.network, circuit.is_complete
         self._reduction = Reduction(circuit, normal)
         self._normal_state = GridState.normal(self.network)
+        self._wire_node = np.where(normal.wires.node >= 0, normal.wires.node, normal.wires.home)
         self._zone_system = np.zeros(len(self.network.zone_section), dtype=np.intp)
         self._zone_system[self.network.node_zone] = self._reduction.node_system
 
@@ -59,7 +60,7 @@ class Screen:
         readings, (wires, places) = run.readings(), reduction.device_wires
         here = solved[normal.wires.home[wires]]
         amps[wires[here]] = readings.amps[places[here]]
-        volts_pu[~run.live], amps[~run.live[normal.wires.home]] = 0, 0
+        volts_pu[~run.live], amps[~run.live[self._wire_node]] = 0, 0
 
         supplied = {name: kva for name, kva in normal.supplied_kva.items() if name not in state.lost}
         for name in (*supplied, *sorted(state.started)):

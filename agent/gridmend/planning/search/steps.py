@@ -20,8 +20,7 @@ PASSES = 2  # whose work the search may use in all, before stage 2 must make do 
 MOST_OF_IT = 0.85  # of the load. With less, a wider pass or another try is likely to gain much
 SEQUENCED = 5  # targets. Two go to finding out how cold the load must be taken, and each of the others gains little
 SEQUENCED_EXHAUSTIVELY = 300  # more than a grid that is small enough for it has
-FEW_ROUTES = 300  # for transfers, once regulators bind: each route then makes a solve far slower
-FEW_VOLTAGE_ROWS = 30  # as many as come from a substation's tap changers alone
+ROUTES_BY_ROWS = 30_000  # a voltage row has a term for nearly every route, and with more terms a solve takes seconds
 COLD_SHORTFALL = 0.03  # staged pickups stop a little short of a full feeder: the last one needs room for its peak
 
 
@@ -69,8 +68,8 @@ class Search:
             return
         find(survey(problem, transfers=False, generators=False), self._work, worth=MOST_OF_IT * problem.everything)
         if not self._is_done():
-            regulators_bind = sum(bool(limit.taps or limit.anchor) for limit in self.limits) > FEW_VOLTAGE_ROWS
-            most = FEW_ROUTES * problem.options.effort if regulators_bind else MOST_ROUTES
+            voltage_rows = sum(bool(limit.via and not limit.source) for limit in self.limits)
+            most = min(ROUTES_BY_ROWS * problem.options.effort / max(voltage_rows, 1), MOST_ROUTES)
             find(survey(problem, transfers=True, generators=True, most=most), self._work)
 
     def _sequence_the_best(self) -> None:
