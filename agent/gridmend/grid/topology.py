@@ -68,7 +68,8 @@ def retrace(network: Network, before: Supply, closed: Collection[str], moved: Co
     if before.loops:
         return None
     source, parent, live = dict(before.source), dict(before.parent), before.live.copy()
-    poles = [(name, *pole[::way]) for name in sorted(moved) for pole in network.switches[name].poles for way in (1, -1)]
+    poles = [(name, near, far) for name in sorted(moved) for near, far in network.switches[name].poles]
+    poles += [(name, far, near) for name, near, far in poles]  # either side may be the source's
     lost = [far for name, near, far in poles if name not in closed and parent.get(far) == (name, near)]
     for zone in lost:
         if source.pop(zone, None):

@@ -123,7 +123,7 @@ class Proposals:
         at_least = min(to_beat.score + gain, problem.everything - problem.resolution)
         if at_least > ceiling or problem.budget.is_late(reserve_s=problem.options.deadline_s / 4):
             return None, ceiling
-        rows, off = self.rehearsal.limits.rows(paths), off | self.rehearsal.unusable
+        rows, off = self.rehearsal.limits.rows(paths), off | self.rehearsal.lessons.unusable
         model = build(problem, paths, self.coldness.demand(), rows, self._ruled_out, off)
         target = configure(model, at_least, ceiling)
         if model.proven:

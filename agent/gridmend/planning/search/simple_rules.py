@@ -133,5 +133,5 @@ def _is_hopeless(excess: Excess) -> bool:
 def _passes(rehearsal: Rehearsal, steps: list[Step]) -> bool:
     if isinstance(failures := rehearsal.try_steps(rehearsal.timed(steps)), Candidate):
         return True
-    rehearsal.learn_from(failures)
+    rehearsal.lessons.learn_from(failures)
     return False

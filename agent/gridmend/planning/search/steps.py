@@ -10,6 +10,7 @@ from gridmend.planning.objective import GENERATOR_COST
 from gridmend.planning.problem import Problem
 from gridmend.planning.search.proposals import Proposals, Trial
 from gridmend.planning.search.rehearsal import Candidate, Rehearsal
+from gridmend.planning.search.sequencing import sequence
 from gridmend.planning.search.simple_rules import close_ties, open_one_and_close_one
 from gridmend.planning.search.trimming import trim
 from gridmend.planning.stage1.choices import MOST_ROUTES, survey
@@ -96,7 +97,7 @@ class Search:
             rehearsal.try_target(target, coldness.demand(1.0))
         refit(self.problem, self.limits, point)
         steadied = replace(target, held=point.state.held, forced=point.state.forced)
-        candidate = rehearsal.realize(steadied, doubtful=bool(point.violations))
+        candidate = sequence(rehearsal, steadied, doubtful=bool(point.violations))
         if candidate and self._reaches(candidate, target.score):
             return True
         self.proposals.strike(target)
