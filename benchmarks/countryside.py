@@ -48,8 +48,8 @@ def write_countryside(folder: Path, buses: int = 25_000, seed: int = 0) -> Path:
 
 
 def trunk_faults() -> list[str]:
-    """One in each section of each trunk."""
-    return [f"Line.{feeder}{section}_0" for feeder in FEEDERS for section in range(SECTIONS)]
+    """One in each section but the last, of the two feeders that are joined at their ends and carry most."""
+    return [f"Line.{feeder}{section}_0" for feeder in "ac" for section in range(SECTIONS - 1)]
 
 
 def _substation(name: str) -> Iterator[str]:

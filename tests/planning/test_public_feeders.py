@@ -83,6 +83,10 @@ def test_the_large_outages_of_ieee9500_get_what_is_known_to_be_possible(fault, k
     assert plan.operations <= operations
 
 
+def test_a_low_effort_does_not_leave_a_large_outage_with_nothing():
+    assert restored_kw("ieee9500/case.toml", "Line.hvmv69s1s2-1", effort=0.375) > 4000
+
+
 def test_ieee9500_is_never_under_the_floor():
     network = PowerFlow.load(feeder("ieee9500/case.toml")).network
     plans = {network.sections_of(fault): plan for fault, plan in every_section_of_ieee9500().items()}

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Hashable
+from itertools import count
 from typing import NamedTuple
 
 from gridmend.planning.linear.candidate_paths import CandidatePaths
@@ -18,6 +19,7 @@ TUNINGS = 5  # of one set of ties and transfers. Each trial corrects the worst e
 STRIKES = 4  # against a target, which then is ruled out. From its third, the rows also keep further from the limits
 POOR = 0.7  # of the estimate. The estimate is seldom so far above what can be had, so the search is not yet done
 OVERTIME = 2  # times its work, that a pass may add while its best is poor
+FEWEST_PROPOSALS = 4  # while it is poor. On a large outage, the first can use up all the work and show nothing
 SLIGHT = 1.05  # of a rating. Where loads are pooled, stage 2 sheds so little more without another proposal
 
 
@@ -47,7 +49,10 @@ class Proposals:
         If none can be `worth` that score, it only learns from the first.
         """
         problem, self.estimate, until = self.problem, self.problem.everything, self.problem.budget.work + work
-        while problem.budget.work < until + (OVERTIME * work if self.to_beat.score < POOR * self.estimate else 0):
+        for made in count():
+            is_poor, overtime = self.to_beat.score < POOR * self.estimate, problem.budget.work - until
+            if overtime >= 0 and not (is_poor and (overtime < OVERTIME * work or made < FEWEST_PROPOSALS)):
+                return
             target, self.estimate = self._propose(choices, self.estimate)
             if not target:
                 return
