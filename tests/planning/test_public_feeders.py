@@ -110,6 +110,11 @@ def test_the_demo_gets_back_all_that_a_path_reaches(outage_s):
     assert restored_kw(DEMO, "Line.alder_6", outage_s=outage_s) == pytest.approx(4910, abs=1)
 
 
+@pytest.mark.parametrize(("fault", "kw"), [("Line.cedar_15", 1714.7), ("Line.birch_2", 3419.1)])
+def test_where_one_tie_is_enough_only_for_warm_load_the_search_finds_more(fault, kw):
+    assert restored_kw(DEMO, fault) == pytest.approx(kw)
+
+
 @pytest.mark.parametrize(
     ("name", "faults"), [("four_feeder_1069/study.toml", SCENARIOS), (DEMO, ["Line.alder_6", "Line.birch_7"])]
 )

@@ -34,7 +34,7 @@ class Proposals:
         self.rehearsal, self.problem, self.coldness = rehearsal, rehearsal.problem, Coldness(rehearsal.problem)
         self.shortlist: list[Trial] = []  # those that hold and are not yet sequenced, the best last
         self.estimate = self.problem.everything  # of the best score, by the linear model, in the last choices
-        self._failures: dict[Hashable, list[tuple[float, float]]] = {}  # by positions: scores, and how cold
+        self._failures: dict[Hashable, list[float]] = {}  # the scores, by positions
         self._ruled_out: list[Target] = []
 
     @property
@@ -78,13 +78,12 @@ class Proposals:
         failures = self._failures.setdefault(target.positions, [])
         if len(failures) + 1 >= STRIKES or self._has_failed(target):
             self._ruled_out.append(target)
-        failures.append((target.score, self.coldness.share))
+        failures.append(target.score)
 
     def _has_failed(self, target: Target) -> bool:
         """Whether the same positions have failed with the same load."""
-        failures = self._failures.get(target.positions, ())
-        resolution = self.problem.resolution
-        return any(abs(score - target.score) < resolution and cold == self.coldness.share for score, cold in failures)
+        scores = self._failures.get(target.positions, ())
+        return any(abs(score - target.score) < self.problem.resolution for score in scores)
 
     def _tune(self, first: Target, choices: CandidatePaths) -> Target | None:
         """Keep its ties and transfers, and change taps, capacitors and the load that is left out until it holds.

@@ -31,6 +31,7 @@ class Search:
         self.rehearsal = Rehearsal(problem, verifier, self.limits)
         self.proposals = Proposals(self.rehearsal)
         self._work = np.inf if problem.exhaustive else WORK * problem.options.effort
+        self._is_wide = False  # whether stage 1 has been offered transfers and generators
 
     def using(self, verifier: Verifier, start: OperatingPoint) -> "Search":
         """A new search with another power flow. It keeps the rows that this one has learnt, and the deadline."""
@@ -43,6 +44,7 @@ class Search:
         problem, rehearsal = self.problem, self.rehearsal
         if not (problem.everything or problem.mending or problem.situation.to_normal):
             return
+        self._is_wide = problem.must_tidy
         if not problem.must_tidy:
             close_ties(rehearsal, generators=False)
         if not self._is_done():
@@ -68,10 +70,15 @@ class Search:
             find(survey(problem, transfers=True, generators=True), 2 * PASSES * self._work)
             return
         find(survey(problem, transfers=False, generators=False), self._work, worth=MOST_OF_IT * problem.everything)
-        if not self._is_done():
+        self._widen()
+
+    def _widen(self) -> None:
+        """Once, as soon as ties alone prove to be too little. Cold load may show that only in stage 2."""
+        if not (self._is_wide or self._is_done()):
+            self._is_wide, effort = True, self.problem.options.effort
             voltage_rows = sum(bool(limit.via and not limit.source) for limit in self.limits)
-            most = min(ROUTES_BY_ROWS * problem.options.effort / max(voltage_rows, 1), MOST_ROUTES)
-            find(survey(problem, transfers=True, generators=True, most=most), self._work)
+            most = min(ROUTES_BY_ROWS * effort / max(voltage_rows, 1), MOST_ROUTES)
+            self.proposals.find(survey(self.problem, transfers=True, generators=True, most=most), self._work)
 
     def _sequence_the_best(self) -> None:
         """Stage 2. Where it falls short, its plan is kept, and stage 1 tries again with what that has shown."""
@@ -81,6 +88,7 @@ class Search:
                 break
             if (left := PASSES * self._work - problem.budget.work) > 0:
                 proposals.find(trial.choices, min(left, self._work))
+                self._widen()
             elif self.rehearsal.to_beat.score < MOST_OF_IT * trial.target.score:
                 proposals.retune(trial)
             else:
