@@ -7,9 +7,9 @@ if TYPE_CHECKING:
     from gridmend.api import Grid, load_case
     from gridmend.errors import InputError
     from gridmend.grid.steps import Step
-    from gridmend.planning.plan import Plan, Prediction, Unserved, Verdict
+    from gridmend.planning.plan import Holds, Plan, Prediction, Unserved, Verdict
 
-__all__ = ["Grid", "InputError", "Plan", "Prediction", "Step", "Unserved", "Verdict", "load_case"]
+__all__ = ["Grid", "Holds", "InputError", "Plan", "Prediction", "Step", "Unserved", "Verdict", "load_case"]
 
 _HOMES = {"Grid": "api", "load_case": "api", "InputError": "errors", "Step": "grid.steps"}
 

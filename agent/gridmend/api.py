@@ -2,21 +2,26 @@
 
 import math
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from datetime import datetime, time
 from os import PathLike
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Self, TypeAlias
 
 from pydantic import BaseModel, ConfigDict, Field
 
 from gridmend.errors import InputError
 from gridmend.files import validate
 from gridmend.grid.case import Planning
+from gridmend.grid.forecast.forecast import Forecast
 from gridmend.grid.network import Network
 from gridmend.grid.opendss.power_flow import PowerFlow
 from gridmend.grid.pole_banks import by_bank
 from gridmend.grid.steps import Action, Step
 from gridmend.planning.plan import Plan, Situation, Verdict, pole_by_pole
 from gridmend.planning.planner import Planner
+
+_Time: TypeAlias = str | time | datetime
 
 
 class Grid:
@@ -47,14 +52,22 @@ class Grid:
         inside = (section.name for section in network.sections if section.name in section.branches)
         return (*inside, *(name for name in network.switches if name in network.both_ends))
 
-    def plan(self, faults: str | Iterable[str], *, outage_s: float = 0.0, **planning: float) -> Plan:
-        """The verified plan for faults at 0 s. Further keywords replace those of the case's `[planning]` table."""
+    def plan(
+        self, faults: str | Iterable[str], *, outage_s: float = 0.0, at: _Time | None = None, **planning: float
+    ) -> Plan:
+        """The verified plan for faults at 0 s, which is the time of day `at`, such as "18:00" or "2026-07-14 18:00".
+
+        Further keywords replace those of the case's `[planning]` table.
+        """
         planner = self._planner
         options = validate("plan()", Planning, planner.network.case.planning.model_dump() | planning)
-        plan = planner.plan_faults([faults] if isinstance(faults, str) else faults, outage_s, options)
+        forecast = Forecast.of(planner.network, at, "plan(): at")
+        plan = planner.plan_faults(
+            [faults] if isinstance(faults, str) else faults, outage_s, options, forecast=forecast
+        )
         return pole_by_pole(plan, planner.network)
 
-    def verify(self, steps: Iterable[Step | Mapping[str, Any]]) -> Verdict:
+    def verify(self, steps: Iterable[Step | Mapping[str, Any]], *, at: _Time | None = None) -> Verdict:
         """Replay a plan or a switching log from the normal state, and list the rules that it breaks."""
         planner, network, checked = self._planner, self._planner.network, list[Step]()
         for number, step in enumerate(steps, start=1):
@@ -63,7 +76,8 @@ class Grid:
                 raise InputError(f"step {number}: at_s is before that of step {number - 1}.")
         as_written = network.case.planning.model_copy(update={"margin": 0.0})
         moves = by_bank(network, checked)
-        verdict = planner.verify(Situation(planner.verifier.normal, options=as_written), [step for step, _ in moves])
+        normal = replace(planner.verifier.normal, forecast=Forecast.of(network, at, "verify(): at"))
+        verdict = planner.verify(Situation(normal, options=as_written), [step for step, _ in moves])
         lone = [
             f"{step.action} {names[0]}: the other poles of its bank do not move with it"
             for step, names in moves
@@ -106,12 +120,12 @@ def _checked(network: Network, fields: Mapping[str, Any], where: str) -> Step:
         "close": (network.switches, network.load_switches, network.capacitors),
         "start": (network.generators,),
         "stop": (network.generators,),
-        "set": (network.regulators,),
-        "release": (network.regulators, network.capacitors),
+        "set": (network.regulators, network.relays),
+        "release": (network.regulators, network.capacitors, network.relays),
     }[written.action]
     if not any(device in kind for kind in takes):
         raise InputError(f'{where}: {device} has no action "{written.action}".')
     if written.action == "set" and written.value is None:
-        raise InputError(f'{where}: "set" needs a tap as its "value".')
+        raise InputError(f'{where}: "set" needs a tap or a setting group as its "value".')
     name = network.spelling(written.device) or device
     return Step(written.at_s, written.action, name, written.value if written.action == "set" else None)

@@ -3,23 +3,26 @@
 import math
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 from gridmend.bus.messages.base import MAX_TEXT_CHARS, Message
 from gridmend.bus.messages.field import Claim, Command, Injection, SnapshotRequest
 from gridmend.errors import InputError
 from gridmend.grid.flow import Flow
+from gridmend.grid.forecast.forecast import Forecast
 from gridmend.grid.network import Floats
 from gridmend.grid.opendss.power_flow import PowerFlow
 from gridmend.grid.pole_banks import by_pole
 from gridmend.grid.state import GridState
 from gridmend.grid.steps import Step
+from gridmend.grid.topology import live_sections
 from gridmend_sim.memory import dump, recall
 from gridmend_sim.plant.commands import REMEMBERED_IDS, Commands
 from gridmend_sim.plant.demand import TrueDemand
 from gridmend_sim.plant.equipment import Equipment, LogEntry, Reclosing
 from gridmend_sim.plant.failures import Failures
+from gridmend_sim.plant.relays import Relays
 from gridmend_sim.plant.samples import Sample
 from gridmend_sim.plant.solver import Solver
 from gridmend_sim.plant.truth import Truth
@@ -54,7 +57,10 @@ class Field:
         memory = self._memory = recall(saved, network, scenario)
         memory.source_pu = {name: source.v_pu for name, source in network.sources.items()} | memory.source_pu
         self._failures = failures = Failures(scenario.failures)
-        self._equipment = Equipment(network, scenario.protection, failures, memory.latches, self._solve_step)
+        normal = replace(GridState.normal(network), forecast=Forecast.of(network, scenario.at, "at"))
+        self._equipment = Equipment(
+            normal, scenario.protection, Relays(power_flow), failures, memory.latches, self._solve_step
+        )
         self._commands = Commands(self._equipment, scenario.devices, failures, memory.ledger, session)
         self._demand = TrueDemand(network, scenario)
         for event in scenario.events[: memory.events_done]:
@@ -65,7 +71,14 @@ class Field:
         self._indications = Indications(self._equipment, failures, minimal=scenario.telemetry.points == "minimal")
         meters = Meters(network, power_flow.wires, scenario.telemetry, scenario.seed)
         self._reporter = Reporter(
-            session, scenario.telemetry.delay_s, self._indications, meters, self._truth, self._commands, failures
+            session,
+            scenario.telemetry.delay_s,
+            self._indications,
+            meters,
+            self._truth,
+            self._commands,
+            failures,
+            scenario.at,
         )
         self._report_all(None, loads=True)
         self._next_scan_s = self._scan_after(memory.now_s)
@@ -113,7 +126,7 @@ class Field:
     @property
     def load_scale(self) -> Floats:
         """Each load's true size now, without cold load, as a multiple of the model's."""
-        return self._demand.scale(self.now_s)
+        return self._demand.scale(self.now_s) * self.state.load_shape
 
     @property
     def log(self) -> Sequence[LogEntry]:
@@ -148,6 +161,7 @@ class Field:
 
     def summary(self) -> dict[str, Any]:
         state, memory = self.state, self._memory
+        live = live_sections(self.network, state.supply)
         return {
             "version": OUTPUT_VERSION,
             "restored_kw": round(state.restored_kw, 3),
@@ -155,6 +169,7 @@ class Field:
             "blinked_kw": round(float(self.network.load_kw[state.blinked].sum()), 3),
             "simulated_s": self.now_s,
             "commands": dict(sorted(memory.ledger.counts.items())),
+            "live_faults": sorted(name for name in state.faults if state.sections_out_for([name]) & live),
             "limits_exceeded": asdict(memory.series.excess),
         }
 
@@ -231,6 +246,10 @@ class Field:
                 equipment.latches.local.add(device)
             case "remote":
                 equipment.latches.local.discard(device)
+            case "tag" | "untag":
+                equipment.latches.hot_lines[device] = event.action == "tag"
+            case "inhibit" | "uninhibit":
+                equipment.latches.inhibits[device] = event.action == "inhibit"
             case "load":
                 self._demand.step_to(device, event.value or 0.0)
                 self._truth.step(*self._present(), excused=False)
@@ -309,13 +328,19 @@ class Field:
             self._truth.step(*self._present(), excused=step.action == "trip")
 
     def _collect(self) -> bool:
-        """Take in finished power flows. A generator that one of them overloads trips."""
+        """Take in finished power flows. A generator or a relay that one of them overloads trips."""
         solved, overload = self._truth.collect(), self.scenario.protection.generator_overload
         if solved and overload and not self._truth.behind_a_step:
             for name in sorted(self.state.started):
                 if self.flow.supplied_kva[name].real > overload * self.network.generators[name].kw:
                     self.revision += 1
                     self._equipment.trip(self.now_s, name, by="protection")
+            self._truth.collect()
+        while solved and not self._truth.behind_a_step:
+            if not (switch := self._equipment.relays.tripped_by_load(self.state, self.flow)):
+                break
+            self.revision += 1
+            self._equipment.trip(self.now_s, switch, by="protection")
             self._truth.collect()
         return solved
 

@@ -39,8 +39,8 @@ def dump(memory: FieldMemory) -> dict[str, Any]:
 
 def recall(saved: dict[str, Any] | None, network: Network, scenario: Scenario) -> FieldMemory:
     fingerprint, former = (
-        hashlib.sha256(repr((devices, network.buses, scenario)).encode()).hexdigest()
-        for devices in (network.commandable, former_commandable(network))
+        hashlib.sha256((repr((devices, network.buses, scenario)) + (scenario.at or "")).encode()).hexdigest()
+        for devices in (network.primary_devices, former_commandable(network))
     )
     if saved is None:
         return FieldMemory(fingerprint)

@@ -1,15 +1,17 @@
 """The scenario file: what happens in the field, and how the field differs from the model."""
 
 from collections.abc import Collection
+from datetime import datetime, time
 from itertools import pairwise
 from pathlib import Path
 from typing import Annotated, Literal, Self, TypeAlias
 
-from pydantic import Field, model_validator
+from pydantic import Field, field_validator, model_validator
 
 from gridmend.errors import InputError, suggest
 from gridmend.files import Table, read_toml
 from gridmend.grid.case import matches
+from gridmend.grid.forecast.forecast import Forecast
 from gridmend.grid.network import Load, Network
 
 LATEST_S = 1e9
@@ -17,7 +19,10 @@ LATEST_S = 1e9
 Seconds = Annotated[float, Field(ge=0, le=LATEST_S)]
 Factor = Annotated[float, Field(ge=0, le=100)]
 Spread = Annotated[float, Field(ge=0, le=1)]
-EventAction: TypeAlias = Literal["fault", "repair", "trip", "open", "close", "local", "remote", "load", "voltage"]
+EventAction: TypeAlias = Literal[
+    "fault", "repair", "trip", "open", "close", "local", "remote", "load", "voltage",
+    "tag", "untag", "inhibit", "uninhibit",
+]  # fmt: skip
 FailureKind: TypeAlias = Literal[
     "stuck", "silent", "slow", "local", "offline", "mute", "no_start",
     "missed_flag", "false_flag", "bad_flag", "no_flag",
@@ -115,6 +120,7 @@ class OutageSystem(Table):
 
 class Scenario(Table):
     seed: int = Field(default=0, ge=0)
+    at: str | None = Field(default=None, repr=False)  # the time of day at 0 s. A saved state is matched by `repr`
     until_s: Seconds = 0.0
     events: tuple[Event, ...] = ()
     failures: tuple[Failure, ...] = ()
@@ -126,8 +132,15 @@ class Scenario(Table):
     protection: Protection = Protection()
     outage_system: OutageSystem | None = None
 
+    @field_validator("at", mode="before")
+    @classmethod
+    def _as_text(cls, value: object) -> object:
+        """TOML has times of its own."""
+        return str(value) if isinstance(value, time | datetime) else value
+
     def checked(self, network: Network, where: str = "scenario") -> "Scenario":
         """The same with the network's spelling of each name, and the events in time order."""
+        Forecast.of(network, self.at, f"{where}: at")
         events = {
             (place := f"{where}: events[{number}]"): checked_event(event, network, f"{place}.device")
             for number, event in enumerate(self.events, 1)
@@ -175,6 +188,10 @@ def checked_event(event: Event, network: Network, where: str) -> Event:
         "close": (switch or name in network.load_switches, "a switch or a load switch"),
         "local": (name in network.commandable, "a device that takes commands"),
         "remote": (name in network.commandable, "a device that takes commands"),
+        "tag": (network.is_operable(name), "a switch"),
+        "untag": (network.is_operable(name), "a switch"),
+        "inhibit": (network.is_operable(name) or source, "a switch or a source"),
+        "uninhibit": (network.is_operable(name) or source, "a switch or a source"),
         "voltage": (source, "a source"),
     }[event.action]
     if not suits:

@@ -31,7 +31,7 @@ def transfers(network, rng, count):
 def errors(case, seed, count):
     """In pu and as a share of a rating, with the controls held where the normal state has them."""
     opendss = PowerFlow.load(case)
-    screen, controls = Screen.if_faithful(opendss.circuit(), opendss.normal), opendss.normal.controls
+    screen, controls = Screen.if_faithful(opendss.circuit, opendss.normal), opendss.normal.controls
     for state in transfers(opendss.network, random.Random(seed), count):
         held = replace(state, held=controls.taps, forced=controls.capacitors)
         ours, theirs = screen.solve(held, 0.6 * held.served, controls), opendss.solve(held, 0.6 * held.served, controls)
@@ -57,7 +57,7 @@ def test_agrees_with_opendss_on_generated_models(tmp_path):
 def test_regulators_in_series_and_their_capacitors_settle_as_in_opendss(tmp_path):
     """They overshoot, and a capacitor that has opened waits out its dead time. Without that they would hunt."""
     opendss = PowerFlow.load(write_countryside(tmp_path, buses=3000))
-    screen, controls = Screen.if_faithful(opendss.circuit(), opendss.normal), opendss.normal.controls
+    screen, controls = Screen.if_faithful(opendss.circuit, opendss.normal), opendss.normal.controls
     state = GridState.normal(opendss.network).after(Step(0, "open", "Line.c9_switch"))
     state = replace(state.after(Step(0, "close", "Line.tie_a_c")), held={f"RegControl.c9_{n}": 0 for n in (1, 2, 3)})
 

@@ -80,7 +80,7 @@ class PoleBanks:
 def updated(old: Status | None, new: Status) -> Status:
     """A point that a message leaves out has not changed, and neither has its quality."""
     changes = new.model_dump(exclude_none=True)
-    if new.closed is None and new.tap is None and new.quality == "good":
+    if new.closed is None and new.tap is None and new.group is None and new.quality == "good":
         del changes["quality"]
     if new.fault_flag is None and new.flag_quality == "good":
         del changes["flag_quality"]
@@ -103,6 +103,7 @@ def _one_status(poles: Sequence[Status]) -> Status:
         flag_quality="good" if flag else worst_of(pole.flag_quality for pole in poles) if is_flag_known else "bad",
         flag_read_s=min(told("flag_read_s"), default=None),
         **{point: max(told(point), default=None) for point in ("moving", "lockout", "reclosing", "local")},
+        **{point: max(told(point), default=None) for point in ("hot_line", "inhibit")},
         **{point: max(told(point), default=None) for point in ("changed_at_s", "flag_rose_s")},
     )
 

@@ -6,9 +6,7 @@ from gridmend.bus.messages.base import Channel
 from gridmend.errors import InputError
 
 FIELD_HEARS = frozenset({Channel.COMMAND, Channel.REQUEST, Channel.INJECT})
-AGENT_HEARS = frozenset(
-    {Channel.TELEMETRY, Channel.AGENT, Channel.OPERATOR, Channel.OUTAGE, Channel.REQUEST, Channel.PRESENCE}
-)
+AGENT_HEARS = frozenset(Channel) - {Channel.COMMAND, Channel.INJECT, Channel.CLOCK}
 OPERATOR_HEARS = frozenset({Channel.TELEMETRY, Channel.COMMAND, Channel.AGENT, Channel.PRESENCE})
 
 # HELICS values, below the area's prefix. Filters do not touch values, so these tell when a run is over.

@@ -20,6 +20,7 @@ COMMANDS = {
         "approve",
         "reject",
         "stop",
+        "inhibit",
         "tag",
         "untag",
         "clear",

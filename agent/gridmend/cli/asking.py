@@ -32,6 +32,9 @@ OperatorOption = Annotated[
 ]
 WaitOption = Annotated[float, seconds("How long to wait for an answer.", 0.1)]
 NoteOption = Annotated[str, typer.Option(metavar="TEXT", help="Why, for the journal.", show_default=False)]
+FeederOption = Annotated[
+    str | None, typer.Option(metavar="HEAD", show_default="the whole area", help="A feeder's head switch, or a source.")
+]
 DeviceArgument = Annotated[str, typer.Argument(metavar="DEVICE", help="Such as Line.sw4.", show_default=False)]
 
 

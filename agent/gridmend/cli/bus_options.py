@@ -94,6 +94,12 @@ ScanOption = Annotated[
         min=0.001, max=3600, callback=finite, show_default="the scenario's", help="Simulated seconds between scans."
     ),
 ]
+AtOption = Annotated[
+    str | None,
+    typer.Option(
+        metavar="HH:MM", help="The time of day at 0 s, for load shapes. A date may come first: 2026-07-14 18:00."
+    ),
+]
 UntilOption = Annotated[float | None, typer.Option(min=0, max=1e9, callback=finite, help="End at this simulated time.")]
 ModeOption = Annotated[
     Mode,

@@ -5,7 +5,7 @@ from typing import Annotated, Literal, TypeAlias
 from pydantic import BaseModel, ConfigDict, Field
 
 from gridmend.bus.messages import operator
-from gridmend.bus.messages.agent import Mode, TagKind
+from gridmend.bus.messages.agent import FeederMode, Mode, TagKind
 from gridmend.bus.messages.base import Header, Message, Name, Text
 from gridmend.bus.messages.field import Injection
 from gridmend.grid.network import Network
@@ -56,13 +56,25 @@ class _Clear(_Action):
     device: Name
 
 
+class _Inhibit(_Action):
+    kind: Literal["inhibit", "uninhibit"]
+    feeder: Name | None = None
+
+
+class _SetFeederMode(_Action):
+    kind: Literal["feeder_mode"]
+    feeder: Name
+    mode: FeederMode
+
+
 class _Inject(_Action):
     kind: Literal["fault", "repair"]
     device: Name
 
 
 Action: TypeAlias = Annotated[
-    _Stop | _SetMode | _Approve | _Reject | _Tag | _Untag | _Clear | _Inject, Field(discriminator="kind")
+    _Stop | _SetMode | _Approve | _Reject | _Tag | _Untag | _Clear | _Inhibit | _SetFeederMode | _Inject,
+    Field(discriminator="kind"),
 ]
 _REQUESTS: dict[str, type[Message]] = {
     "stop": operator.Stop,
@@ -72,6 +84,9 @@ _REQUESTS: dict[str, type[Message]] = {
     "tag": operator.Tag,
     "untag": operator.Untag,
     "clear": operator.Clear,
+    "inhibit": operator.Inhibit,
+    "uninhibit": operator.Uninhibit,
+    "feeder_mode": operator.SetFeederMode,
 }
 
 

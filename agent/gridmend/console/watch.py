@@ -80,6 +80,7 @@ class Watch:
     def picture(self, state: GridState | None = None) -> dict[str, Any]:
         suspect, tags = (self.status.suspect, self.status.tags) if self.status else ((), ())
         tagged = [name for tag in tags for name in tag.sections]
+        tagged += [name for block in self.status.blocks for name in block.sections] if self.status else []
         indices = ({self._sections[name] for name in names if name in self._sections} for names in (suspect, tagged))
         return picture(state or self.state, *indices)
 

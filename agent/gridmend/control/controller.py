@@ -11,6 +11,7 @@ from typing import get_args
 from gridmend.bus.messages.agent import AgentStatus, Awaiting, Handover, Phase, StatusRequest
 from gridmend.bus.messages.base import MAX_TEXT_CHARS, Author, Channel, Message
 from gridmend.bus.messages.field import CommandResult, OutageReport, Telemetry
+from gridmend.bus.messages.forecast import LoadForecast
 from gridmend.bus.messages.link import Presence
 from gridmend.bus.messages.operator import OperatorRequest
 from gridmend.bus.messages.points import BlindPoints
@@ -18,6 +19,7 @@ from gridmend.bus.pole_banks import PoleBanks
 from gridmend.control.execution.dispatch import AT_REST, ROUNDING_S, Activity, Dispatcher
 from gridmend.control.execution.executor import Executor
 from gridmend.control.execution.jobs import Job, PlanningResult
+from gridmend.control.execution.outlook import Outlook
 from gridmend.control.execution.strategy import Preconditions, Strategy
 from gridmend.control.journal.writer import JournalWriter, Store, recall
 from gridmend.control.location.evidence import Evidence
@@ -27,11 +29,13 @@ from gridmend.control.operator.requests import OperatorRequests
 from gridmend.control.operator.standby import Standby
 from gridmend.control.operator.status import at_rest, describe
 from gridmend.control.recorder import Recorder
+from gridmend.control.safety.blocks import Blocks
 from gridmend.control.safety.constraints import Constraints, constraints_of
 from gridmend.control.safety.interlocking import Interlocking
 from gridmend.control.settings import Settings
 from gridmend.control.telemetry.blindness import Blindness
 from gridmend.control.telemetry.link import FieldLink
+from gridmend.control.telemetry.load_ahead import LoadAhead
 from gridmend.control.telemetry.monitor import LoadMonitor
 from gridmend.control.telemetry.points import Arrival, Points
 from gridmend.control.telemetry.state_estimate import StateEstimate
@@ -71,14 +75,24 @@ class Controller:
         interlocking = Interlocking(estimate, memory)
         self._strategy = Strategy(recorder, settings, memory, estimate, interlocking)
         self._executor = Executor(recorder, settings, memory, link, points, estimate)
-        self._requests = OperatorRequests(recorder, memory, estimate, evidence, self._monitor, self._strategy)
+        self._ahead, self._outlook = LoadAhead(recorder, memory, link, estimate), Outlook(recorder, estimate)
+        self._blocks = Blocks(recorder, settings, memory, points, estimate, evidence)
         self._lease = Lease(recorder, settings.lease_s)
         self._standby = Standby(recorder, memory, link, estimate, evidence)
         self._blindness = Blindness(recorder, points, estimate)
         self._journal = JournalWriter(journal, recorder, settings, memory, self.network, self._gather)
         self._dispatcher = Dispatcher(
-            recorder, memory, link, self._strategy, interlocking, self._executor, self._journal, self._observer.unheard
+            recorder,
+            memory,
+            link,
+            self._strategy,
+            interlocking,
+            self._executor,
+            self._journal,
+            self._observer.unheard,
+            self._blocks,
         )
+        self._requests = OperatorRequests(recorder, memory, estimate, evidence, self._monitor, self._dispatcher)
         recorder.now_s = -math.inf if memory.at_s is None else memory.at_s
         self._shift_s = 0.0  # its own clock never runs backwards, though the driver's may
         self._wake_s = -math.inf
@@ -151,14 +165,14 @@ class Controller:
             return message.session != self._recorder.author.session
         if isinstance(message, Presence):
             return message.role == "field"
-        return message.channel in (Channel.TELEMETRY, Channel.OPERATOR, Channel.OUTAGE)
+        return message.channel in (Channel.TELEMETRY, Channel.OPERATOR, Channel.OUTAGE, Channel.FORECAST)
 
     def _think(self, inputs: list[Message]) -> None:
         recorder, settings = self._recorder, self.settings
         self._journal.record_inputs(inputs, [result.to_dict() for result in self._unrecorded])
         self._outcomes, self._unrecorded = self._outcomes + self._unrecorded, []
         self._estimate.advance(recorder.now_s)
-        self._monitor.wake_s = self._observer.trips.wake_s = None
+        self._monitor.wake_s = self._outlook.wake_s = self._observer.trips.wake_s = None
         self._observer.unheard.forget_the_old()
         if self._opening_notice:
             recorder.notice("journal", self._opening_notice, level="alarm" if self._memory.stopped else "warning")
@@ -176,6 +190,7 @@ class Controller:
         is_fleeting = self._points.rises != rises or any(isinstance(message, OutageReport) for message in inputs)
         if not hindrance:
             self._observer.review_fuses()
+            self._blocks.review()
         hindrance = self._tend_lease() or hindrance
         self._activity = hindrance or self._act()
         if not self._journal.write(durably=bool(requests), has_news=is_fleeting):
@@ -184,7 +199,8 @@ class Controller:
         self._standby.tell()
         beat_s = recorder.now_s + min(settings.heartbeat_s, settings.lease_s / 3) if settings.lease_s else None
         parts = (self._activity, self._link, self._lease, self._monitor, self._observer.trips, self._observer.unheard)
-        times = (beat_s, *(part.wake_s for part in parts))
+        again_s = None if hindrance or self._memory.sent else self._strategy.wake_s
+        times = (beat_s, again_s, self._outlook.wake_s, self._blocks.wake_s, *(part.wake_s for part in parts))
         self._wake_s = min(time_s for time_s in times if time_s is not None)
 
     def _tend_lease(self) -> Activity | None:
@@ -218,6 +234,9 @@ class Controller:
                 since_s = heard_s if message.scope == "snapshot" else now_s
                 self._points.merge(self._banks.joined(message), Arrival(now_s, since_s, self._link.offset_s))
                 self._lease.hear_field(message)
+                self._ahead.hear_field(message)
+        elif isinstance(message, LoadForecast):
+            self._ahead.hear(message)
         elif isinstance(message, OutageReport):
             self._observer.reports.hear(message)
         elif isinstance(message, Presence):
@@ -269,6 +288,8 @@ class Controller:
             return Activity(
                 "standby", "Another agent is in charge." if lease.has_rival else "Listening for another agent."
             )
+        if is_steady and not (strategy.job or strategy.overloaded or self._memory.transfer):
+            overloaded |= self._outlook.look()
         strategy.review(self._preconditions(), overloaded)
         while self._outcomes:
             strategy.adopt(self._outcomes.pop(0))
@@ -277,7 +298,7 @@ class Controller:
     def _preconditions(self) -> Preconditions:
         memory = self._memory
         may_be_open = self._observer.unheard.may_be_open(self._estimate.state)
-        self._constraints = constraints_of(memory, self._points, self._estimate, may_be_open)
+        self._constraints = constraints_of(memory, self._points, self._estimate, may_be_open, self._blocks.blocked())
         return Preconditions(
             self._constraints, self._observer.uncommanded, (memory.mode, memory.stopped, self._requests.mode_changes)
         )
@@ -294,6 +315,8 @@ class Controller:
             phase=phase,
             text=(at_rest(grid["dead"], problems) if text == AT_REST else text)[:MAX_TEXT_CHARS],
             problems=tuple(problem[:MAX_TEXT_CHARS] for problem in problems),
+            blocks=tuple(self._blocks.in_force),
+            outlook=self._outlook.text,
             blind=blindness.points,
             blind_count=blindness.count,
             revision=self._standby.revision,

@@ -11,6 +11,7 @@ class Settings(BaseModel):
     mode: Mode = "advisory"
     normal: bool = True  # return to normal after a repair
     margin: float | None = Field(default=None, ge=0, le=5)  # instead of the case's `planning.margin`
+    auto_for_s: float | None = Field(default=None, ge=0)  # after a fault, from when `auto` needs approval
     lease_s: float = Field(default=3.0, ge=0)  # how long to listen for another agent; 0 if there can be none
     heartbeat_s: float = Field(default=1.0, gt=0)
     stale_s: float = Field(default=30.0, gt=0)  # a field that has said nothing for this long is not trusted

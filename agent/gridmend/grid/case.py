@@ -4,12 +4,15 @@ import fnmatch
 import re
 from functools import lru_cache
 from pathlib import Path
-from typing import Literal, Self
+from typing import Any, Literal, Self
+from zoneinfo import ZoneInfo, available_timezones
 
-from pydantic import Field, PositiveFloat, PrivateAttr, model_validator
+from pydantic import Field, PositiveFloat, PrivateAttr, field_validator, model_validator
 
+from gridmend.errors import suggest
 from gridmend.files import Table, read_text, read_toml, resolve
 
+MOST_GROUPS = 16
 _OPENDSS_COMMAND = re.compile(r"^[^\S\n]*(new|redirect|compile)[^\S\n]+[^\s=]", re.IGNORECASE | re.MULTILINE)
 
 
@@ -42,8 +45,63 @@ class Switches(Table):
     transfer_s: float = Field(30.0, ge=0)
 
 
+class RelaySettings(Table):
+    """Each list has an entry for each setting group, the normal one first. One value stands for all groups."""
+
+    device: str = Field(min_length=1)
+    phase_a: tuple[PositiveFloat, ...] = Field(min_length=1, max_length=MOST_GROUPS)
+    ground_a: tuple[PositiveFloat, ...] = Field((), max_length=MOST_GROUPS)
+    direction: tuple[Literal["both", "forward", "reverse"], ...] = Field(
+        ("both",), min_length=1, max_length=MOST_GROUPS
+    )
+
+    @field_validator("phase_a", "ground_a", "direction", mode="before")
+    @classmethod
+    def _as_a_list(cls, value: Any) -> Any:
+        entries = value if isinstance(value, list | tuple) else [value]
+        return [entry.strip().lower() if isinstance(entry, str) else entry for entry in entries]
+
+    @model_validator(mode="after")
+    def _groups_line_up(self) -> Self:
+        for key in ("phase_a", "ground_a", "direction"):
+            if 1 < (count := len(getattr(self, key))) < self.groups:
+                raise ValueError(f"{key} has {count} setting groups, and another key has {self.groups}")
+        return self
+
+    @property
+    def groups(self) -> int:
+        return max(len(self.phase_a), len(self.ground_a), len(self.direction))
+
+
 class ProtectionRules(Table):
     devices: tuple[str, ...] = ("*",)
+    relays: tuple[RelaySettings, ...] = ()
+    load_margin: float = Field(1.1, ge=1, le=10)
+    reach: float = Field(1.5, ge=1, le=100)
+    fault_ohms: float = Field(0.0, ge=0, le=1e4)
+
+
+class ForecastRules(Table):
+    hours: float = Field(0.0, ge=0, le=168)
+    history: str | None = Field(None, min_length=1)  # a CSV of load by feeder
+    columns: dict[str, str] = Field(default_factory=dict)  # for each feeder head, its name in that file
+    time_zone: str | None = None  # by default, the computer's
+
+    @field_validator("time_zone")
+    @classmethod
+    def _is_a_zone(cls, name: str | None) -> str | None:
+        if name is None:
+            return None
+        zones = {zone.lower(): zone for zone in available_timezones()}
+        if name.strip().lower() not in zones:
+            raise ValueError(
+                f'"{name[:80]}" is no time zone.' + (suggest(name, zones.values()) or " One is Europe/Oslo")
+            )
+        return zones[name.strip().lower()]
+
+    @property
+    def zone(self) -> ZoneInfo | None:
+        return ZoneInfo(self.time_zone) if self.time_zone else None
 
 
 class LoadRules(Table):
@@ -75,6 +133,7 @@ class GridFormer(Table):
     kw: float = Field(gt=0)
     kvar: float = Field(ge=0)
     v_pu: float = Field(1.0, gt=0.5, lt=1.5)
+    fault_a: PositiveFloat | None = None  # that it sustains into a bolted fault at its bus
 
 
 class Planning(Table):
@@ -94,6 +153,7 @@ class Case(Table):
     limits: Limits = Limits()
     switches: Switches = Switches()
     protection: ProtectionRules = ProtectionRules()
+    forecast: ForecastRules = ForecastRules()
     loads: LoadRules = LoadRules()
     cold_load: ColdLoad = ColdLoad()
     der: Der = Der()

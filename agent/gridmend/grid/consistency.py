@@ -21,7 +21,9 @@ def check_names(network: Network) -> None:
     if case.limits.ignore:
         buses = [f"Bus.{name}" for name in network.buses]
         _require(network, "limits.ignore", case.limits.ignore, [*branches, *buses], "line, transformer or bus")
-    _require(network, "switches.locked", case.switches.locked, (*network.commandable, *lines), "device")
+    _require(
+        network, "switches.locked", case.switches.locked, (*network.commandable, *network.relays, *lines), "device"
+    )
     _require(network, "protection.devices", case.protection.devices, switches, "switch")
     _require(network, "loads.switchable", case.loads.switchable, network.buses, "bus")
     _require(network, "loads.priority", case.loads.priority, loads, "load")

@@ -15,7 +15,7 @@ class FormerSection(NamedTuple):
 
 
 def former_commandable(network: Network) -> tuple[str, ...]:
-    return (*network.marked, *network.commandable[len(network.operable) :])
+    return (*network.marked, *network.primary_devices[len(network.operable) :])
 
 
 def former_sections(network: Network) -> list[FormerSection]:

@@ -8,13 +8,16 @@ loads go by index. Devices go by name, written as `Line.sw1`: the class as OpenD
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
 from gridmend.errors import InputError, suggest
 from gridmend.grid.case import Case, matches
+
+if TYPE_CHECKING:
+    from gridmend.grid.forecast.shapes import Shapes
 
 Floats: TypeAlias = NDArray[np.float64]
 Phasors: TypeAlias = NDArray[np.complex128]
@@ -114,6 +117,22 @@ class Generator(Source):
 
     kw: float
     kvar: float
+    fault_a: float | None  # None if the case does not state it
+
+
+class SettingGroup(NamedTuple):
+    phase_a: float  # +∞ where there is no such element
+    ground_a: float
+    direction: int = 0  # +1 if it sees only current from the switch's first bus to its second, -1 if only the reverse
+
+
+@dataclass(frozen=True)
+class Relay:
+    """The overcurrent settings of a relay, recloser or fuse. Amps are those at the first bus of its switch."""
+
+    name: str  # `Relay.<the switch's name>`
+    switch: str
+    groups: tuple[SettingGroup, ...]  # the normal one first
 
 
 @dataclass(frozen=True)
@@ -168,6 +187,14 @@ class Network:
     locked_in_model: frozenset[str]
     marked: tuple[str, ...]  # the lines that `switch=yes` or `switches.include` makes switches
     disabled_links: tuple[str, ...]  # lines that the model disables, though it has both their buses
+    relays: dict[str, Relay] = field(default_factory=dict)  # fuses too, if they have a rating
+    placeholders: tuple[str, ...] = ()  # the model's settings that are left out, each with why
+    shapes: "Shapes | None" = None
+
+    @cached_property
+    def is_phase(self) -> Mask:
+        """By node: false for a neutral."""
+        return np.array([name[-2:] in (".1", ".2", ".3") for name in self.nodes])
 
     @cached_property
     def load_kw(self) -> Floats:
@@ -215,6 +242,11 @@ class Network:
 
     @cached_property
     def commandable(self) -> tuple[str, ...]:
+        return (*self.primary_devices, *(name for name, relay in self.relays.items() if len(relay.groups) > 1))
+
+    @cached_property
+    def primary_devices(self) -> tuple[str, ...]:
+        """All that take commands, but for relays."""
         return (*self.operable, *self.load_switches, *self.capacitors, *self.regulators, *self.generators)
 
     @cached_property
@@ -239,7 +271,8 @@ class Network:
 
     @cached_property
     def _spelling(self) -> dict[str, str]:
-        return {name.lower(): name for name in (*self.branches, *self._bank_of, *self.commandable, *self.sources)}
+        names = (*self.branches, *self._bank_of, *self.commandable, *self.sources, *self.relays)
+        return {name.lower(): name for name in names}
 
     def spelling(self, name: str) -> str | None:
         """The network's own spelling of a name, if it has that device or pole."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from gridmend.grid.case import ColdLoad
 from gridmend.grid.cold_load import cold_factor
 from gridmend.grid.flow import Controls
+from gridmend.grid.forecast.forecast import Forecast
 from gridmend.grid.fuses import fuses_to_replace
 from gridmend.grid.network import Floats, Mask, Network
 from gridmend.grid.steps import Step
@@ -27,6 +29,7 @@ class GridState:
     lost: frozenset[str]  # substations without supply
     held: Mapping[str, int]  # regulators off local control, with their taps
     forced: Mapping[str, bool]  # capacitors off local control, true if closed
+    groups: Mapping[str, int]  # relays that are not in setting group 1
     faults: frozenset[str]  # branches; the agent seldom knows them, and bars sections instead
     supply: Supply
     # By load:
@@ -39,6 +42,7 @@ class GridState:
     restored: Mask  # picked up after an outage since the last fault or repair, so not to be dropped again
     # By grid-following unit:
     der_ready_s: Floats  # when it reconnects; +∞ while it is dead
+    forecast: Forecast | None = None  # without one, loads and PV are as in the model at all times
 
     @classmethod
     def normal(cls, network: Network, at_s: float = 0.0) -> "GridState":
@@ -56,6 +60,7 @@ class GridState:
             lost=nothing,
             held={},
             forced={},
+            groups={},
             faults=nothing,
             supply=supply,
             served=np.asarray(supply.live[network.load_zones].all(axis=1)),
@@ -88,6 +93,10 @@ class GridState:
             return now.moved(step.is_command, shed=_toggled(self.shed, device, not on))
         if device in network.generators:
             return now.moved(step.is_command, started=_toggled(self.started, device, on))
+        if device in network.relays:
+            groups = {name: group for name, group in self.groups.items() if name != device}
+            is_other = step.value is not None and 1 < step.value <= len(network.relays[device].groups)
+            return replace(now, groups=groups | {device: step.value or 1} if is_other else groups)
         if device in network.regulators:
             held = {name: tap for name, tap in self.held.items() if name != device}
             return replace(now, held=held if step.value is None else held | {device: step.value})
@@ -150,6 +159,30 @@ class GridState:
             online[[index for index, der in enumerate(self.network.ders) if der.name in self.started]] = False
         return np.asarray(online)
 
+    @cached_property
+    def _shape(self) -> tuple[Floats, Floats]:
+        if self.forecast:
+            return self.forecast.factors(self.at_s)
+        return np.ones(len(self.network.loads)), np.ones(len(self.network.ders))
+
+    @property
+    def load_shape(self) -> Floats:
+        """Each load at this time of day, as a multiple of the model's."""
+        return self._shape[0]
+
+    @property
+    def der_shape(self) -> Floats:
+        return self._shape[1]
+
+    @property
+    def der_output(self) -> Floats:
+        """What each grid-following unit gives, as a multiple of what it does in the model."""
+        return self.der_online * self.der_shape
+
+    def as_normal(self, normal: "GridState") -> "GridState":
+        """The normal state at the same time of day."""
+        return replace(normal, at_s=self.at_s, forecast=self.forecast)
+
     @property
     def new_loops(self) -> frozenset[str]:
         """The devices on loops, unless the model itself is meshed there."""
@@ -184,7 +217,7 @@ class GridState:
         return float(self.network.load_kw[self.outaged & self.served].sum())
 
     def demand(self, curve: ColdLoad | None = None) -> Floats:
-        """What each load draws, as a multiple of its normal kW and kvar: 0 if it is off, over 1 if it is cold."""
+        """Each load as a multiple of what it draws when warm: 0 if it is off, over 1 if it is cold."""
         factor = cold_factor(curve or self.network.case.cold_load, self.out_s, self.at_s - self.changed_at_s)
         return np.where(self.served, factor, 0.0)
 
@@ -196,7 +229,7 @@ def disturbed_zones(
     network = state.network
     zones = [zone for name in state.closed ^ normal.closed for pole in network.switches[name].poles for zone in pole]
     zones += np.unique(network.load_zones[np.abs(demand - normal.served) > 1e-9, 0]).tolist()
-    zones += network.der_zones[state.der_online != normal.der_online, 0].tolist()
+    zones += network.der_zones[state.der_output != normal.der_output, 0].tolist()
     regulators = {*state.held, *(name for name, _ in controls.taps.items() - normal_controls.taps.items())}
     regulators |= controls.reversed ^ normal_controls.reversed
     banks = {*state.forced, *(name for name, _ in controls.capacitors.items() - normal_controls.capacitors.items())}

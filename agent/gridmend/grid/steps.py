@@ -9,7 +9,7 @@ EVENTS = frozenset({"fault", "repair", "trip"})
 
 @dataclass(frozen=True)
 class Step:
-    """An event or a command. `value` is the tap of a `set`."""
+    """An event or a command. `value` is the tap or the setting group of a `set`."""
 
     at_s: float
     action: Action
@@ -25,4 +25,5 @@ class Step:
         return fields if self.value is None else fields | {"value": self.value}
 
     def __str__(self) -> str:
-        return f"{self.action} {self.device}" + ("" if self.value is None else f" to tap {self.value}")
+        setting = "group" if self.device.lower().startswith("relay.") else "tap"
+        return f"{self.action} {self.device}" + ("" if self.value is None else f" to {setting} {self.value}")

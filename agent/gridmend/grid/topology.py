@@ -152,6 +152,11 @@ def sections_behind(network: Network, supply: Supply, switches: Collection[str])
     return frozenset(network.zone_section[list(zones_behind(supply, first))].tolist())
 
 
+def sections_fed_by(network: Network, supply: Supply, device: str) -> frozenset[int]:
+    """The live sections behind a switch, a substation or a generator."""
+    return frozenset(network.zone_section[list(zones_behind(supply, first_zones(network, supply, device)))].tolist())
+
+
 def live_sections(network: Network, supply: Supply) -> frozenset[int]:
     """The sections with any phase live."""
     return frozenset(network.zone_section[supply.live].tolist())
@@ -177,6 +182,8 @@ def sections_at(network: Network, device: str) -> frozenset[int]:
         return network.sections_of(device)
     if device in network.regulators:
         return network.sections_of(network.regulators[device].transformer)
+    if device in network.relays:
+        return network.sections_of(network.relays[device].switch)
     if device in network.load_switches:
         return frozenset(network.load_section[list(network.load_switches[device])].tolist())
     unit = network.generators.get(device) or network.sources.get(device) or network.capacitors[device]
@@ -232,3 +239,10 @@ def zone_feeders(network: Network, supply: Supply, heads: Collection[str]) -> di
         above = feeder.get(before, source)
         feeder[zone] = switch if switch in heads and above in network.sources else above
     return feeder
+
+
+def feeder_loads(network: Network) -> dict[str, Indices]:
+    """The loads that each feeder head normally feeds. Those behind none go by their source."""
+    feeder = zone_feeders(network, trace(network, network.normally_closed), feeder_heads(network))
+    names = np.array([feeder.get(zone, "") for zone in network.load_zones[:, 0].tolist()])
+    return {name: np.flatnonzero(names == name) for name in dict.fromkeys(names.tolist()) if name}

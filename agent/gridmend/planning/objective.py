@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from gridmend.grid.network import Mask
-from gridmend.planning.problem import Problem
+from gridmend.planning.problem import Problem, is_override
 from gridmend.planning.verify.verification import OperatingPoint
 
 # Costs are in operations, and ranked so that each outweighs all of those below it.
 GENERATOR_COST = 30.0
 OFF_NORMAL_COST = 3.0  # of each device left off its normal position, on the way back to normal
-OVERRIDE_COST = 0.3  # of a command to a regulator or capacitor: a bank of three is about one operation
+OVERRIDE_COST = 0.3  # of a command to a regulator, capacitor or relay: a bank of three is about one operation
 BLINK_COST = 0.25  # of blinking all the load there is
 TAP_COST = 0.002  # of each tap away from neutral, or from the present hold
 
@@ -32,7 +32,7 @@ def merit(problem: Problem, points: Sequence[OperatingPoint]) -> Merit:
     network, options, start = problem.network, problem.options, problem.state
     end = points[-1].state if points else start
     devices = [point.step.device for point in points if point.step and point.step.device not in network.load_switches]
-    overrides = sum(name in network.regulators or name in network.capacitors for name in devices)
+    overrides = sum(is_override(network, name) for name in devices)
     blinked_kw = float(network.load_kw[interrupted([problem.start, *points])].sum())
     restored = float(problem.weighted_kw[end.served & ~start.served].sum())
     cost = len(devices) - overrides + OVERRIDE_COST * overrides
@@ -41,7 +41,7 @@ def merit(problem: Problem, points: Sequence[OperatingPoint]) -> Merit:
         banks = network.capacitors
         forced = [name for name, on in end.forced.items() if banks[name].controls or on != banks[name].normally_closed]
         cost += OFF_NORMAL_COST * len(
-            [*(end.closed ^ problem.normal.closed), *end.started, *end.held, *forced, *end.shed]
+            [*(end.closed ^ problem.normal.closed), *end.started, *end.held, *forced, *end.groups, *end.shed]
         )
     return Merit(restored - options.operation_kw * len(devices) - options.blink_price * blinked_kw, cost)
 

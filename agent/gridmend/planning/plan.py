@@ -29,6 +29,12 @@ class Situation:
     options: Planning | None = None  # by default, the case's
     relieve: bool = False  # a limit that is exceeded now must be cleared, by shedding restored load if need be
     to_normal: bool = False  # end as near to the normal state as is safe
+    least_hold_s: float = 0.0  # for which the end must keep the limits, even if `forecast.hours` is less
+    for_now: bool = False  # that is enough, even if `forecast.hours` is more
+
+    @property
+    def hold_s(self) -> float:
+        return max(0 if self.for_now else 3600 * self.state.network.case.forecast.hours, self.least_hold_s)
 
 
 @dataclass(frozen=True)
@@ -64,10 +70,21 @@ class Unserved:
 
     kw: float
     sections: tuple[str, ...]
-    cause: str  # "faulted", "tagged", "no path", "limit", "cold load", "price" or "search"
+    cause: str  # "faulted", "tagged", "no path", "limit", "cold load", "forecast", "price" or "search"
     limit: str  # the kind of limit that binds, or ""
     element: str  # where it binds, or ""
     text: str  # the same, for an operator
+
+
+@dataclass(frozen=True)
+class Holds:
+    """Until when a plan's final configuration keeps the limits, as the load changes."""
+
+    until_s: float
+    until: str  # the same as a time of day, or "" if that is not known
+    limit: str  # the kind of limit that ends it, or "" if none does as far ahead as was looked
+    element: str
+    text: str
 
 
 @dataclass(frozen=True)
@@ -86,6 +103,8 @@ class Plan:
     unchecked: tuple[str, ...] = ()  # the limits that the verdict says nothing of, as sentences
     later_poles: frozenset[str] = field(default=frozenset(), repr=False)  # they move with the first of their bank
     estimated_gap: float = 0.0  # how far the linear model puts the best plan above this one. It is no bound
+    checked: tuple[str, ...] = ()  # the limits that the verdict covers, as sentences
+    holds: Holds | None = None  # None if nothing is known of the load ahead
 
     @property
     def commands(self) -> tuple[Step, ...]:
@@ -114,6 +133,8 @@ class Plan:
             "settled": asdict(self.verdict.settled),
             "verified": self.verdict.ok,
             "broken": list(self.verdict.broken),
+            "holds": self.holds and asdict(self.holds),
+            "checked": list(self.checked),
             "unchecked": list(self.unchecked),
             "gap": round(self.gap, 5),
             "estimated_gap": round(self.estimated_gap, 5),

@@ -9,8 +9,11 @@ import numpy as np
 
 from gridmend.errors import InputError
 from gridmend.grid.case import Planning
+from gridmend.grid.forecast.forecast import Forecast
+from gridmend.grid.forecast.time_of_day import DAY_S
+from gridmend.grid.limits.coverage import checked, unchecked, unchecked_ahead
 from gridmend.grid.limits.dead_bands import DeadBands, TapPlay
-from gridmend.grid.limits.unchecked import unchecked
+from gridmend.grid.limits.violation import worst_of
 from gridmend.grid.opendss.guided import Guided
 from gridmend.grid.opendss.power_flow import PowerFlow
 from gridmend.grid.screening.power_flow import RecentFlows, Screen
@@ -21,7 +24,7 @@ from gridmend.planning.budget import Budget
 from gridmend.planning.isolation import fault_area, isolating_switches
 from gridmend.planning.linear.model import LinearModel
 from gridmend.planning.objective import interrupted
-from gridmend.planning.plan import Plan, Situation, Verdict
+from gridmend.planning.plan import Holds, Plan, Situation, Verdict
 from gridmend.planning.problem import Problem
 from gridmend.planning.search.explanation import explain
 from gridmend.planning.search.hunting import ways_to_hold
@@ -29,6 +32,7 @@ from gridmend.planning.search.last_word import search_and_confirm
 from gridmend.planning.search.relief import shed
 from gridmend.planning.search.steps import Search
 from gridmend.planning.solver import load_solver
+from gridmend.planning.verify.lookahead import Lookahead
 from gridmend.planning.verify.verification import OperatingPoint, Verifier
 
 
@@ -37,7 +41,7 @@ class Planner:
 
     def __init__(self, power_flow: PowerFlow) -> None:
         self.network, self.power_flow, self.verifier = power_flow.network, power_flow, Verifier(power_flow)
-        circuit = power_flow.circuit()
+        circuit = power_flow.circuit
         self._screen = Screen.if_faithful(circuit, power_flow.normal)
         self._dead_bands = DeadBands(self.network, circuit.tap_changers)
         load_solver()
@@ -46,21 +50,39 @@ class Planner:
         self._unchecked = unchecked(self.network)
 
     def plan_faults(
-        self, faults: Iterable[str], outage_s: float = 0.0, options: Planning | None = None, load_scale: float = 1.0
+        self,
+        faults: Iterable[str],
+        outage_s: float = 0.0,
+        options: Planning | None = None,
+        load_scale: float = 1.0,
+        forecast: Forecast | None = None,
     ) -> Plan:
         """The plan for faults at 0 s on the normal grid, with its first command at `outage_s`."""
         began = time.perf_counter()
         if not 0 <= outage_s < 1e9:
             raise InputError(f"the outage must last from 0 to 1e9 s, not {outage_s}.")
         scale = None if load_scale == 1 else np.full(len(self.network.loads), load_scale)
-        situation = Situation(self.verifier.normal, ready_s=outage_s, options=options, load_scale=scale)
+        normal = replace(self.verifier.normal, forecast=forecast)
+        situation = Situation(normal, ready_s=outage_s, options=options, load_scale=scale)
         return self._plan(situation, self.fault_events(faults), began)
 
     def plan(self, situation: Situation) -> Plan:
         return self._plan(situation, [], time.perf_counter())
 
     def verify(self, situation: Situation, steps: Sequence[Step], settle: bool = True) -> Verdict:
-        return self.verifier.verify(situation, steps, settle)
+        """Check the rules after every command and, with `settle`, when all cold load has decayed and from then on."""
+        verifier, start = self.verifier, self.verifier.begin(situation)
+        points = list(verifier.replay(situation, start, steps))
+        last, forecast = points[-1] if points else start, situation.state.forecast
+        settled = verifier.settle(situation, last) if settle else replace(last, broken=(), violations=())
+        verdict = verifier.verdict(points, settled)
+        if not (settle and forecast):
+            return verdict
+        tripped = next((point for point in reversed(points) if point.step and point.step.action == "trip"), start)
+        if ahead := Lookahead(verifier, situation, forecast, tripped).failure(last, situation.hold_s):
+            why = worst_of(ahead.violations) or ahead.flow.failure
+            return replace(verdict, broken=(*verdict.broken, f"by {forecast.text(ahead.state.at_s, 0)}: {why}"))
+        return verdict
 
     def fault_events(self, faults: Iterable[str]) -> list[Step]:
         """The faults, and the trips that clear them."""
@@ -95,6 +117,11 @@ class Planner:
         problem = self._problem(screening, situation, points, suspect, ready_s, Budget(began + options.deadline_s))
         search, start = Search(problem, screening), self._at_any_tap(situation, points[-1])
         best = search_and_confirm(search, opendss, start)
+        if not best and problem.lookahead and problem.mending and situation.hold_s > situation.least_hold_s:
+            # Nothing relieves it for all of `forecast.hours`. No load is shed for an overload that is hours away.
+            problem = replace(problem, situation=replace(situation, for_now=True))
+            search = Search(problem, screening)
+            best = search_and_confirm(search, opendss, start)
         if best:
             points, settled = [*points, *best.points], best.settled
         else:
@@ -115,7 +142,9 @@ class Planner:
             estimated_gap=problem.gap(score, search.proposals.estimate),
             timed_out=problem.budget.timed_out,
             plan_s=0.0,
-            unchecked=self._unchecked,
+            unchecked=self._unchecked + unchecked_ahead(self.network, situation.state.forecast),
+            checked=checked(self.network, problem.situation.hold_s if problem.lookahead else None),
+            holds=_holds(problem, points[-1]),
         )
         return replace(plan, plan_s=time.perf_counter() - began)
 
@@ -156,7 +185,15 @@ class Planner:
             ready_s=ready_s,
             faulted=fault_area(start.state, suspect, situation.unavailable),
             budget=budget,
+            lookahead=self._lookahead(screening, situation, start),
         )
+
+    def _lookahead(self, screening: Verifier, situation: Situation, start: OperatingPoint) -> Lookahead | None:
+        """A plan need not mend what doing nothing would break too, unless it is a relief."""
+        if not (forecast := situation.state.forecast):
+            return None
+        verifier = screening if self._screen and self._screen.follows_controls else self.verifier
+        return Lookahead(verifier, situation, forecast, None if situation.relieve else start)
 
     def _at_any_tap(self, situation: Situation, start: OperatingPoint) -> OperatingPoint:
         """From here on, the band must hold wherever a regulator that moves comes to rest.
@@ -167,6 +204,11 @@ class Planner:
             return start
         play = TapPlay(self._dead_bands, start.flow.controls)
         return replace(start, operating_limits=replace(start.operating_limits, tap_play=play))
+
+
+def _holds(problem: Problem, last: OperatingPoint) -> Holds | None:
+    for_s = max(DAY_S, problem.situation.hold_s)
+    return problem.lookahead.holds(last, problem.situation.state.at_s, for_s) if problem.lookahead else None
 
 
 def _isolate(

@@ -19,11 +19,13 @@ from gridmend.planning.isolation import reachable_zones
 from gridmend.planning.linear.candidate_paths import CandidatePaths
 from gridmend.planning.linear.model import LinearModel
 from gridmend.planning.plan import Situation
+from gridmend.planning.verify.lookahead import Lookahead
 from gridmend.planning.verify.verification import OperatingPoint
 
 TIE_HOPS = 2  # the feeders that touch the outage, and those that can take load off them
 MOST_LOAD_SWITCHES, MOST_SECTIONS = 12, 20  # with more, a binary for each load makes stage 1 a slow knapsack
 MILD_PEAK = 1.15  # of cold load, which is then not worth the commands to wait it out
+_FIRST_COMMANDS = 20
 _BLINKING_WEIGHT = 100  # load that a broken-off transfer left out comes back first
 
 
@@ -39,6 +41,7 @@ class Problem:
     ready_s: float
     faulted: frozenset[int]
     budget: Budget
+    lookahead: Lookahead | None = None  # None if nothing is known of the load ahead
 
     @property
     def network(self) -> Network:
@@ -108,10 +111,21 @@ class Problem:
     def judged_start(self) -> OperatingPoint:
         return self.start.judged_by(self.operating_limits)
 
+    @cached_property
+    def start_failure(self) -> OperatingPoint | None:
+        return self.failure_of(self.judged_start)
+
+    def failure_of(self, point: OperatingPoint) -> OperatingPoint | None:
+        """The point if it exceeds a limit, or else a time at which its positions would."""
+        return point if point.violations else self.failure_ahead(point)
+
+    def failure_ahead(self, end: OperatingPoint, share: Floats | None = None) -> OperatingPoint | None:
+        return self.lookahead.failure(end, self.situation.hold_s, share) if self.lookahead else None
+
     @property
     def mending(self) -> bool:
         """Whether the state is unsafe as it stands, so that doing nothing is no plan."""
-        return bool(self.state.new_loops) or (self.situation.relieve and bool(self.judged_start.violations))
+        return bool(self.state.new_loops) or (self.situation.relieve and bool(self.start_failure))
 
     @property
     def must_tidy(self) -> bool:
@@ -123,7 +137,7 @@ class Problem:
         state, network = self.state, self.network
         closed, started, shed = set(state.closed), set(state.started), set(state.shed)
         for step in steps:
-            if step.device in network.regulators or step.device in network.capacitors:
+            if is_override(network, step.device):
                 state = state.after(step)
             elif step.device in network.load_switches:
                 (shed.add if step.action == "open" else shed.discard)(step.device)
@@ -173,7 +187,13 @@ class Problem:
         """What each load draws once it is served and warm, as a multiple of the model's."""
         scale = 1.0 if self.situation.load_scale is None else self.situation.load_scale
         picked_up = self.state.restored | ~(self.state.served | self.state.blinking)
-        return np.asarray(scale * (1 + self.options.margin * picked_up))
+        return np.asarray(scale * (1 + self.options.margin * picked_up) * self.load_shape)
+
+    @cached_property
+    def load_shape(self) -> Floats:
+        """The stages take each load at the most that its shape gives it during the first commands."""
+        last_s = self.ready_s + _FIRST_COMMANDS * self.network.case.switches.operate_s
+        return np.maximum(self.state.at(self.ready_s).load_shape, self.state.at(last_s).load_shape)
 
     def demand_at(self, at_s: float) -> Floats:
         """What each served load draws at that time, and what each other load would draw if picked up then."""
@@ -242,6 +262,7 @@ class Problem:
         ]
         for name in state.held:
             zones += network.zones_of(network.regulators[name].nodes)
+        zones += [zone for name in state.groups for zone in network.switches[network.relays[name].switch].poles[0]]
         return zones
 
     @cached_property
@@ -257,3 +278,8 @@ class Problem:
             if not self.scope[zone] or switch in self.meshed:
                 pinned[[zone, before]] = True
         return np.asarray(pinned & state.supply.live)
+
+
+def is_override(network: Network, device: str) -> bool:
+    """Whether a command to it changes a setting, and switches nothing."""
+    return device in network.regulators or device in network.capacitors or device in network.relays

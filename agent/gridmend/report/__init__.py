@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+from gridmend.grid.forecast.forecast import Forecast
 from gridmend.grid.opendss.power_flow import PowerFlow
 from gridmend.planning.plan import Plan
 from gridmend.report.from_plan import plan_record
@@ -26,6 +27,6 @@ def write_run_report(case: Path, folder: Path) -> Path:
     return write_report(run_record(PowerFlow.load(case).network, folder), folder)
 
 
-def write_predicted(power_flow: PowerFlow, plan: Plan, folder: Path) -> Path:
+def write_predicted(power_flow: PowerFlow, plan: Plan, folder: Path, forecast: Forecast | None = None) -> Path:
     """The report that a plan would give if the grid were the model."""
-    return write_report(plan_record(power_flow, plan), folder)
+    return write_report(plan_record(power_flow, plan, forecast), folder)

@@ -84,12 +84,7 @@ class Decisions:
     @property
     def planned(self) -> tuple[Planned, ...]:
         solved = (plan for plan in self.plans.values() if plan.goal not in ("isolate", "rollback"))
-        return tuple(
-            Planned(
-                plan.made_s, plan.plan_s, plan.restored_kw, tuple(u.text for u in plan.unserved), self._unsent(plan)
-            )
-            for plan in solved
-        )
+        return tuple(Planned.of(plan.made_s, plan, self._unsent(plan)) for plan in solved)
 
     def _unsent(self, plan: PlanView) -> tuple[Step, ...]:
         reached = {index for plan_id, index in self.reached if plan.id in (plan_id, self.extensions.get(plan_id))}

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from gridmend.grid.forecast.forecast import Forecast
 from gridmend.grid.opendss.power_flow import PowerFlow
 from gridmend.grid.state import GridState
 from gridmend.planning.plan import Plan, Situation
@@ -14,12 +15,12 @@ from gridmend.report.timeline import settled_s
 SAMPLES = 60
 
 
-def plan_record(power_flow: PowerFlow, plan: Plan) -> Restoration:
+def plan_record(power_flow: PowerFlow, plan: Plan, forecast: Forecast | None) -> Restoration:
     """The plan has a power flow after each step. More are solved here, to follow cold load between them."""
     network, predictions = power_flow.network, plan.verdict.predictions
     entries = tuple(map(OrderLine, plan.steps, plan.purposes, map(GridFigures.of, predictions)))
-    planned = Planned(0.0, plan.plan_s, plan.restored_kw, tuple(part.text for part in plan.unserved))
-    record = Restoration("predicted", GridState.normal(network), entries, (), faults_in(network, entries), (planned,))
+    normal = replace(GridState.normal(network), forecast=forecast)
+    record = Restoration("predicted", normal, entries, (), faults_in(network, entries), (Planned.of(0.0, plan),))
     at_steps = [(entry.step.at_s, count) for count, entry in enumerate(entries, 1)]
     times = np.linspace(record.begin_s, settled_s(record), SAMPLES)[1:].round().tolist()
     between = {(at_s, record.steps_until(at_s)) for at_s in times} - set(at_steps)

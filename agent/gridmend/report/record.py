@@ -9,10 +9,12 @@ from typing import Literal
 
 import numpy as np
 
+from gridmend.bus.messages.agent import PlanView
 from gridmend.errors import InputError
 from gridmend.grid.network import Network
 from gridmend.grid.state import GridState
 from gridmend.grid.steps import Step
+from gridmend.planning.plan import Plan
 
 BY_OTHERS = "field"  # the purpose of a switch movement that the agent did not ask for
 SETTLING_S = 2.0  # measurements may follow a position by this much
@@ -87,6 +89,14 @@ class Planned:
     restored_kw: float
     reasons: tuple[str, ...]  # why load stays out
     unsent: tuple[Step, ...] = ()  # in shadow mode, all of its steps
+    holds: str = ""  # until when
+    checked: tuple[str, ...] = ()
+    unchecked: tuple[str, ...] = ()
+
+    @classmethod
+    def of(cls, at_s: float, plan: Plan | PlanView, unsent: tuple[Step, ...] = ()) -> "Planned":
+        reasons, holds = tuple(part.text for part in plan.unserved), plan.holds.text if plan.holds else ""
+        return cls(at_s, plan.plan_s, plan.restored_kw, reasons, unsent, holds, plan.checked, plan.unchecked)
 
 
 @dataclass(frozen=True, eq=False)

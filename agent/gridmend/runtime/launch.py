@@ -28,6 +28,7 @@ class SimulatorLaunch(BaseModel):
 
     case: Path
     scenario: Path | None = None
+    at: str | None = None  # the time of day at 0 s, in place of the scenario's
     joining: Joining | None = None  # without it, check the files, print a line, and read this from standard input
     out: Path | None = None
     state: Path | None = None

@@ -75,6 +75,7 @@ class Agent:
         yield Gauge("agent_in_charge", "1 while it holds the area", status.in_charge)
         yield Gauge("agent_blind_points", "Mapped points that have no good value", status.blind_count)
         yield Gauge("agent_tags", "Tags in force", len(status.tags))
+        yield Gauge("agent_blocks", "Inhibits, the field's tags and limits on the mode", len(status.blocks))
         yield Gauge("agent_outage_kw", "Load that the present event interrupted", status.outage_kw)
         yield Gauge("agent_restored_kw", "Of that load, what is served again", status.restored_kw)
         yield Gauge("agent_served_kw", "The normal kW of all served load", status.served_kw)

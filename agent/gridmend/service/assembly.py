@@ -14,6 +14,7 @@ from gridmend.control.controller import Controller
 from gridmend.control.journal.store import Journal, Retention
 from gridmend.control.settings import Settings
 from gridmend.grid.opendss.power_flow import PowerFlow
+from gridmend.grid.survey.doubts import about_settings_and_shapes
 from gridmend.planning.planner import Planner
 from gridmend.service.agent import Agent
 from gridmend.service.station import Station
@@ -27,7 +28,7 @@ def assemble(
 ) -> Iterator[Agent]:
     power_flow, session = PowerFlow.load(case), new_session()
     point_map = read_point_map(points, power_flow.network) if points else None
-    for warning in point_map.warnings if point_map else ():
+    for warning in (*about_settings_and_shapes(power_flow.network), *(point_map.warnings if point_map else ())):
         log.warning("%s", warning)
     planner = Planner(PowerFlow(power_flow.network))  # an engine serves one thread
     with Journal.open(journal_path, retention) if journal_path else nullcontext() as journal:

@@ -10,6 +10,8 @@ from typing import Any, Literal
 from pydantic import TypeAdapter, ValidationError
 
 from gridmend.errors import InputError
+from gridmend.grid.case import ForecastRules, ProtectionRules
+from gridmend.grid.forecast.shapes import Shapes
 from gridmend.grid.network import Network
 from gridmend.grid.opendss.power_flow import PowerFlow
 from gridmend.study.trials import Trial, TrialResult
@@ -46,6 +48,8 @@ def fingerprint(power_flow: PowerFlow) -> str:
         network.switches,
     )
     parts += (sorted(network.locked), sorted(network.fuses)) if network.fuses or network.locked_in_model else ()
+    parts += (network.relays,) if network.relays else ()
+    parts += (_shapes(network.shapes),) if network.shapes else ()
     return hashlib.sha256(repr((parts, power_flow.normal.v_pu.round(4).tolist())).encode()).hexdigest()[:20]
 
 
@@ -57,7 +61,19 @@ def _rules(network: Network) -> str:
     unset: dict[str, Any] = {
         table: {key for key in keys if not getattr(getattr(case, table), key)} for table, keys in later.items()
     }
+    defaults = ProtectionRules()
+    unset["protection"] = {
+        key for key, value in case.protection if key != "devices" and value == getattr(defaults, key)
+    }
+    unset["generators"] = {index: {"fault_a"} for index, unit in enumerate(case.generators) if not unit.fault_a}
+    unset |= {"forecast": True} if case.forecast == ForecastRules() else {}
     return case.model_copy(update={"limits": limits}).model_dump_json(exclude={"feeder": True, **unset})
+
+
+def _shapes(shapes: Shapes) -> str:
+    """They are read from files, and so are the same to the last digit on any machine."""
+    arrays = (*(array for curve in shapes.curves for array in curve.arrays), shapes.curve)
+    return hashlib.sha256(b"".join(array.tobytes() for array in arrays)).hexdigest()
 
 
 def _short(*numbers: complex) -> str:

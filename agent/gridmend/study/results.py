@@ -24,6 +24,9 @@ COLUMNS = (
         "limit_element",
         "limit_kw",
         "note",
+        "at",
+        "holds_until",
+        "holds_limit",
     ),
 )
 LISTED = 15  # rows in each of the page's rankings
@@ -53,10 +56,10 @@ def rank_limits(outcomes: list[TrialResult]) -> list[Limit]:
 def write_results(folder: Path, network: Network, outcomes: list[TrialResult], missing: int = 0) -> Path:
     """`missing` counts the trials that an interruption left undone."""
     write_csv(folder / "study.csv", COLUMNS, (_row(network, outcome) for outcome in outcomes))
-    by_level = defaultdict[tuple[float, float], list[TrialResult]](list)
+    by_level = defaultdict[tuple[float, float, str | None], list[TrialResult]](list)
     for outcome in outcomes:
-        by_level[outcome.trial.load, outcome.trial.outage_s].append(outcome)
-    levels = [_level(load, outage_s, each) for (load, outage_s), each in by_level.items()]
+        by_level[outcome.trial.load, outcome.trial.outage_s, outcome.trial.at].append(outcome)
+    levels = [_level(*level, each) for level, each in by_level.items()]
     return write_page(
         folder / "study.html",
         "study",
@@ -78,6 +81,7 @@ def _row(network: Network, outcome: TrialResult) -> dict[str, object]:
         **dict(zip(("fault", "second_fault"), names, strict=False)),
         "load": outcome.trial.load,
         "outage_s": outcome.trial.outage_s,
+        "at": outcome.trial.at,
         "limit": kind,
         "limit_element": element,
         "limit_kw": kw,
@@ -89,7 +93,7 @@ def _reasons(outcome: TrialResult) -> list[str]:
     return [text for text in (outcome.note, *(part.text for part in outcome.unserved)) if text]
 
 
-def _level(load: float, outage_s: float, outcomes: list[TrialResult]) -> dict[str, Any]:
+def _level(load: float, outage_s: float, at: str | None, outcomes: list[TrialResult]) -> dict[str, Any]:
     """A fault that no switch can clear is listed apart: it would head every ranking and hide the rest."""
     singles = [outcome for outcome in outcomes if len(outcome.trial.sections) == 1]
     cleared = sorted((o for o in outcomes if o.status not in ("cannot clear", "error")), key=lambda o: -o.out_kw)
@@ -98,6 +102,7 @@ def _level(load: float, outage_s: float, outcomes: list[TrialResult]) -> dict[st
     return {
         "load": load,
         "outage_s": outage_s,
+        "at": at,
         "singles": singles,
         "planned": planned,
         "weakest": [outcome for outcome in planned[:LISTED] if outcome.out_kw > 0],

@@ -10,6 +10,7 @@ from typing import Literal
 import numpy as np
 
 from gridmend.errors import InputError
+from gridmend.grid.forecast.forecast import Forecast
 from gridmend.grid.network import Network
 from gridmend.grid.state import GridState
 from gridmend.grid.steps import Step
@@ -25,6 +26,7 @@ class Trial:
     sections: tuple[int, ...]  # with a fault in each
     load: float = 1.0  # as a multiple of the model's
     outage_s: float = 0.0
+    at: str | None = None  # the time of day
 
 
 @dataclass(frozen=True)
@@ -44,6 +46,8 @@ class TrialResult:
     gap: float = 0.0
     unserved: tuple[Unserved, ...] = ()
     note: str = ""
+    holds_until: str = ""  # a time of day, if a limit ends it within a day
+    holds_limit: str = ""
 
     @property
     def out_kw(self) -> float:
@@ -63,13 +67,17 @@ class TrialResult:
 
 
 def list_trials(
-    network: Network, loads: Sequence[float], outages_s: Sequence[float], pairs: int | None = 0
+    network: Network,
+    loads: Sequence[float],
+    outages_s: Sequence[float],
+    pairs: int | None = 0,
+    times: Sequence[str | None] = (None,),
 ) -> list[Trial]:
     """One fault in each section, and as many `pairs` as asked: all for None, or else a seeded sample."""
     sections = range(len(network.sections))
     possible = math.comb(len(sections), 2)
     wanted = possible if pairs is None else min(pairs, possible)
-    if (count := (len(sections) + wanted) * len(loads) * len(outages_s)) > MOST_TRIALS:
+    if (count := (len(sections) + wanted) * len(loads) * len(outages_s) * len(times)) > MOST_TRIALS:
         raise InputError(f"That makes {count:,} plans, and a study takes {MOST_TRIALS:,}. Use --sample-pairs.")
     if wanted == possible:
         doubles = list(combinations(sections, 2))
@@ -80,19 +88,20 @@ def list_trials(
             drawn.add((first, second))
         doubles = sorted(drawn)
     faults = [*((section,) for section in sections), *doubles]
-    return [Trial(faulted, load, outage_s) for load, outage_s, faulted in product(loads, outages_s, faults)]
+    return [Trial(faulted, *level) for level in product(loads, outages_s, times) for faulted in faults]
 
 
 def run_trial(planner: Planner, trial: Trial) -> TrialResult:
     network = planner.network
     names = [_place_of_fault(network, section) for section in trial.sections]
-    tripped = _after_trips(network, trial.sections)
+    forecast = Forecast.of(network, trial.at, "--at")
+    tripped = replace(_after_trips(network, trial.sections), forecast=forecast)
     if tripped.lost:
         lost_kw, source = tripped.outage_kw * trial.load, min(tripped.lost)
         note = f"No switch that can trip lies between this fault and {source}."
         return TrialResult(trial, "cannot clear", lost_kw, note=note)
     if all(name in network.branches for name in names):
-        return _summary(trial, planner.plan_faults(names, trial.outage_s, load_scale=trial.load))
+        return _summary(trial, planner.plan_faults(names, trial.outage_s, load_scale=trial.load, forecast=forecast))
     # A bus between switches has no line to fault.
     scale = None if trial.load == 1 else np.full(len(network.loads), trial.load)
     situation = Situation(tripped, ready_s=trial.outage_s, suspect=frozenset(trial.sections), load_scale=scale)
@@ -132,4 +141,6 @@ def _summary(trial: Trial, plan: Plan) -> TrialResult:
         gap=plan.gap,
         unserved=tuple(replace(part, kw=part.kw * trial.load, sections=()) for part in plan.unserved),
         note="; ".join(plan.verdict.broken[:1]),
+        holds_until=plan.holds.until if plan.holds and plan.holds.limit else "",
+        holds_limit=f"{plan.holds.limit} {plan.holds.element}".strip() if plan.holds else "",
     )

@@ -128,7 +128,7 @@ class Commands:
         if not self.claim(command.fence, command.session):
             return "fenced", f"Another agent holds token {self.ledger.fence}."
         if device is None or not self._can_do(device, command):
-            return "invalid", "There is no such device, or it has no such action or tap."
+            return "invalid", "There is no such device, or it has no such action, tap or setting group."
         if device in latches.local or device in self._failures.devices(now_s, "local"):
             return "local", "The device is in local control."
         if device in self.moving or device in latches.reclosing:
@@ -140,6 +140,8 @@ class Commands:
         if regulator := network.regulators.get(device):
             lowest, highest = regulator.taps
             return command.action == "release" or (command.value is not None and lowest <= command.value <= highest)
+        if relay := network.relays.get(device):
+            return command.action == "release" or 1 <= (command.value or 0) <= len(relay.groups)
         if device in network.generators:
             return command.action in ("start", "stop")
         if device in network.capacitors:

@@ -5,10 +5,10 @@ from dataclasses import dataclass, field
 from typing import Any, Literal, TypeAlias
 
 from gridmend.grid.case import matches
-from gridmend.grid.network import Network
 from gridmend.grid.state import GridState
 from gridmend.grid.steps import Step
 from gridmend_sim.plant.failures import Failures
+from gridmend_sim.plant.relays import Relays
 from gridmend_sim.scenario import Protection
 
 Origin: TypeAlias = Literal["event", "protection", "operator", "agent"]
@@ -48,6 +48,8 @@ class Latches:
     flag_rose_s: dict[str, float] = field(default_factory=dict)
     damaged: set[str] = field(default_factory=set)  # faulted switches, whose own flags mean nothing
     local: set[str] = field(default_factory=set)
+    hot_lines: dict[str, bool] = field(default_factory=dict)
+    inhibits: dict[str, bool] = field(default_factory=dict)
     changed_at_s: dict[str, float] = field(default_factory=dict)
 
 
@@ -56,14 +58,14 @@ class Equipment:
 
     def __init__(
         self,
-        network: Network,
+        normal: GridState,
         protection: Protection,
+        relays: Relays,
         failures: Failures,
         latches: Latches,
         on_step: Callable[[Step], None],
     ) -> None:
-        self.network, self.latches = network, latches
-        self.state = GridState.normal(network)
+        self.network, self.latches, self.state, self.relays = normal.network, latches, normal, relays
         for entry in latches.log:
             self.state = self.state.after(entry.step)
         self.touched: set[str] = set()  # devices with something to report, even if their points read as before
@@ -153,8 +155,7 @@ class Equipment:
     def _protect(self, now_s: float, reclose: bool) -> None:
         """Trip until no fault is energized. A fault that is fed from two sides takes two rounds."""
         self._reset_flags(now_s)
-        stuck = self._failures.devices(now_s, "stuck")
-        while devices := self.state.tripping(self.state.faults, stuck):
+        while devices := self._tripping(now_s, self.state, self.state.faults):
             for branch in sorted(self.state.faults):
                 self._raise_flags(now_s, branch)
             for device in devices:
@@ -168,7 +169,16 @@ class Equipment:
                 self._reset_flags(now_s)
 
     def _clearing(self, now_s: float, branch: str) -> Collection[str]:
-        return self.physical(now_s).tripping([branch], self._failures.devices(now_s, "stuck"))
+        return self._tripping(now_s, self.physical(now_s), [branch])
+
+    def _tripping(self, now_s: float, state: GridState, faults: Collection[str]) -> tuple[str, ...]:
+        """A fault that is out of a relay's reach is left to the next switch that can trip. With none, it burns on."""
+        stuck = self._failures.devices(now_s, "stuck")
+        blind = {branch: switches for branch in sorted(faults) if (switches := self.relays.blind_to(state, branch))}
+        devices = list(state.tripping([branch for branch in faults if branch not in blind], stuck))
+        for branch, switches in blind.items():
+            devices += [name for name in state.tripping([branch], stuck | switches) if name not in self.network.sources]
+        return tuple(dict.fromkeys(devices))
 
     def _blows_a_fuse(self, now_s: float, branch: str) -> bool:
         """Such a fault needs a crew, even if it is gone."""

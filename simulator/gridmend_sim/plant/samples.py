@@ -22,6 +22,7 @@ class Sample:
     converged: bool
     voltage_excess_pu: float  # beyond the band, or beyond where the model or a trip had already put it
     loading_excess: float  # the same for lines, transformers and generators, as a share of the rating
+    protection_excess: float = 0.0  # the same for pickups and reach, as a share of the limit
 
 
 @dataclass
@@ -31,6 +32,7 @@ class Excess:
     seconds: float = 0.0
     voltage_pu: float = 0.0
     loading: float = 0.0
+    protection: float = 0.0
 
 
 @dataclass
@@ -49,10 +51,11 @@ class Series:
 
     def add(self, sample: Sample) -> None:
         before, self.latest, excess = self.latest, sample, self.excess
-        if before and (before.voltage_excess_pu or before.loading_excess):
+        if before and (before.voltage_excess_pu or before.loading_excess or before.protection_excess):
             excess.seconds += max(0.0, sample.at_s - before.at_s)
         excess.voltage_pu = max(excess.voltage_pu, sample.voltage_excess_pu)
         excess.loading = max(excess.loading, sample.loading_excess)
+        excess.protection = max(excess.protection, sample.protection_excess)
         if before is None or sample.steps != before.steps:
             self.at_steps.append(sample)
         elif sample.at_s >= max(kept.at_s for kept in (self.at_steps[-1], *self.at_scans[-1:])) + self.spacing_s:

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from gridmend.grid.flow import Flow
-from gridmend.grid.limits.operating import OperatingLimits, Violation
+from gridmend.grid.limits.operating import OperatingLimits
+from gridmend.grid.limits.violation import OF_PROTECTION, Violation
 from gridmend.grid.network import Floats
 from gridmend.grid.opendss.power_flow import PowerFlow
 from gridmend.grid.state import GridState
@@ -33,7 +34,7 @@ class Instant:
         return (
             self.state.closed == other.state.closed
             and self.source_pu == other.source_pu
-            and np.array_equal(self.state.der_online, other.state.der_online)
+            and bool(np.allclose(self.state.der_output, other.state.der_output, rtol=share, atol=0))
             and bool(np.allclose(self.demand, other.demand, rtol=share, atol=0))
         )
 
@@ -59,7 +60,9 @@ class Solver:
         self._source_pu: dict[str, float] = {}
         normal = GridState.normal(power_flow.network)
         self._heads = head_terminals(power_flow.network)
-        self._operating_limits = OperatingLimits.of(power_flow.normal).excusing(normal, power_flow.normal)
+        self._operating_limits = OperatingLimits.of(power_flow.normal, power_flow.fault_study).excusing(
+            normal, power_flow.normal
+        )
 
     def step(self, instant: Instant, excused: bool) -> Solution:
         """Solve after a switching step. A limit that an `excused` one exceeds is not held against the agent."""
@@ -87,6 +90,8 @@ class Solver:
         feeders = {head: complex(flow.kva[flow.terminal(head, side)].sum()) for head, side in self._heads.items()}
         feeders |= {name: flow.supplied_kva[name] for name in sorted(state.started)}
         broken = self._operating_limits.violations(state, flow)
+        protection = [abs(one.value / one.limit - 1) for one in broken if one.kind in OF_PROTECTION]
+        broken = [one for one in broken if one.kind not in OF_PROTECTION]
         return Sample(
             at_s=state.at_s,
             steps=instant.steps,
@@ -102,6 +107,7 @@ class Solver:
             converged=flow.converged,
             voltage_excess_pu=round(max((abs(v.value - v.limit) for v in broken if "voltage" in v.kind), default=0), 5),
             loading_excess=round(max((self._overload(v) for v in broken if "voltage" not in v.kind), default=0), 5),
+            protection_excess=round(max(protection, default=0), 5),
         )
 
     def _overload(self, violation: Violation) -> float:

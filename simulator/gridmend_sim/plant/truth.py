@@ -71,7 +71,8 @@ class Truth:
         return solved
 
     def _instant(self, state: GridState, steps: int) -> Instant:
-        return Instant(state, steps, self._demand.scale(state.at_s), self._demand.cold(state), dict(self._source_pu))
+        scale = self._demand.scale(state.at_s) * state.load_shape
+        return Instant(state, steps, scale, self._demand.cold(state), dict(self._source_pu))
 
     def _submit(self, instant: Instant, solve: Callable[[], Solution]) -> None:
         if self._worker:

@@ -49,12 +49,17 @@ class Indications:
                 return {}
             return {"moving": name in moving, "local": name in local, "changed_at_s": latches.changed_at_s.get(name)}
 
+        def blocks(name: str) -> Points:
+            """Only a device that has ever had one has these points."""
+            kinds = (("hot_line", latches.hot_lines), ("inhibit", latches.inhibits))
+            return {point: on[name] for point, on in kinds if name in on}
+
         def flag(name: str) -> Points:
             stamp = {} if self._minimal else {"flag_rose_s": latches.flag_rose_s.get(name)}
             return {"fault_flag": name in latches.flags} | stamp
 
         for name in network.operable:
-            points = common(name) | {"closed": name in state.closed, "lockout": name in latches.lockouts}
+            points = common(name) | {"closed": name in state.closed, "lockout": name in latches.lockouts} | blocks(name)
             if not self._minimal:
                 points["reclosing"] = name in latches.reclosing
             if name in bad_flag or name in latches.damaged:
@@ -70,10 +75,13 @@ class Indications:
                 common(name) | {"closed": name in state.started, "lockout": name in latches.lockouts} | flag(name),
             )
         if self._minimal:
+            yield from ((name, blocks(name)) for name in network.sources if blocks(name))
             return
+        for name in (name for name in network.commandable if name in network.relays):
+            yield name, common(name) | {"group": state.groups.get(name, 1)}
         for name in network.sources:
             points = {"closed": name not in state.lost, "lockout": name in latches.lockouts}
-            yield name, points | {"changed_at_s": latches.changed_at_s.get(name)}
+            yield name, points | blocks(name) | {"changed_at_s": latches.changed_at_s.get(name)}
         for name in network.regulators:
             yield name, common(name) | {"tap": state.held.get(name, controls.taps[name]), "held": name in state.held}
         for name in network.capacitors:

@@ -25,7 +25,9 @@ class Reporter:
         truth: Truth,
         commands: Commands,
         failures: Failures,
+        time_of_day: str | None,
     ) -> None:
+        self._time_of_day = time_of_day
         self._field, self._crew = Author("simulator", session), Author("outage-system", session)
         self._delay_s, self._indications, self._meters = delay_s, indications, meters
         self._truth, self._commands, self._failures = truth, commands, failures
@@ -108,5 +110,6 @@ class Reporter:
                 fence=ledger.fence,
                 holder=ledger.holder,
                 simulated=True,
+                time_of_day=self._time_of_day,
             )
             self._outbox.append((telemetry, is_news))

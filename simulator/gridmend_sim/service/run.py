@@ -16,6 +16,7 @@ from gridmend.bus.mqtt.client import new_session
 from gridmend.bus.transport import Transport, Turn
 from gridmend.errors import InputError
 from gridmend.files import read_text
+from gridmend.grid.forecast.forecast import Forecast
 from gridmend.grid.opendss.power_flow import PowerFlow
 from gridmend.runtime.launch import SimulatorLaunch
 from gridmend.runtime.lifetime import RunError
@@ -62,6 +63,9 @@ class Run:
     def __init__(self, launch: SimulatorLaunch) -> None:
         power_flow = PowerFlow.load(launch.case)
         scenario = read_scenario(launch.scenario, power_flow.network) if launch.scenario else Scenario()
+        if launch.at is not None:
+            Forecast.of(power_flow.network, launch.at, "--at")
+            scenario = scenario.model_copy(update={"at": launch.at})
         self.launch, self.solver = launch, SolverThread()
         worker = self.solver if launch.speed else None
         self.field = Field(power_flow, scenario, new_session(), launch.scan_s, _recall(launch.state), worker)

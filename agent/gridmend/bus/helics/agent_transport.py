@@ -38,7 +38,7 @@ def join(
     agent: AgentView, joining: Joining, shutdown: Shutdown, monitor: Monitor, delay: SolveDelay, until_s: float | None
 ) -> Iterator[Transport]:
     with ExitStack() as stack:
-        hears = frozenset({Channel.OPERATOR, Channel.REQUEST})
+        hears = frozenset({Channel.OPERATOR, Channel.REQUEST, Channel.FORECAST})
         operators = stack.enter_context(connect(agent, joining, hears, with_points=False)) if joining.broker else None
         federate = stack.enter_context(Federate(joining, "agent", AGENT_HEARS, shutdown, monitor))
         with suppress(PeerLeftError):

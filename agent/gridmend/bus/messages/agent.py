@@ -23,6 +23,7 @@ Phase: TypeAlias = Literal[
 ]
 StepState: TypeAlias = Literal["pending", "approved", "sent", "done", "failed", "dropped"]
 TagKind: TypeAlias = Literal["hot_line", "do_not_operate"]
+FeederMode: TypeAlias = Literal["off", "help", "advisory", "auto"]
 Level: TypeAlias = Literal["info", "warning", "alarm"]
 Event: TypeAlias = Literal[
     "ready",
@@ -83,6 +84,16 @@ class LeftOut(Record):
     text: Text
 
 
+class HoldsUntil(Record):
+    """Until when a plan's final configuration keeps the limits, as the load changes."""
+
+    until_s: float
+    until: Text = Field(description="The same as a time of day, if that is known.")
+    limit: Text = Field(description="The kind of limit that ends it. Empty if none does as far ahead as was looked.")
+    element: Text
+    text: Text
+
+
 class PlanView(Record):
     id: Name
     goal: Literal["isolate", "restore", "relieve", "normal", "rollback"]
@@ -93,6 +104,8 @@ class PlanView(Record):
     blinked_kw: float = 0.0
     unserved: tuple[LeftOut, ...] = ()
     settled: Predicted | None = Field(default=None, description="Once all cold load has decayed.")
+    holds: HoldsUntil | None = Field(default=None, description="None if nothing is known of the load ahead.")
+    checked: tuple[Text, ...] = Field(default=(), description="The limits that the AC check covers.")
     unchecked: tuple[Text, ...] = Field(default=(), description="The limits that the AC check leaves out.")
     gap: float = Field(default=0.0, description="The share of the reachable weighted load that stays out.")
     timed_out: bool = False
@@ -115,6 +128,20 @@ class TagView(Record):
     note: Text = ""
     sections: tuple[Name, ...] = Field(default=(), description="Those that it bars from being energized.")
     id: Name | None = Field(default=None, description="Of the request that placed it.")
+
+
+class Block(Record):
+    """Something that holds the agent back on a feeder or in the whole area, beside an operator's tags and stops."""
+
+    kind: Literal["inhibit", "hot_line", "mode", "auto_limit"]
+    device: Name | None = Field(default=None, description="It covers what this feeds. Without one, the whole area.")
+    mode: FeederMode | None = None
+    for_s: float | None = Field(default=None, description="How long after a fault `auto` lasts.")
+    operator: Name = Field(description="Who asked, or `the field` for a point.")
+    note: Text = ""
+    id: Name | None = Field(default=None, description="Of the request that placed it.")
+    sections: tuple[Name, ...] = Field(default=(), description="For a hot-line tag, those that it bars.")
+    text: Text = Field(default="", description="All of this, as a sentence.")
 
 
 class DeadSection(Record):
@@ -142,6 +169,8 @@ class AgentStatus(Message):
     dead: tuple[DeadSection, ...] = Field(default=(), description="Up to 200, those that are held dead first.")
     blown_fuses: tuple[Name, ...] = Field(default=(), description="The lines whose fuses it takes to be open.")
     tags: tuple[TagView, ...] = ()
+    blocks: tuple[Block, ...] = Field(default=(), description="Inhibits, the field's tags, and limits on the mode.")
+    outlook: Text = Field(default="", description="A limit that the present configuration will exceed within an hour.")
     problems: tuple[Text, ...] = Field(default=(), description="Why it could not act on a fault. Empty if it could.")
     blind: tuple[BlindPoint, ...] = Field(default=(), description="Up to 100 of the points that have no good value.")
     blind_count: int = 0

@@ -21,6 +21,7 @@ class Channel(StrEnum):
     AGENT = "agent"  # from the agent to whoever listens: status, plans, events
     OPERATOR = "operator"  # from an operator to the agent: mode, approval, tags
     OUTAGE = "outage"  # from an outage system to the agent: located faults
+    FORECAST = "forecast"  # from the utility's forecaster to the agent: the load ahead
     REQUEST = "request"  # from anyone, and harmless: send a snapshot or a status
     INJECT = "inject"  # from a tester to the simulator: faults and repairs
     CLOCK = "clock"  # between the simulator's process and the agent's

@@ -41,7 +41,12 @@ class Status(Record):
     local: bool | None = Field(default=None, description="Its selector is on local, so it obeys no command.")
     tap: Tap | None = Field(default=None, description="A regulator's position.")
     held: bool | None = Field(default=None, description="A command overrides a regulator's or capacitor's control.")
-    quality: Quality = Field(default="good", description="Of `closed` and `tap`, which are otherwise the last known.")
+    group: Tap | None = Field(default=None, description="A relay's active setting group, from 1.")
+    hot_line: bool | None = Field(default=None, description="A switch's own hot-line tag is on.")
+    inhibit: bool | None = Field(default=None, description="Restoration is inhibited behind this switch or source.")
+    quality: Quality = Field(
+        default="good", description="Of `closed`, `tap` and `group`, which are otherwise the last known."
+    )
     flag_quality: Quality = Field(default="good", description="Of `fault_flag`.")
     changed_at_s: Seconds | None = Field(default=None, description="When `closed` last changed.")
     flag_rose_s: Seconds | None = Field(
@@ -93,6 +98,9 @@ class Telemetry(Message):
     fence: Fence | None = Field(default=None, description="The highest token seen. Left out if the field checks none.")
     holder: Name | None = Field(default=None, description="The session of the agent that the field obeys.")
     simulated: bool = Field(default=False, description="The field takes injections.")
+    time_of_day: Name | None = Field(
+        default=None, description="At a `time_s` of 0, such as 17:30, if that is not Unix time."
+    )
 
 
 class SnapshotRequest(Message):
@@ -127,7 +135,7 @@ class Command(Message):
     command_id: Name = Field(description="The field acts on an ID once, and answers a repeat with the last result.")
     device: Name
     action: CommandAction
-    value: Tap | None = Field(default=None, description="The tap, for `set`.")
+    value: Tap | None = Field(default=None, description="The tap or the setting group, for `set`.")
     expires_s: Seconds = Field(description="On the field's clock. The field refuses a command that arrives later.")
     fence: Fence = Field(default=0, description="Above 0, it is a claim too. Refused if another agent holds the field.")
     field_session: Name | None = Field(default=None, description="If given, a field in another session refuses it.")

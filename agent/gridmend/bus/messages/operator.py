@@ -8,7 +8,7 @@ from typing import ClassVar, Literal, Self, TypeAlias
 
 from pydantic import Field
 
-from gridmend.bus.messages.agent import AgentStatus, Mode, TagKind
+from gridmend.bus.messages.agent import AgentStatus, FeederMode, Mode, TagKind
 from gridmend.bus.messages.base import Channel, Message, Name, Record, Text
 
 
@@ -95,4 +95,43 @@ class Clear(Signed, Message):
     device: Name
 
 
-OperatorRequest: TypeAlias = SetMode | Stop | Approve | Reject | Tag | Untag | Clear
+class Inhibit(Signed, Message):
+    """Switch nothing on a feeder, and put no load on it. What trips there with no fault flag is taken to be shed."""
+
+    kind: Literal["inhibit"] = "inhibit"
+    channel: ClassVar[Channel] = Channel.OPERATOR
+
+    feeder: Name | None = Field(default=None, description="Its head, or a source. Without it, the whole area.")
+    note: Text = ""
+
+
+class Uninhibit(Signed, Message):
+    """Lift the operators' inhibits of a feeder, or those of the area. Load that was shed stays off."""
+
+    kind: Literal["uninhibit"] = "uninhibit"
+    channel: ClassVar[Channel] = Channel.OPERATOR
+
+    feeder: Name | None = None
+
+
+class SetFeederMode(Signed, Message):
+    """Let the agent do less on one feeder than the area's mode allows. `auto` lifts that."""
+
+    kind: Literal["feeder_mode"] = "feeder_mode"
+    channel: ClassVar[Channel] = Channel.OPERATOR
+
+    feeder: Name = Field(description="Its head, or a source.")
+    mode: FeederMode
+
+
+class LimitAuto(Signed, Message):
+    """Have `auto` fall back to `advisory` this long after a fault."""
+
+    kind: Literal["auto_limit"] = "auto_limit"
+    channel: ClassVar[Channel] = Channel.OPERATOR
+
+    for_s: float | None = Field(default=None, ge=0, le=1e9, description="Without it, only the agent's own limit holds.")
+
+
+BlockRequest: TypeAlias = Inhibit | Uninhibit | SetFeederMode | LimitAuto
+OperatorRequest: TypeAlias = SetMode | Stop | Approve | Reject | Tag | Untag | Clear | BlockRequest

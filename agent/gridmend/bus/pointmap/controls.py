@@ -55,6 +55,9 @@ class ControlOutputs:
         return list(dict.fromkeys(writes))
 
     def _output(self, device: str, command: Command) -> tuple[Point | None, bool | int]:
+        if device in self._map.network.relays:
+            is_setting = command.action in ("set", "release")
+            return self._map.find(device, "group_command") if is_setting else None, command.value or 1
         if command.value is not None:
             return self._map.find(device, "tap_command"), command.value
         if command.action == "release":
@@ -67,6 +70,8 @@ class ControlOutputs:
 
     def _has_arrived(self, device: str, command: Command) -> bool:
         status = self._table.status(device)
+        if device in self._map.network.relays:
+            return status.quality == "good" and status.group == (command.value or 1)
         if command.action == "release":
             return status.quality == "good" and status.held is False
         wanted = (None, command.value) if command.action == "set" else (command.action in ("close", "start"), None)

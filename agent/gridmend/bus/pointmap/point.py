@@ -9,11 +9,13 @@ from typing import Any, Literal
 
 from gridmend.bus.pointmap.payload import ABSENT, Content, Path, number, timestamp_s, word
 
-STATUSES = ("closed", "lockout", "fault_flag", "reclosing", "moving", "local", "held", "good")
+BLOCKS = ("hot_line", "inhibit")
+STATUSES = ("closed", "lockout", "fault_flag", "reclosing", "moving", "local", "held", "good", *BLOCKS)
+SETTINGS = ("tap", "group")
 ANALOGS = ("kw", "kvar", "amps", "v_pu", "far_v_pu")
 REPORTS = ("fault", "repair")
-INPUTS = (*STATUSES, *ANALOGS, "tap", *REPORTS, "heartbeat")
-OUTPUTS = ("command", "open_command", "close_command", "tap_command", "release_command", "refresh")
+INPUTS = (*STATUSES, *ANALOGS, *SETTINGS, *REPORTS, "heartbeat")
+OUTPUTS = ("command", "open_command", "close_command", "tap_command", "group_command", "release_command", "refresh")
 
 ON_WORDS, OFF_WORDS = ("1", "on", "yes"), ("0", "off", "no")
 OWN_WORDS = {"closed": ("closed", "open"), "good": ("good", "bad"), "local": ("local", "remote")}
@@ -121,10 +123,10 @@ class Point:
             is_on = self._meanings.get(word(raw))
             return None if is_on is None else is_on != self.invert
         given = None if isinstance(raw, bool) else number(raw)
-        largest = LARGEST_TAP if self.quantity == "tap" else LARGEST_VALUE
+        largest = LARGEST_TAP if self.quantity in SETTINGS else LARGEST_VALUE
         if given is None or abs(value := given * self.scale + self.offset) > largest:
             return None
-        return round(value) if self.quantity == "tap" else value
+        return round(value) if self.quantity in SETTINGS else value
 
     @property
     def _expected(self) -> str:

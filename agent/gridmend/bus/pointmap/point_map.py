@@ -36,7 +36,7 @@ class PointMap:
         return next(iter(self.by_device.get(device, {}).get(quantity, ())), None)
 
     def position(self, device: str) -> Point | None:
-        return self.find(device, "closed") or self.find(device, "tap")
+        return self.find(device, "closed") or self.find(device, "tap") or self.find(device, "group")
 
     def can_command(self, device: str) -> bool:
         return any(points[0].is_output for points in self.by_device.get(device, {}).values())
@@ -53,12 +53,14 @@ class PointMap:
         tripping = [name for name in switches if network.switches[name].protective]
         free = (pole for name in switches if name not in network.locked for pole in network.pole_names(name))
         idle = [name for name in free if not self.can_command(name)]
+        relays = [name for name in network.commandable if name in network.relays]
         gaps = [
             ("No position, so it counts as unknown", lacking("closed", switches)),
             ("No lockout, so a trip is known only by its flags, after --reclose-s", lacking("lockout", tripping)),
             ("No fault flag, so the suspect area is wider", lacking("fault_flag", switches)),
             ("No kW, so the feeder's load is taken from the model", lacking("kw", feeder_heads(network))),
             ("No command, so it is never operated", idle),
+            ("No setting group, so it is taken to stay in its first", lacking("group", relays)),
             ("Columns passed over", list(self.ignored_columns)),
         ]
         return [f"{text}: {some(names, NAMES_SHOWN)}." for text, names in gaps if names]
@@ -71,7 +73,7 @@ def read_point_map(path: Path, network: Network) -> PointMap:
     points, errors = [], []
     for row in rows:
         try:
-            points.append(row.point(network))
+            points += _for_each_source(row.point(network), network)
         except InputError as error:
             errors.append(str(error))
             if len(errors) == ERRORS_SHOWN:
@@ -100,6 +102,12 @@ def write_template(network: Network, path: Path) -> None:
         raise InputError(f"{path}: cannot be written: {error.strerror}.") from None
 
 
+def _for_each_source(point: Point, network: Network) -> list[Point]:
+    """An inhibit of the whole area is one of every source."""
+    is_of_the_area = point.quantity == "inhibit" and not point.device
+    return [replace(point, device=source) for source in network.sources] if is_of_the_area else [point]
+
+
 def _with_own_quality(points: list[Point]) -> tuple[Point, ...]:
     """Where a `good` row reads the payload's quality, that row says which codes are good."""
     judged = {
@@ -120,6 +128,7 @@ def _usual(network: Network) -> Iterator[tuple[str, str, str]]:
     yield "", "refresh", "Optional output: asks the field to send every point"
     yield "", "heartbeat", "Optional: any message here shows that the field is alive"
     yield "", "repair", "Optional: the name of a line, once it is repaired and the crew is clear"
+    yield "", "inhibit", "Optional: on while load is being shed. Name a feeder head to inhibit only that feeder"
     for name in network.operable:
         switch, buses = network.switches[name], [network.buses[bus] for bus in network.branches[name].buses]
         for pole in network.poles_of(name):
@@ -137,6 +146,9 @@ def _usual(network: Network) -> Iterator[tuple[str, str, str]]:
     for name in (*network.load_switches, *network.generators):
         yield name, "closed", "Optional"
         yield name, "command", "Optional output: on closes or starts, off opens or stops"
+    for name in (name for name in network.commandable if name in network.relays):
+        yield name, "group", "Optional: the active setting group, from 1"
+        yield name, "group_command", "Optional output: the setting group to change to"
 
 
 def _repeats(point_map: PointMap) -> Iterator[tuple[Point, str]]:
@@ -160,7 +172,9 @@ def _shared_addresses(point_map: PointMap) -> Iterator[tuple[Point, str]]:
         if point.is_output:
             if heard := inputs.get(point.address):
                 yield point, f"line {heard.line} reads this address, so a command would pass for its own result."
-            values = {"command": (True, False), "tap_command": (0, 1)}.get(point.quantity, (True,))
+            values = {"command": (True, False), "tap_command": (0, 1), "group_command": (1, 2)}.get(
+                point.quantity, (True,)
+            )
             for value in values:
                 action = {"command": str(value)}.get(point.quantity, point.quantity)
                 alike = writers[point.address, point.write(value, device=point.device, action=action)]
@@ -169,7 +183,7 @@ def _shared_addresses(point_map: PointMap) -> Iterator[tuple[Point, str]]:
                     yield point, f"{twin} the same address and payload, so the field could not tell them apart."
                     break
                 alike.append(point)
-        elif point.address and point.device and point.quantity != "good":
+        elif point.address and point.device and point.quantity not in ("good", "inhibit"):
             first = readers.setdefault((point.address, point.field), point)
             if whole(first.device) != whole(point.device):
                 yield point, f"line {first.line} reads the same address and field for {first.device}."
@@ -188,6 +202,8 @@ def _half_controls(point_map: PointMap) -> Iterator[tuple[Point, str]]:
         needed = ["closed", *(("open_command", "close_command") if is_pair else ("command",))]
         if device in network.regulators:
             needed = ["tap", "tap_command"]
+        if device in network.relays:
+            needed = ["group", "group_command"]
         if device in network.regulators or device in network.capacitors:
             needed += ["held", "release_command"]
         if missing := [name for name in needed if not (name in quantities and quantities[name][0].address)]:

@@ -8,7 +8,17 @@ from pathlib import Path
 from typing import Literal, TypeVar
 
 from gridmend.bus.pointmap.payload import parse_path
-from gridmend.bus.pointmap.point import ANALOGS, INPUTS, OUTPUTS, PLACEHOLDER, PLACEHOLDERS, REPORTS, STATUSES, Point
+from gridmend.bus.pointmap.point import (
+    ANALOGS,
+    INPUTS,
+    OUTPUTS,
+    PLACEHOLDER,
+    PLACEHOLDERS,
+    REPORTS,
+    SETTINGS,
+    STATUSES,
+    Point,
+)
 from gridmend.errors import InputError, suggest
 from gridmend.files import read_csv
 from gridmend.grid.network import Network
@@ -26,7 +36,7 @@ MAX_ADDRESS_CHARS = 500
 
 _OF_THE_FIELD = (*REPORTS, "heartbeat", "refresh")
 _ON_OFF = (*STATUSES, "command", "open_command", "close_command", "release_command", "refresh")
-_SCALED = (*ANALOGS, "tap", "tap_command")
+_SCALED = (*ANALOGS, *SETTINGS, "tap_command", "group_command")
 _YES = dict.fromkeys(("1", "yes", "y", "true", "x", "ja", "wahr", "oui", "vrai"), True)
 _YES_NO = _YES | dict.fromkeys(("", "0", "no", "n", "false", "-", "nein", "falsch", "non", "faux"), False)
 _POSITIONS = {"closed": True, "1": True, "open": False, "0": False, "": None}
@@ -70,12 +80,16 @@ def quantities_of(network: Network, device: str) -> tuple[str, ...]:
     operated = ("closed", "moving", "local", "good", "command", "open_command", "close_command")
     metered = ("kw", "kvar", "amps", "v_pu")
     kinds: list[tuple[Collection[str], tuple[str, ...]]] = [
-        (network.switches, (*operated, "lockout", "fault_flag", "reclosing", *metered, "far_v_pu")),
+        (
+            network.switches,
+            (*operated, "lockout", "fault_flag", "reclosing", *metered, "far_v_pu", "hot_line", "inhibit"),
+        ),
         (network.load_switches, operated),
         (network.generators, (*operated, "lockout", "fault_flag", *metered)),
         (network.capacitors, (*operated, "held", "release_command")),
         (network.regulators, ("tap", "held", "local", "good", "tap_command", "release_command")),
-        (network.sources, ("closed", "lockout", "good", *metered)),
+        (network.sources, ("closed", "lockout", "good", *metered, "inhibit")),
+        (network.relays.keys() & network.commandable, ("group", "local", "good", "group_command")),
     ]
     return next((quantities for names, quantities in kinds if device in names), ())
 
@@ -124,6 +138,8 @@ class MapRow:
         if quantity in _OF_THE_FIELD:
             if self["device"]:
                 raise self._error("device", f"must be left empty: {quantity} is a point of the whole field.")
+            return ""
+        if not self["device"] and quantity == "inhibit":  # of the whole area
             return ""
         if not self["device"]:
             raise InputError(f"{self.where}: device: {quantity} needs one.")

@@ -6,7 +6,7 @@ from typing import Any
 
 from gridmend.bus.messages.field import Measurement, Quality, Status, worst_of
 from gridmend.bus.pointmap.field_clock import HISTORY_S, FieldClock
-from gridmend.bus.pointmap.point import ANALOGS, STATUSES, Point, PointValue
+from gridmend.bus.pointmap.point import ANALOGS, BLOCKS, SETTINGS, STATUSES, Point, PointValue
 from gridmend.bus.pointmap.point_map import PointMap
 
 NEVER_ARRIVED = "it has never arrived. Check the address, and that the agent may read it"
@@ -89,10 +89,13 @@ class PointTable:
         """A device that the map gives no command is shown as in local control, so that no plan counts on it."""
         points: dict[str, Any] = {}
         link, qualities = self._link(device), dict[str, Quality]()
-        for quantity in (*STATUSES, "tap"):
+        for quantity in (*STATUSES, *SETTINGS):
             if quantity == "good" or not (point := self._map.find(device, quantity)):
                 continue
             reading = self.readings[point]
+            if quantity in BLOCKS:  # one that cannot be read may be on
+                points[quantity] = bool(reading.value) or not reading.quality == link == "good"
+                continue
             if quantity in _OF_PROTECTION:
                 points[quantity] = reading.value if reading.quality == link == "good" else None
                 continue

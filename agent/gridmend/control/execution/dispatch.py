@@ -11,6 +11,7 @@ from gridmend.control.location.flags import FLAG_WAIT_S
 from gridmend.control.location.unheard import UnheardTrips
 from gridmend.control.memory.whole import Memory
 from gridmend.control.recorder import Recorder
+from gridmend.control.safety.blocks import Blocks
 from gridmend.control.safety.interlocking import Interlocking
 from gridmend.control.telemetry.link import FieldLink
 
@@ -36,6 +37,7 @@ class Dispatcher:
     executor: Executor
     journal: JournalWriter
     unheard: UnheardTrips
+    blocks: Blocks
 
     def advance(self, fence: int) -> Activity:
         memory, strategy, order = self.memory, self.strategy, self.strategy.order
@@ -49,8 +51,11 @@ class Dispatcher:
             return Activity("blocked", strategy.trouble) if strategy.trouble else Activity("watching", AT_REST)
         if memory.mode == "shadow":
             return Activity("watching", "There is a plan, which shadow mode does not carry out.")
-        step = order.next
-        return Activity("approval", f"Step {order.index + 1} waits for approval: {step.action} {step.device}.")
+        text = f"Step {order.index + 1} waits for approval: {order.next.action} {order.next.device}."
+        return Activity("approval", f"{text} {self._why_not_auto(order)}" if memory.mode == "auto" else text)
+
+    def needs_approval(self, order: SwitchingOrder) -> bool:
+        return self.memory.mode == "advisory" or (self.memory.mode == "auto" and bool(self._why_not_auto(order)))
 
     def confirming(self) -> Activity:
         assert self.memory.sent is not None
@@ -60,7 +65,14 @@ class Dispatcher:
         return Activity("blocked", f"The journal fails: {self.journal.error}.", self.recorder.now_s + RETRY_S)
 
     def _is_authorized(self, order: SwitchingOrder) -> bool:
-        return self.memory.mode == "auto" or (self.memory.mode == "advisory" and order.approver is not None)
+        return order.approver is not None if self.needs_approval(order) else self.memory.mode == "auto"
+
+    def _why_not_auto(self, order: SwitchingOrder) -> str:
+        """A transfer that has begun goes on. The isolation is judged apart from the steps that follow it."""
+        if self.memory.transfer:
+            return ""
+        is_isolating, steps = order.next.purpose == "isolate", order.plan.steps[order.index :]
+        return self.blocks.why_approval(step.device for step in steps if (step.purpose == "isolate") == is_isolating)
 
     def _hold_up(self, order: SwitchingOrder) -> Activity | None:
         now_s, step = self.recorder.now_s, order.next

@@ -3,7 +3,7 @@
 from dataclasses import asdict, dataclass
 from typing import Any, Protocol
 
-from gridmend.bus.messages.agent import LeftOut, PlannedStep, PlanView, Predicted
+from gridmend.bus.messages.agent import HoldsUntil, LeftOut, PlannedStep, PlanView, Predicted
 from gridmend.control.execution.switching_order import Goal
 from gridmend.planning.plan import Plan, Situation
 
@@ -57,6 +57,8 @@ class Job:
             blinked_kw=plan.blinked_kw,
             unserved=tuple(LeftOut(**asdict(part)) for part in plan.unserved),
             settled=Predicted(**asdict(plan.verdict.settled)),
+            holds=HoldsUntil(**asdict(plan.holds)) if plan.holds else None,
+            checked=plan.checked,
             unchecked=plan.unchecked,
             gap=plan.gap,
             timed_out=plan.timed_out,

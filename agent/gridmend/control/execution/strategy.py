@@ -9,6 +9,7 @@ import numpy as np
 from gridmend.bus.messages.agent import PlannedStep, PlanView
 from gridmend.control.execution.executor import Result
 from gridmend.control.execution.jobs import Job, PlanningResult
+from gridmend.control.execution.outlook import LEAST_HOLD_S
 from gridmend.control.execution.recovery import ways_out
 from gridmend.control.execution.switching_order import Goal, SwitchingOrder
 from gridmend.control.memory.whole import Memory, Sent
@@ -28,6 +29,7 @@ from gridmend.planning.plan import Situation
 
 PLANNING_FAILED = "Planning failed"
 MOST_RELIEFS = 3  # after that, shed load is not picked up again by itself, so that no switch hunts
+TRY_AGAIN_S = 1800.0  # for load that a limit keeps out, as the load changes with the time of day
 MOST_REFUSALS = 8  # since the last change, so that a planner at odds with the interlocks cannot go round for ever
 
 
@@ -63,6 +65,7 @@ class Strategy:
         self._reliefs = 0
         self._owes_way_back = False
         self._is_spent = False  # the plan in hand was only a means to the next
+        self.wake_s: float | None = None  # when the load that the last plan left out may fit
 
     @property
     def ready_s(self) -> float:
@@ -82,7 +85,8 @@ class Strategy:
         if preconditions != former:
             self._allowance_s = 0.0
             self._refusals.clear()
-        if preconditions != former or overloaded or self._is_spent:
+        is_time = self.wake_s is not None and self._recorder.now_s >= self.wake_s
+        if preconditions != former or overloaded or self._is_spent or is_time:
             self._rethink(
                 may_finish=True, keep_approval=former is not None and former.authority == preconditions.authority
             )
@@ -91,7 +95,7 @@ class Strategy:
         self._owes_way_back = False
 
     def stand_by(self) -> None:
-        self.job = self.preconditions = None
+        self.job = self.preconditions = self.wake_s = None
         if self.order and self.order.is_open:
             self.order.drop()
 
@@ -145,7 +149,7 @@ class Strategy:
         self._recorder.notice("interlock", f"Refused to {step}: {refusal.why}.", step.device, "warning")
         self._refusals[step.device] += 1
         late_s = self._recorder.now_s - self.order.next.at_s
-        if refusal.interlock == "limits" and late_s > 1:  # cold load has grown while the plan waited
+        if refusal.interlock in ("limits", "protection") and late_s > 1:  # cold load has grown while the plan waited
             self._allowance_s = 2 * (self._allowance_s + late_s)
         self._rethink(may_finish=False, keep_approval=True)
 
@@ -158,6 +162,7 @@ class Strategy:
 
     def _rethink(self, may_finish: bool, keep_approval: bool) -> None:
         old, self.job, self.trouble, self._is_spent = self.order, None, "", False
+        self.wake_s = None
         rest: Sequence[Intent] = []
         approver = old.approver if old and keep_approval else None
         if old and old.is_open:
@@ -227,6 +232,7 @@ class Strategy:
             options=None if margin is None else case.planning.model_copy(update={"margin": margin}),
             relieve=goal == "relieve",
             to_normal=goal == "normal",
+            least_hold_s=LEAST_HOLD_S,
         )
         self.job = Job(self._recorder.new_id("p"), goal, self._recorder.now_s, situation)
 
@@ -245,6 +251,9 @@ class Strategy:
         return self.order
 
     def _finished(self, goal: Goal, quietly: bool) -> None:
+        unserved = self.order.plan.unserved if self.order else ()
+        if self._estimate.forecast and any(part.cause in ("limit", "cold load", "forecast") for part in unserved):
+            self.wake_s = self._recorder.now_s + TRY_AGAIN_S
         if goal in ("rollback", "relieve"):
             self.overloaded &= goal != "relieve"
             self._is_spent = not self.trouble and (goal == "rollback" or self._reliefs < MOST_RELIEFS)
@@ -253,7 +262,7 @@ class Strategy:
         text = f"{state.restored_kw:.0f} of {state.outage_kw:.0f} kW is restored."
         if goal == "normal":
             moved = state.closed ^ self._estimate.normal.closed
-            astray = sorted(moved.union(state.shed, state.started, state.held, state.forced))
+            astray = sorted(moved.union(state.shed, state.started, state.held, state.forced, state.groups))
             memory.repaired = bool(astray) and not memory.findings.has_fault  # what holds them back may yet be lifted
             if not memory.findings.has_fault:
                 text = self._not_back_to_normal(astray) if astray else "The grid is back to normal."
@@ -266,7 +275,7 @@ class Strategy:
         """With the limit that the normal positions would break just now, if there is one."""
         estimate, none = self._estimate, frozenset[str]()
         state = estimate.state.moved(False, closed=estimate.normal.closed, shed=none, started=none)
-        state = replace(state, held={}, forced={})
+        state = replace(state, held={}, forced={}, groups={})
         flow, text = estimate.solve(state), f"Not back to normal: {some(astray, 20)}."
         if flow.converged and (found := estimate.exceeded(estimate.limits, state, flow)):
             worst = max(found, key=lambda one: one.kind == "loading")
@@ -287,4 +296,4 @@ def _summary(plan: PlanView) -> str:
     commands = f"{len(plan.steps)} command{'' if len(plan.steps) == 1 else 's'}"
     aim = {"normal": "to return to normal", "relieve": "to clear the overload"}.get(plan.goal)
     aim = aim or f"to restore {plan.restored_kw:.0f} of {plan.outage_kw:.0f} kW"
-    return f"Planned {commands} {aim}, verified in AC."
+    return f"Planned {commands} {aim}, verified in AC.{f' {plan.holds.text}' if plan.holds else ''}"

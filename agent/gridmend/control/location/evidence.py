@@ -58,6 +58,7 @@ class Evidence:
         dead = dead_sections(self._network, supply)
         findings.sound = {section: why for section, why in findings.sound.items() if section in dead}
         findings.dead_since_s = {one: at_s for one, at_s in findings.dead_since_s.items() if one in dead}
+        self._memory.shed &= dead
         outage = self._estimate.dark_sections
         self._take_from_trips({one for trip in findings.trips for one in trip.sections - outage - trip.suspect})
 
@@ -68,6 +69,14 @@ class Evidence:
         if trip.lockouts or trip.suspect:
             self._estimate.begin_fault()
         self.announce()
+
+    def take_as_shed(self, trip: Trip) -> None:
+        """The trip was load shedding, and no fault. What it left dead is for an operator to bring back."""
+        self._memory.shed |= trip.sections & self._estimate.dark_sections
+        self._memory.findings.trips.remove(trip)
+        self.record()
+        text = f"{some(trip.devices)} opened under an inhibit with no fault flag. That load is shed, and stays off."
+        self._recorder.notice("switching", text, trip.devices[0], "alarm")
 
     def suspect(self, sections: Collection[int], why: str, field_s: float, branch: str | None = None) -> None:
         self._memory.findings.faults.append(Fault(sections=set(sections), why=why, field_s=field_s, branch=branch))
@@ -133,7 +142,7 @@ class Evidence:
         """The sections that only a repair or a clear releases."""
         findings = self._memory.findings
         unproven = self._estimate.dark_sections - findings.evidence().keys()
-        return findings.suspect.union(unproven, *self._memory.manual.values())
+        return findings.suspect.union(unproven, self._memory.shed, *self._memory.manual.values())
 
     def release(self, sections: Collection[int], text: str, evidence: str | None, branch: str | None = None) -> None:
         """Their fused laterals go with them, but for one with a fault of its own."""
@@ -146,6 +155,8 @@ class Evidence:
         findings.faults = [fault for fault in findings.faults if fault.sections]
         for dead in memory.manual.values() if branch is None else ():
             dead.difference_update(sections)
+        if branch is None:  # a repair is no word that load may come back
+            memory.shed.difference_update(sections)
         if evidence:
             findings.sound |= dict.fromkeys(self._estimate.dark_sections.intersection(sections), evidence)
         memory.repaired = True

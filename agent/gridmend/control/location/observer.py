@@ -177,6 +177,7 @@ class Observer:
         network, memory, estimate = self._network, self._memory, self._estimate
         if not memory.findings.has_fault and not estimate.state.lost:
             estimate.begin_event()
+            memory.event_s = min(self._time_s(name, drops_load=True) for name in devices)
         before, lost_kw = estimate.state, {}
         self.uncommanded += 1
         for name in devices:
@@ -219,4 +220,4 @@ class Observer:
 def _is_normal(state: GridState, device: str) -> bool:
     if switch := state.network.switches.get(device):
         return switch.normally_closed == (device in state.closed)
-    return not any(device in moved for moved in (state.shed, state.started, state.held, state.forced))
+    return not any(device in moved for moved in (state.shed, state.started, state.held, state.forced, state.groups))

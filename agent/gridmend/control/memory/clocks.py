@@ -13,7 +13,7 @@ _SENT_TIMES = ("expiry_s", "verdict_s", "done_s", "moved_s")
 def shift(memory: Memory, by_s: float, field_by_s: float) -> None:
     """Add `by_s` to each time on the agent's clock, and `field_by_s` to each on the field's."""
     findings = memory.findings
-    _add(memory, ("at_s", "heard_s", "last_moved_s"), by_s)
+    _add(memory, ("at_s", "heard_s", "last_moved_s", "event_s"), by_s)
     memory.transfer = [replace(step, at_s=step.at_s + by_s) for step in memory.transfer]
     if grid := memory.grid:
         for name in _GRID_TIMES:

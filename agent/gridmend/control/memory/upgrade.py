@@ -45,7 +45,12 @@ def for_new_model(old: Memory, network: Network) -> tuple[Memory, str]:
                 Fault(sections=set(sections_at(network, line)), why="it was faulted", field_s=at_s)
             )
     text = "The model has changed. Tags, stops and failed devices carry over by name."
-    if astray := sorted({tag.device for tag in restrictions.tags if not network.find(tag.device)}):
+    memory.event_s, memory.forecasts = old.event_s, old.forecasts
+    named = {
+        *(tag.device for tag in restrictions.tags),
+        *(block.device for block in restrictions.blocks if block.device),
+    }
+    if astray := sorted(name for name in named if not network.find(name)):
         restrictions.order(f"model-{memory.model}-{old.revision}", "stop")
         text += f" Stopped: the model has no {', '.join(astray)}. Move each tag to its new device, and set a mode."
     return memory, text

@@ -9,6 +9,7 @@ from pydantic import BaseModel
 
 from gridmend.bus.messages.agent import Mode
 from gridmend.bus.messages.field import Command
+from gridmend.bus.messages.forecast import LoadForecast
 from gridmend.control.memory import STORED
 from gridmend.control.memory.findings import Findings
 from gridmend.control.memory.restrictions import Restrictions
@@ -52,6 +53,7 @@ class SavedGrid(BaseModel):
     positions: dict[str, list[str]]
     held: dict[str, int]
     forced: dict[str, bool]
+    groups: dict[str, int] = {}
     arrays: dict[str, dict[int, float]]
 
     @classmethod
@@ -62,7 +64,13 @@ class SavedGrid(BaseModel):
             differing = np.flatnonzero(values != getattr(normal, name))
             arrays[name] = dict(zip(differing.tolist(), values[differing].astype(float).tolist(), strict=True))
         positions = {name: sorted(getattr(state, name)) for name in _POSITIONS}
-        return cls(positions=positions, held=dict(state.held), forced=dict(state.forced), arrays=arrays)
+        return cls(
+            positions=positions,
+            held=dict(state.held),
+            forced=dict(state.forced),
+            groups=dict(state.groups),
+            arrays=arrays,
+        )
 
     def state(self, normal: GridState) -> GridState:
         fields = {name: getattr(normal, name).copy() for name in self.arrays}
@@ -70,7 +78,9 @@ class SavedGrid(BaseModel):
             fields[name][list(entries)] = list(entries.values())
         fields |= {name: frozenset(devices) for name, devices in self.positions.items()}
         supply = trace(normal.network, fields["closed"], fields["started"], fields["lost"])
-        return replace(normal, supply=supply, held=self.held, forced=self.forced, **fields)
+        relays = normal.network.relays  # which go by name, and so may have changed
+        groups = {name: at for name, at in self.groups.items() if name in relays and at <= len(relays[name].groups)}
+        return replace(normal, supply=supply, held=self.held, forced=self.forced, groups=groups, **fields)
 
 
 class Memory(BaseModel):
@@ -84,6 +94,7 @@ class Memory(BaseModel):
     grid: SavedGrid | None = None
     scales: list[float] | None = None
     cold_peak: float | None = None
+    forecasts: dict[str, LoadForecast] = {}  # the utility's last, by feeder head
     flags: dict[str, bool] = {}  # each flag's last good reading
     flags_rose_s: dict[str, float] = {}  # and when it last rose, as it may have reset itself by a restart
     heard_s: float | None = None  # up to when it had heard the field
@@ -95,6 +106,8 @@ class Memory(BaseModel):
     findings: Findings = Findings()
     lockouts: set[str] = set()  # those already located
     manual: dict[str, set[int]] = {}  # devices that somebody else moved, and the sections which that left dead
+    shed: set[int] = set()  # the sections that load shedding has left dead
+    event_s: float | None = None  # when the first trip of the latest event was
     failed: dict[str, str] = {}  # devices not to command again, and why
     doubted: set[str] = set()  # those of them whose reported position cannot be believed
     repaired: bool = False  # the return to normal is still to do
@@ -109,7 +122,7 @@ class Memory(BaseModel):
 
 
 def fingerprint(network: Network) -> str:
-    return _digest(network, [section.name for section in network.sections], network.commandable)
+    return _digest(network, [section.name for section in network.sections], network.primary_devices)
 
 
 def former_fingerprint(network: Network) -> str:

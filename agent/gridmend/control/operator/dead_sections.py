@@ -50,9 +50,11 @@ def _holds(
     opened = [device for device, dead in memory.manual.items() if section in dead]
     yield from ((why, repair) for why in reasons)
     yield from ((f"somebody else opened {device}", f"energizing it by hand, or {clear}") for device in opened)
+    if section in memory.shed:
+        yield "its load was shed", f"energizing it by hand, or {clear}"
     if section in findings.awaited:
         yield "its flags have not been read since the trip", "the field's answer to a poll"
-    elif not reasons and not opened and not has_evidence:
+    elif not reasons and not opened and not has_evidence and section not in memory.shed:
         yield "the agent has no evidence that it is sound", repair
     for source in sorted(estimate.state.lost):
         if section in sections_at(network, source):
@@ -63,6 +65,9 @@ def _holds(
                 f"{tag.operator} has a hot-line tag on {tag.device}",
                 f'"gridmend untag {tag.device}" by {tag.operator}',
             )
+    for block, sections in constraints.blocks.barring:
+        if section in sections:
+            yield block.text.removesuffix("."), "lifting that"
     for switch in sorted(constraints.unknown.intersection(network.sections[section].switches) - estimate.state.closed):
         yield f"the position of {switch} is not known", f"a good position from {switch}"
 

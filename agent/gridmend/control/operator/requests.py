@@ -1,16 +1,28 @@
-"""What operators ask: the mode, a stop, approvals, tags, and word that something is in order again."""
+"""What operators ask: the mode, a stop, approvals, tags, blocks, and word that something is in order again."""
 
 from collections import OrderedDict
 
 from gridmend.bus.messages.agent import Answer, TagView
 from gridmend.bus.messages.base import MAX_TEXT_CHARS
-from gridmend.bus.messages.operator import Approve, Clear, OperatorRequest, Reject, SetMode, Stop, Tag, Untag
-from gridmend.control.execution.strategy import Strategy
+from gridmend.bus.messages.operator import (
+    Approve,
+    BlockRequest,
+    Clear,
+    OperatorRequest,
+    Reject,
+    SetFeederMode,
+    SetMode,
+    Stop,
+    Tag,
+    Untag,
+)
+from gridmend.control.execution.dispatch import Dispatcher
 from gridmend.control.execution.switching_order import SwitchingOrder
 from gridmend.control.location.evidence import Evidence
 from gridmend.control.memory.restrictions import MODES, is_holder
 from gridmend.control.memory.upgrade import placed_on
 from gridmend.control.memory.whole import Memory
+from gridmend.control.operator.block_requests import block_change
 from gridmend.control.recorder import Recorder
 from gridmend.control.safety.interlocking import transfer
 from gridmend.control.telemetry.monitor import LoadMonitor
@@ -32,10 +44,11 @@ class OperatorRequests:
         estimate: StateEstimate,
         evidence: Evidence,
         monitor: LoadMonitor,
-        strategy: Strategy,
+        dispatcher: Dispatcher,
     ) -> None:
         self._recorder, self._memory, self._estimate = recorder, memory, estimate
-        self._evidence, self._monitor, self._strategy = evidence, monitor, strategy
+        self._evidence, self._monitor, self._strategy = evidence, monitor, dispatcher.strategy
+        self._dispatcher = dispatcher
         self._network = estimate.network
         self.mode_changes = 0
         self._answers = OrderedDict[str, tuple[bool, str]]()
@@ -86,6 +99,23 @@ class OperatorRequests:
                 return self._untag(request)
             case Clear():
                 return self._clear(request)
+            case _:
+                return self._block(request)
+
+    def _block(self, request: BlockRequest) -> str:
+        restrictions = self._memory.restrictions
+        if request.id in restrictions.lifted:
+            raise RequestRefusedError("A later request has replaced that one.")
+        change = block_change(request, restrictions.blocks, self._estimate)
+        if change.frees:
+            self._require_fresh(request, "blocks")
+        else:
+            self._restrict("blocks")
+        restrictions.lift({block.id or "" for block in change.lifts} - {request.id})
+        if change.places:
+            restrictions.block(change.places)
+        self.mode_changes += isinstance(request, SetFeederMode)
+        return change.text
 
     def _set_mode(self, request: SetMode) -> str:
         memory = self._memory
@@ -106,7 +136,9 @@ class OperatorRequests:
 
     def _approve(self, request: Approve) -> str:
         self._require_fresh(request)
-        if self._memory.mode != "advisory" or self._memory.stopped:
+        in_hand = self._strategy.order
+        is_asked = in_hand and in_hand.is_open and self._dispatcher.needs_approval(in_hand)
+        if self._memory.stopped or not (self._memory.mode == "advisory" or is_asked):
             how = "stopped" if self._memory.stopped else f"in {self._memory.mode} mode"
             raise RequestRefusedError(f"The agent is {how}, so there is nothing to approve.")
         order = self._plan_named(request.plan)

@@ -20,7 +20,7 @@ ABSENT_S = 60.0  # an agent that has been silent for this long is told nothing m
 # The parts of the memory that are about the grid, and not about one agent:
 _TAKEN_OVER = (
     "grid", "scales", "cold_peak", "heard_s", "findings", "lockouts", "manual",
-    "failed", "doubted", "repaired", "sent", "last_moved_s", "transfer",
+    "failed", "doubted", "repaired", "sent", "last_moved_s", "transfer", "shed", "event_s",
 )  # fmt: skip
 
 
@@ -51,7 +51,8 @@ class Standby:
     def hear_status(self, status: AgentStatus, in_charge: bool) -> None:
         memory, self._peer_s = self._memory, self._recorder.now_s
         if status.revision is not None:
-            has_other_tags = {tag.id for tag in status.tags} != {tag.id for tag in memory.restrictions.tags}
+            theirs = {*(tag.id for tag in status.tags), *(block.id for block in status.blocks if block.id)}
+            has_other_tags = theirs != memory.restrictions.ids - memory.restrictions.orders.keys()
             self._is_owed |= status.revision < self.revision or has_other_tags or status.stopped != memory.stopped
             if in_charge and status.revision > memory.revision:
                 memory.revision = status.revision + 1
@@ -90,7 +91,7 @@ class Standby:
         recorder, memory = self._recorder, self._memory
         if recorder.now_s > self._peer_s + ABSENT_S:
             return
-        news = (memory.revision, [tag.id for tag in memory.restrictions.tags], list(memory.restrictions.orders))
+        news = (memory.revision, memory.restrictions.ids)
         if news != self._told or (self._is_owed and recorder.now_s >= self._told_s + RETRY_S):
             self._told, self._told_s, self._is_owed = news, recorder.now_s, False
             link = {"field_session": self._link.session, "field_offset_s": self._link.offset_s}
@@ -127,6 +128,7 @@ class Standby:
                 theirs.findings.waiting.append(report)
         for name in (*_TAKEN_OVER, "revision"):
             setattr(memory, name, getattr(theirs, name))
+        memory.forecasts = theirs.forecasts | memory.forecasts
         memory.mode = memory.restrictions.cap(memory.mode, theirs.mode)
         self._estimate.restore(memory)
         self._recorder.record("followed", leader=held.message.sender)
@@ -138,6 +140,8 @@ class Standby:
         memory.revision = leader.revision or memory.revision
         for tag in leader.tags:
             memory.restrictions.place(placed_on(network, with_id(tag)))
+        for block in (block for block in leader.blocks if block.id):
+            memory.restrictions.block(block)
         if leader.stopped and not memory.stopped:
             memory.restrictions.order(self._recorder.new_id("stop"), "stop")
         left_alone = leader.unavailable.keys() & set(network.commandable) - {*leader.never_close}

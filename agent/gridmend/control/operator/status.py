@@ -59,7 +59,9 @@ def at_rest(dead: Sequence[DeadSection], problems: Sequence[str]) -> str:
 def _cold_kw(estimate: StateEstimate) -> dict[str, float]:
     network, state, loads = estimate.network, estimate.state, estimate.loads
     scale = 1.0 if loads.load_scale is None else loads.load_scale
-    zone_kw = np.bincount(network.load_zones[:, 0], network.load_kw * (loads.demand(state) - scale * state.served))
+    zone_kw = np.bincount(
+        network.load_zones[:, 0], network.load_kw * (loads.demand(state) - scale * state.served * state.load_shape)
+    )
     cold = np.flatnonzero(zone_kw > _LEAST_COLD_KW).tolist()
     feeder = zone_feeders(network, state.supply, estimate.heads) if cold else {}
     by_feeder: defaultdict[str, float] = defaultdict(float)

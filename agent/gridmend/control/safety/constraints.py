@@ -1,8 +1,9 @@
 """What the agent may not touch or energize just now."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from gridmend.control.memory.whole import Memory
+from gridmend.control.safety.blocks import Blocked
 from gridmend.control.telemetry.points import Points
 from gridmend.control.telemetry.state_estimate import StateEstimate
 from gridmend.grid.state import GridState
@@ -15,7 +16,9 @@ class Constraints:
     suspect: frozenset[int] = frozenset()
     unproven: frozenset[int] = frozenset()  # dead or perhaps dead, with no evidence that it is sound and no other bar
     hot: frozenset[int] = frozenset()  # under a hot-line tag
-    switched_out: frozenset[int] = frozenset()  # dead by an operator's hand, or a substation without supply
+    switched_out: frozenset[int] = (
+        frozenset()
+    )  # dead by an operator's hand or by shedding, or a substation without supply
     # Devices:
     faulted_lines: frozenset[str] = frozenset()  # with a switch at each end
     do_not_operate: frozenset[str] = frozenset()
@@ -26,10 +29,19 @@ class Constraints:
     manual: frozenset[str] = frozenset()
     failed: frozenset[str] = frozenset()
     never_close: frozenset[str] = frozenset()
+    blocks: Blocked = field(default_factory=Blocked)
 
     @property
     def unavailable(self) -> frozenset[str]:
-        return self.do_not_operate | self.local | self.unknown | self.unseen | self.manual | self.failed
+        return (
+            self.do_not_operate
+            | self.local
+            | self.unknown
+            | self.unseen
+            | self.manual
+            | self.failed
+            | self.blocks.devices
+        )
 
     def faulted(self, state: GridState) -> frozenset[int]:
         """The suspect sections, and both sides of each faulted line that is closed."""
@@ -39,24 +51,32 @@ class Constraints:
         """What a plan may not energize. That includes each side of a device which reads open and may be closed."""
         network = state.network
         doubtful = (self.unknown & (network.switches.keys() | network.generators.keys())) - state.closed - state.started
-        return self.hot.union(self.switched_out, self.unproven, *(sections_at(network, name) for name in doubtful))
+        return self.hot.union(
+            self.switched_out, self.unproven, self.blocks.sections, *(sections_at(network, name) for name in doubtful)
+        )
 
 
-def constraints_of(memory: Memory, points: Points, estimate: StateEstimate, may_be_open: frozenset[str]) -> Constraints:
+def constraints_of(
+    memory: Memory, points: Points, estimate: StateEstimate, may_be_open: frozenset[str], blocks: Blocked
+) -> Constraints:
     network, state, findings = estimate.network, estimate.state, memory.findings
     unknown, unseen, local = set(memory.doubted), set[str](), set[str]()
     for name in network.commandable:
         point = points.status[name]
-        needs_held = name in network.regulators or name in network.capacitors
+        position = point.held if name in network.regulators or name in network.capacitors else point.closed
+        relay = network.relays.get(name)
         if point.local:
             local.add(name)
         if not point.good or point.moving:
             unknown.add(name)
-        elif (point.held if needs_held else point.closed) is None:
+        elif (point.group if relay else position) is None:
             (unknown if name in network.switches and name not in network.locked else unseen).add(name)
     tags = [tag for tag in memory.restrictions.tags if network.find(tag.device)]
     hot = [sections_at(network, tag.device) for tag in tags if tag.tag == "hot_line"]
-    switched_out = frozenset[int]().union(*memory.manual.values(), *(sections_at(network, s) for s in state.lost))
+    untouchable = {tag.device for tag in tags if tag.tag == "do_not_operate"}
+    tagged = {tag.device for tag in tags}  # whoever tagged a switch counts on its settings too
+    untouchable |= {name for name, relay in network.relays.items() if relay.switch in tagged}
+    switched_out = frozenset(memory.shed).union(*memory.manual.values(), *(sections_at(network, s) for s in state.lost))
     # The plan counts on the awaited flags, and no close goes out before they have come.
     unproven = estimate.dark_sections.difference(findings.evidence(), findings.awaited)
     unproven |= sections_behind(network, state.supply, may_be_open)
@@ -66,7 +86,7 @@ def constraints_of(memory: Memory, points: Points, estimate: StateEstimate, may_
         hot=frozenset[int]().union(*hot),
         switched_out=switched_out,
         faulted_lines=frozenset(findings.lines),
-        do_not_operate=frozenset(tag.device for tag in tags if tag.tag == "do_not_operate"),
+        do_not_operate=frozenset(untouchable),
         local=frozenset(local),
         unknown=frozenset(unknown),
         may_be_open=may_be_open,
@@ -74,4 +94,5 @@ def constraints_of(memory: Memory, points: Points, estimate: StateEstimate, may_
         manual=frozenset(memory.manual),
         failed=frozenset(memory.failed),
         never_close=frozenset(findings.never_close),
+        blocks=blocks,
     )

@@ -11,7 +11,8 @@ from gridmend.control.safety import interlocks
 from gridmend.control.safety.constraints import Constraints
 from gridmend.control.telemetry.state_estimate import StateEstimate, after, is_unfinished
 from gridmend.grid.flow import Flow
-from gridmend.grid.limits.operating import LOADING_TOLERANCE, VOLTAGE_TOLERANCE_PU, advice_on, is_beyond
+from gridmend.grid.limits.operating import advice_on
+from gridmend.grid.limits.violation import LOADING_TOLERANCE, OF_PROTECTION, VOLTAGE_TOLERANCE_PU, Violation, is_beyond
 from gridmend.grid.state import GridState
 from gridmend.grid.steps import Step
 from gridmend.grid.topology import newly_live
@@ -56,10 +57,14 @@ class Interlocking:
         def flow(index: int) -> Flow:
             return estimate.solve(states[index], flow(index - 1).controls if index else None)
 
-        def exceeded(index: int) -> str | None:
+        @cache
+        def violations(index: int) -> list[Violation]:
+            return estimate.exceeded(self._limits, states[index], flow(index))
+
+        def exceeded(index: int, of_protection: bool) -> str | None:
             if not flow(index).converged:
-                return flow(index).failure
-            found = estimate.exceeded(self._limits, states[index], flow(index))
+                return None if of_protection else flow(index).failure
+            found = (one for one in violations(index) if (one.kind in OF_PROTECTION) == of_protection)
             worst = next((one for one in found if is_beyond(one, _VOLTAGE_PU, _LOADING)), None)
             return f"it would leave {worst}.{advice_on(worst, estimate.network)}".removesuffix(".") if worst else None
 
@@ -68,7 +73,7 @@ class Interlocking:
             later, solve = tuple(states[index + 1 :]), partial(exceeded, index)
             move = interlocks.Move(step, before, state, later, constraints, last_moved_s, relieving, solve)
             if is_idle or _clears_a_live_fault(move):  # no limit is a reason to leave a fault energized
-                move = replace(move, exceeded=lambda: None)
+                move = replace(move, exceeded=lambda _: None)
             if refusal := interlocks.refusal(move):
                 return InterlockResult(refusal, None)
             before, last_moved_s = state, step.at_s

@@ -23,7 +23,7 @@ class Move:
     constraints: Constraints
     last_moved_s: float | None
     relieving: bool  # an overload must be cleared, at the cost of load if need be
-    exceeded: Callable[[], str | None]  # solves the result in AC
+    exceeded: Callable[[bool], str | None]  # solves the result in AC, for the limits of protection or for the others
 
     @property
     def closes(self) -> bool:
@@ -80,6 +80,14 @@ def hot_line_tag(move: Move) -> str | None:
     return _energizes(move, move.before.supply, move.after.supply, move.constraints.hot, "tagged")
 
 
+def utility_block(move: Move) -> str | None:
+    """An inhibit, a hot-line tag in the field, or a feeder that is off or only gives help."""
+    blocks = move.constraints.blocks
+    if move.step.device in blocks.devices:
+        return "the device is under an inhibit, a hot-line tag or its feeder's mode"
+    return _energizes(move, move.before.supply, move.after.supply, blocks.sections, "blocked")
+
+
 def loop(move: Move) -> str | None:
     """A closed transfer may parallel two substation feeders, if its very next step parts them."""
     if not _makes_loop(move, move.before.supply, move.after.supply):
@@ -99,6 +107,7 @@ def unknown_position(move: Move) -> str | None:
         return None
     before, after = (trace(network, s.closed | switches, s.started | units, s.lost) for s in (move.before, move.after))
     hazards = constraints.faulted(move.after) | constraints.unproven | constraints.hot | constraints.switched_out
+    hazards |= constraints.blocks.sections
     hazards = hazards.union(*map(network.sections_of, constraints.faulted_lines & switches))
     if _energizes(move, before, after, hazards, "") or (
         _makes_loop(move, before, after) and after.loops & constraints.unknown
@@ -131,7 +140,12 @@ def interruption(move: Move) -> str | None:
 
 
 def limits(move: Move) -> str | None:
-    return move.exceeded()
+    return move.exceeded(False)
+
+
+def protection(move: Move) -> str | None:
+    """Load must not trip a relay, and every live bus must be in reach of one."""
+    return move.exceeded(True)
 
 
 INTERLOCKS: tuple[Callable[[Move], str | None], ...] = (
@@ -145,11 +159,13 @@ INTERLOCKS: tuple[Callable[[Move], str | None], ...] = (
     faulted_section,
     no_evidence,
     hot_line_tag,
+    utility_block,
     loop,
     unknown_position,
     missing_phase,
     interruption,
     limits,
+    protection,
 )
 
 

@@ -109,6 +109,10 @@ class Changes:
         network, state, point = self._network, self._estimate.state, self._points.status[name]
         if not point.good:
             return []
+        if name in network.relays:
+            group = None if point.group == 1 else point.group
+            is_same = point.group is None or group == state.groups.get(name)
+            return [] if is_same else [Change("set" if group else "release", name, group)]
         if name in network.regulators:
             tap = point.tap if point.held else None
             return [] if tap == state.held.get(name) else [Change("release" if tap is None else "set", name, tap)]

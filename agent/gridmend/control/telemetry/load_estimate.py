@@ -62,7 +62,18 @@ class LoadEstimate:
         return self._network.case.cold_load.model_copy(update={"peak": float(self._values[-1])})
 
     def demand(self, state: GridState) -> Floats:
-        return np.asarray(state.demand(self.curve) * self._values[self._block])
+        return np.asarray(state.demand(self.curve) * self._values[self._block] * state.load_shape)
+
+    def rebase(self, before: Floats, after: Floats) -> None:
+        """The loads' shapes have been replaced. What has been measured of their size still holds."""
+        self.revision += 1
+        if self._updated_s is not None:
+            old_kw, new_kw = (
+                np.bincount(self._block, np.abs(self._network.load_kw * shape)) for shape in (before, after)
+            )
+            ratio = np.divide(old_kw, new_kw, out=np.ones_like(old_kw), where=new_kw > 0)
+            self._values = np.append(np.clip(self._values[:-1] * ratio, *SCALE_RANGE), self._values[-1])
+            self._former.clear()
 
     def correct(self, state: GridState, kw: Mapping[str, float], solve: Callable[[], Flow], pickup: bool) -> bool:
         """Bring the model to the meters. `solve` gives the flow of the estimate as it then stands. True if it moved."""
@@ -125,7 +136,8 @@ class LoadEstimate:
     def _slopes(self, state: GridState, kw: Mapping[str, float]) -> tuple[list[str], Floats]:
         """The meters with load behind them, and how each one's kW moves with each scale and with the peak."""
         network, supply = self._network, state.supply
-        nominal_kw, zones = network.load_kw * network.load_multiplier * state.served, network.load_zones[:, 0]
+        nominal_kw = network.load_kw * network.load_multiplier * state.served * state.load_shape
+        zones = network.load_zones[:, 0]
         cold_share = state.demand(self._unit_curve) - state.served
         by_zone = np.zeros((len(network.zone_section), len(self._values)))
         np.add.at(by_zone, (zones, self._block), nominal_kw * state.demand(self.curve))

@@ -9,7 +9,7 @@ import numpy as np
 from gridmend.control.recorder import Recorder
 from gridmend.control.telemetry.points import Points
 from gridmend.control.telemetry.state_estimate import StateEstimate
-from gridmend.grid.limits.operating import is_beyond
+from gridmend.grid.limits.violation import is_beyond
 from gridmend.grid.state import GridState
 
 SAMPLE_S = 5.0

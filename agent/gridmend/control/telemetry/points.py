@@ -6,11 +6,13 @@ from dataclasses import dataclass, field
 from gridmend.bus.messages.field import Quality, Status, Telemetry
 from gridmend.control.memory.whole import Memory
 from gridmend.grid.network import Network
-from gridmend.grid.steps import Step
 
 LATE_POSITION_S = 30.0
 SAME_RISE_S = 0.5  # two agents, or two lives of one, may time a rise this differently
 NEXT_SHOT_S = 2.0  # a recloser that opens again so soon after it closed has met the same fault
+_KEPT_AS_TOLD = (
+    "closed", "tap", "group", "held", "moving", "lockout", "reclosing", "local", "hot_line", "inhibit", "changed_at_s",
+)  # fmt: skip
 
 
 @dataclass(frozen=True)
@@ -60,11 +62,14 @@ class DevicePoints:
 
     closed: bool | None = None
     tap: int | None = None
+    group: int | None = None
     held: bool | None = None
     moving: bool | None = None
     lockout: bool | None = None
     reclosing: bool | None = None
     local: bool = False
+    hot_line: bool = False
+    inhibit: bool = False
     good: bool = True  # the quality of its position
     changed_at_s: float | None = None  # on the field's clock
     flag: Flag = field(default_factory=Flag)
@@ -76,17 +81,6 @@ class DevicePoints:
     last_shot_s: float = -math.inf  # and the last
     opened_unseen: bool = False  # in a gap, of which `opened_s` is the beginning
 
-    def shows(self, step: Step) -> bool:
-        """Whether the device stands where this command would put it."""
-        if not self.good:
-            return False
-        if step.action == "release":
-            return self.held is False
-        if step.action == "set":
-            return bool(self.held) and self.tap == step.value
-        is_held = self.held or not step.device.startswith("Capacitor.")
-        return bool(is_held) and self.closed == (step.action in ("close", "start"))
-
     def take(self, status: Status, arrival: Arrival) -> None:
         self.flag.take(status, arrival)
         if status.lockout and not self.lockout and self.closed and status.closed is not False:
@@ -94,12 +88,12 @@ class DevicePoints:
         if status.quality != "good":
             self.good = False
             self.doubted_s = arrival.since_s if self.doubted_s is None else self.doubted_s
-        elif status.closed is not None or status.tap is not None:
+        elif status.closed is not None or status.tap is not None or status.group is not None:
             self._time_position(status, arrival)
             self.good, self.doubted_s = True, None
         if status.closed and status.lockout is None and self.lockout:
             self.lockout = False
-        for name in ("closed", "tap", "held", "moving", "lockout", "reclosing", "local", "changed_at_s"):
+        for name in _KEPT_AS_TOLD:
             if (value := getattr(status, name)) is not None:
                 setattr(self, name, value)
 
@@ -186,6 +180,8 @@ class Points:
         is_automatic = device in self._network.capacitors and not status.held
         if None not in (status.closed, point.closed) and status.closed != point.closed and not is_automatic:
             self.fresh, self.moved_s = set(), arrival.now_s
+        if (relay := self._network.relays.get(device)) and status.group not in (None, *range(1, len(relay.groups) + 1)):
+            status = status.model_copy(update={"quality": "bad"})  # the case has no settings for that group
         rose_s = point.flag.rose_s
         point.take(status, arrival)
         self.rises += point.flag.rose_s != rose_s

@@ -1,6 +1,6 @@
 """The grid as the agent believes it to be, and its AC power flow."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -9,7 +9,9 @@ from gridmend.control.memory.whole import Memory, SavedGrid
 from gridmend.control.telemetry.load_estimate import LoadEstimate
 from gridmend.control.telemetry.points import DevicePoints
 from gridmend.grid.flow import Controls, Flow
-from gridmend.grid.limits.operating import OperatingLimits, Violation
+from gridmend.grid.forecast.forecast import Forecast
+from gridmend.grid.limits.operating import OperatingLimits
+from gridmend.grid.limits.violation import Violation
 from gridmend.grid.opendss.power_flow import PowerFlow
 from gridmend.grid.state import GridState
 from gridmend.grid.steps import Step
@@ -18,17 +20,19 @@ from gridmend.grid.topology import feeder_heads, newly_live
 
 class StateEstimate:
     def __init__(self, power_flow: PowerFlow, memory: Memory) -> None:
-        self.network, self._power_flow = power_flow.network, power_flow
+        self.network, self.power_flow = power_flow.network, power_flow
+        self.forecast: Forecast | None = None
         self.normal = GridState.normal(self.network)
         self.heads = feeder_heads(self.network)
         self.state = memory.grid.state(self.normal) if memory.grid else self.normal
         self.loads = LoadEstimate(self.network, memory.scales, memory.cold_peak)
         self._controls = power_flow.normal.controls
         self._unfollowed: tuple[GridState, Controls, bool] | None = None
-        self._written = OperatingLimits.of(power_flow.normal).excusing(self.normal, power_flow.normal)
+        self._written = OperatingLimits.of(power_flow.normal, power_flow.fault_study)
+        self._written = self._written.excusing(self.normal, power_flow.normal)
         self._limits = self._written
         self._solved: tuple[GridState, int, Flow] | None = None
-        self._scaled_normal: tuple[int, Flow] | None = None
+        self._scaled_normal: tuple[Hashable, Flow] | None = None
 
     @property
     def controls(self) -> Controls:
@@ -51,11 +55,12 @@ class StateEstimate:
         """Go on from another agent's estimate."""
         self.state = memory.grid.state(self.normal) if memory.grid else self.normal
         self.loads = LoadEstimate(self.network, memory.scales, memory.cold_peak)
+        self.advance(self.state.at_s)
         self._solved = self._scaled_normal = None
         self._unfollowed = (self.state, Controls({}, {}), True)
 
     def advance(self, now_s: float) -> None:
-        self.state = self.state.at(now_s)
+        self.state = replace(self.state, at_s=now_s, forecast=self.forecast)
 
     def apply(self, step: Step, for_good: bool) -> None:
         self.state = after(self.state, step, for_good)
@@ -71,10 +76,10 @@ class StateEstimate:
         memory.scales, memory.cold_peak = self.loads.scales, self.loads.curve.peak
 
     def solve(self, state: GridState, start: Controls | None = None) -> Flow:
-        return self._power_flow.solve(state, self.loads.demand(state), start or self.controls)
+        return self.power_flow.solve(state, self.loads.demand(state), start or self.controls)
 
     def uncorrected_flow(self) -> Flow:
-        return self._power_flow.solve(self.state, self.state.demand(), self.controls)
+        return self.power_flow.solve(self.state, start=self.controls)
 
     def flow(self) -> Flow:
         """Of the present state."""
@@ -108,12 +113,12 @@ class StateEstimate:
 
     def exceeded(self, limits: OperatingLimits, state: GridState, flow: Flow) -> list[Violation]:
         """The limits that a flow breaks, but for those that today's load would break in the normal state too."""
-        found, scale = limits.violations(state, flow), self.loads.load_scale
-        if not found or scale is None:
+        found = limits.violations(state, flow)
+        if not found or (self.loads.load_scale is None and not state.forecast):
             return found
-        if not self._scaled_normal or self._scaled_normal[0] != self.loads.revision:
-            normal = self._power_flow.solve(self.normal, scale, self._power_flow.normal.controls)
-            self._scaled_normal = (self.loads.revision, normal)
+        key = self.loads.revision, state.load_shape.tobytes(), state.der_shape.tobytes()
+        if not self._scaled_normal or self._scaled_normal[0] != key:
+            self._scaled_normal = key, self.solve(state.as_normal(self.normal), self.power_flow.normal.controls)
         normal = self._scaled_normal[1]
         return limits.excusing(self.normal, normal).violations(state, flow) if normal.converged else found
 

@@ -2,45 +2,19 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Literal
 
 import numpy as np
 
-from gridmend.grid.case import matches
 from gridmend.grid.flow import Flow
 from gridmend.grid.limits.dead_bands import TapPlay
+from gridmend.grid.limits.ratings import waived_buses
 from gridmend.grid.limits.rotation import rotation_of
+from gridmend.grid.limits.violation import LOADING_TOLERANCE, VOLTAGE_TOLERANCE_PU, Kind, Violation, worst_of_each
 from gridmend.grid.network import Floats, Indices, Load, Mask, Network, Shunt
+from gridmend.grid.protection.fault_study import FaultStudy
+from gridmend.grid.protection.pickups import PickupLimits
+from gridmend.grid.protection.reach import ReachLimits
 from gridmend.grid.state import GridState
-
-# The rules of a safe plan allow 0.001 pu and 0.5%. The rest of that is kept for the power flow's own error.
-VOLTAGE_TOLERANCE_PU = 0.0008
-LOADING_TOLERANCE = 0.003
-
-Kind = Literal["low voltage", "high voltage", "loading", "kw", "kvar", "reverse power", "rotation"]
-
-
-@dataclass(frozen=True)
-class Violation:
-    kind: Kind
-    element: str  # a node, branch, generator or load
-    index: int  # of the node or wire; -1 for a generator or a load
-    value: float
-    limit: float
-    at_band_edge: bool = False  # the value is for another tap on which a regulator could rest
-
-    def __str__(self) -> str:
-        match self.kind:
-            case "low voltage" | "high voltage":
-                aside = ", with its regulator at the edge of its band" * self.at_band_edge
-                return f"{self.element} at {self.value:.4f} pu (limit {self.limit:.4f}){aside}"
-            case "loading":
-                return f"{self.element} at {self.value:.1%} of its rating (limit {self.limit:.1%})"
-            case "reverse power":
-                return f"{self.element} absorbing {-self.value:.0f} kW"
-            case "rotation":
-                return f"{self.element} on a reversed phase rotation"
-        return f"{self.element} at {self.value:.0f} {'kW' if self.kind == 'kw' else 'kvar'} (limit {self.limit:.0f})"
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,20 +27,26 @@ class OperatingLimits:
     rotation: Floats  # of each, in the normal state
     output_kva: Mapping[str, complex] = field(default_factory=dict)  # of generators that are already overloaded
     tap_play: TapPlay | None = None  # if given, the band must hold on whichever tap a regulator comes to rest
+    pickups: PickupLimits | None = None
+    reach: ReachLimits | None = None
 
     @classmethod
-    def of(cls, flow: Flow) -> "OperatingLimits":
-        """The case's limits as written. `flow` is the normal one, which says how each bus is normally supplied."""
+    def of(cls, flow: Flow, study: FaultStudy | None = None) -> "OperatingLimits":
+        """The case's limits as written. `flow` is the normal one, which says how each bus is normally supplied.
+
+        Reach is checked only with a fault `study`.
+        """
         network, limits = flow.network, flow.network.case.limits
-        is_phase = np.array([name[-2:] in (".1", ".2", ".3") for name in network.nodes])
         kv = network.bus_kv[network.node_bus]
         was_dead = ~GridState.normal(network).supply.live[network.node_zone]
-        banded = is_phase & (kv >= network.min_kv) & (kv > 0) & ((flow.v_pu > 0.5) | was_dead)
+        banded = network.is_phase & (kv >= network.min_kv) & (kv > 0) & ((flow.v_pu > 0.5) | was_dead)
         banded &= ~waived_buses(network)[network.node_bus]
         v_min, v_max = (np.full(len(network.nodes), limit) for limit in (limits.v_min, limits.v_max))
         rotating = np.array([shunt.nodes[:3] for shunt in network.three_phase], dtype=np.intp).reshape(-1, 3)
         loading = np.full(len(flow.amps), limits.loading)
-        return cls(banded, v_min, v_max, loading, rotating, rotation_of(flow.volts_pu[rotating]))
+        pickups, reach = PickupLimits.of(flow) if network.relays else None, ReachLimits.of(study) if study else None
+        rotation = rotation_of(flow.volts_pu[rotating])
+        return cls(banded, v_min, v_max, loading, rotating, rotation, pickups=pickups, reach=reach)
 
     def excusing(self, state: GridState, flow: Flow, slight: bool = True) -> "OperatingLimits":
         """A limit that is exceeded in this flow becomes "no worse than this".
@@ -84,18 +64,22 @@ class OperatingLimits:
             v_max=np.where(watched & (flow.v_pu > self.v_max + volts), flow.v_pu, self.v_max),
             loading=np.where(by_branch > self.loading + amps, by_branch, self.loading),
             output_kva={**self.output_kva, **{name: flow.supplied_kva[name] for name in overloaded}},
+            pickups=self.pickups and self.pickups.excusing(state, flow, slight),
+            reach=self.reach and self.reach.excusing(state, flow),
         )
 
     def watched(self, state: GridState) -> Mask:
         return np.asarray(self.banded & state.supply.live[state.network.node_zone])
 
     def violations(self, state: GridState, flow: Flow) -> list[Violation]:
-        """The worst excess of each kind in each zone, and each transformer's and generator's."""
+        """The worst excess of each kind in each zone, and each transformer's, generator's and relay's."""
         network, found = state.network, list(self._out_of_band(state, flow))
         for wire in worst_of_each(flow.loading - self.loading - LOADING_TOLERANCE, flow.wires.group):
             value, most = float(flow.loading[wire]), float(self.loading[wire])
             found.append(Violation("loading", flow.wires.branch[wire], wire, value, most))
         found += self._overloaded_generators(state, flow)
+        found += self.pickups.violations(state, flow) if self.pickups else ()
+        found += self.reach.violations(state, flow) if self.reach else ()
         for index in np.flatnonzero(rotation_of(flow.volts_pu[self.rotating]) * self.rotation < 0).tolist():
             if _is_connected(state, shunt := network.three_phase[index]):
                 return [*found, Violation("rotation", shunt.name, -1, 1.0, 0.0)]
@@ -125,11 +109,6 @@ class OperatingLimits:
                 yield Violation(kind, network.nodes[node], node, float(value[node]), float(limit[node]), at_edge)
 
 
-def waived_buses(network: Network) -> Mask:
-    ignore = network.case.limits.ignore
-    return np.array([bool(ignore) and matches(f"Bus.{bus}", ignore) for bus in network.buses], dtype=bool)
-
-
 def advice_on(violation: Violation, network: Network) -> str:
     """Sentences, with a leading space, if the limit that is broken may well be wrong. They name the case's key."""
     name, limits = violation.element, network.case.limits
@@ -146,19 +125,3 @@ def advice_on(violation: Violation, network: Network) -> str:
 def _is_connected(state: GridState, shunt: Shunt) -> bool:
     is_shed = isinstance(shunt, Load) and shunt.switch in state.shed
     return not is_shed and bool(state.supply.live[state.network.node_zone[list(shunt.nodes)]].all())
-
-
-def worst_of_each(excess: Floats, group: np.ndarray) -> list[int]:
-    """The index of the largest positive excess in each group, largest first."""
-    over = np.flatnonzero(excess > 0)
-    over = over[np.argsort(-excess[over], kind="stable")]
-    _, first = np.unique(group[over], return_index=True)
-    return [int(index) for index in over[np.sort(first)]]
-
-
-def is_beyond(violation: Violation, voltage_pu: float, share: float) -> bool:
-    """Whether a limit is exceeded by more than this voltage, or this share of a rating."""
-    excess = abs(abs(violation.value) - violation.limit)
-    if violation.kind in ("low voltage", "high voltage"):
-        return excess > voltage_pu
-    return excess > share * (1 if violation.kind == "loading" else violation.limit)

@@ -4,8 +4,10 @@ import math
 from collections.abc import Iterable
 from dataclasses import replace
 
+import numpy as np
+
 from gridmend.grid.case import Limits, matches
-from gridmend.grid.network import Branch, Floats
+from gridmend.grid.network import Branch, Floats, Mask, Network
 
 PRIMARY_KV = 1.0  # line to neutral
 
@@ -37,6 +39,11 @@ def rated(branch: Branch, limits: Limits, bus_kv: Floats, min_kv: float) -> Bran
         return replace(branch, rating_a=(), has_default_rating=False)
     windings = zip(branch.rating_a, kvs, strict=True)
     return replace(branch, rating_a=tuple(amps if kv >= least_kv else math.inf for amps, kv in windings))
+
+
+def waived_buses(network: Network) -> Mask:
+    ignore = network.case.limits.ignore
+    return np.array([bool(ignore) and matches(f"Bus.{bus}", ignore) for bus in network.buses], dtype=bool)
 
 
 def _given_amps(name: str, limits: Limits) -> float | None:

@@ -25,6 +25,7 @@ class Switchgear:
     has_fuse: bool = False
     is_locked: bool = False
     terminals: set[int] = field(default_factory=set)  # at which a relay, fuse or control opens it, from 0
+    protection: list[str] = field(default_factory=list)  # its relays, reclosers and fuses
 
     @property
     def is_fuse(self) -> bool:
@@ -80,6 +81,7 @@ def _read_controls(engine: Engine) -> defaultdict[str, Switchgear]:
         if kind == "line" or (kind == "transformer" and is_fuse and short not in regulators):
             on_branch = gear[f"{kind.title()}.{short}"]
             on_branch.terminals.add(min(int(engine.Properties.Value("SwitchedTerm")), 2) - 1)
+            on_branch.protection += [control] * control.startswith(_PROTECTION)
             on_branch.has_fuse |= is_fuse
             on_branch.has_relay |= control.startswith(("Relay.", "Recloser."))
             on_branch.is_locked |= control.startswith("SwtControl.") and engine.Properties.Value("Lock") == "Yes"

@@ -3,6 +3,7 @@
 import weakref
 from contextlib import suppress
 from dataclasses import replace
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +12,7 @@ from opendssdirect import DSSException
 from gridmend.grid.case import Case, read_case
 from gridmend.grid.consistency import check_names
 from gridmend.grid.flow import Controls, Flow, Wires, centred
-from gridmend.grid.limits.unchecked import require_a_limit
+from gridmend.grid.limits.coverage import require_a_limit
 from gridmend.grid.network import Floats, Indices, Network, Phasors, short_name
 from gridmend.grid.opendss.diagnosis import hunting_controls
 from gridmend.grid.opendss.engine import Engine, release, resume
@@ -21,8 +22,11 @@ from gridmend.grid.opendss.pruning import Pruning
 from gridmend.grid.opendss.reading.circuit import read_circuit
 from gridmend.grid.opendss.reading.network import read_network
 from gridmend.grid.opendss.script.commands import CONTROLS_HUNT
+from gridmend.grid.opendss.units import GridFollowingUnits
+from gridmend.grid.protection.fault_study import FaultStudy
 from gridmend.grid.screening.circuit import Circuit
 from gridmend.grid.screening.controls import most_control_iterations
+from gridmend.grid.screening.reduction import Reduction
 from gridmend.grid.state import GridState
 
 
@@ -46,7 +50,7 @@ class PowerFlow:
         # What the engine holds now:
         self._shown = GridState.normal(network)
         self._demand = np.ones(len(network.loads))
-        self._offline: dict[str, tuple[int, float, float]] = {}  # DER, with a generator's own model, kW and kvar
+        self._units = GridFollowingUnits(self._engine, network)
         self._present = np.ones(len(network.nodes), dtype=bool)  # by node: not pruned
         self._node_order: Indices | None = None  # unknown once the engine has numbered its nodes again
 
@@ -83,7 +87,7 @@ class PowerFlow:
         `demand` multiplies each load's normal power, and defaults to the state's own. `start` first puts the local
         controls where they stood at some earlier time. The iterations begin at the voltages of `guess`.
         """
-        demand = state.demand() if demand is None else demand
+        demand = state.demand() * state.load_shape if demand is None else demand
         self._prune(state, demand, start or self._controls)
         if start is self.normal.controls:  # a new beginning: neither dead loads nor the first guess may carry over
             self._set_loads(np.where(state.served, self._demand, 1.0))
@@ -107,8 +111,14 @@ class PowerFlow:
             self._local.discharge()
         return flow
 
+    @cached_property
+    def fault_study(self) -> FaultStudy | None:
+        """None for a case with no settings. Like `circuit`, ask for it before the first solve."""
+        return FaultStudy(Reduction(self.circuit, self.normal), self.normal) if self.network.relays else None
+
+    @cached_property
     def circuit(self) -> Circuit:
-        """The model as the screening power flow needs it."""
+        """The model as the screening power flow needs it. Reading it puts the engine in its normal state."""
         engine, normal, controls = self._engine, GridState.normal(self.network), self.normal.controls
         self._pruning.fetch_all()
         self._present, self._node_order = np.ones_like(self._present), None
@@ -180,9 +190,7 @@ class PowerFlow:
         """What is off gets zero power: disabling it would make the engine number its nodes again, which is slow."""
         dead = ~state.supply.live[self.network.load_zones].any(axis=1)
         self._set_loads(np.where(dead, self._demand, demand))
-        for der, online in zip(self.network.ders, state.der_online.tolist(), strict=True):
-            if online == (der.name in self._offline):
-                self._connect(der.name, online)
+        self._units.show(state.der_output)
 
     def _set_loads(self, demand: Floats) -> None:
         loads = self._engine.Loads
@@ -192,22 +200,6 @@ class PowerFlow:
             loads.kW(load.kw * demand[index])
             loads.kvar(load.kvar * demand[index])
         self._demand = demand
-
-    def _connect(self, der: str, online: bool) -> None:
-        engine, unit = self._engine, self._engine.Generators
-        model, kw, kvar = self._offline.pop(der) if online else (1, 0.0, 0.0)  # model 7 gives NaN when dead
-        if der.startswith("Generator."):  # it would go on injecting through an open terminal
-            unit.Name(short_name(der))
-            was = unit.Model(), unit.kW(), unit.kvar()
-            unit.Model(model)
-            unit.kW(kw)
-            unit.kvar(kvar)
-        else:
-            was = model, kw, kvar
-            engine.Circuit.SetActiveElement(der)
-            (engine.CktElement.Close if online else engine.CktElement.Open)(1, 0)
-        if not online:
-            self._offline[der] = was
 
     def _mend_guess(self, state: GridState) -> None:
         """The engine starts from its last voltages. Those must be zero in a dead area, and not zero at a generator."""

@@ -66,7 +66,9 @@ class Equivalent:
         self.nodes = np.concatenate([inner, self.ports])
         count, own = len(inner), siemens[self.nodes][:, self.nodes] + LEAK_S * sparse.eye_array(len(nodes))
         self._inner, self._from_ports = factorized(own[:count, :count].tocsc()), own[:count, count:].tocsr()
-        no_load = sparse.vstack([-self._response(own[:count, :count]), sparse.eye_array(len(self.ports))]).tocsr()
+        self._part: Indices = connected_components(abs(own[:count, :count]), directed=False)[1]
+        no_load = sparse.vstack([-self._response(), sparse.eye_array(len(self.ports))]).tocsr()
+        self.no_load: Matrix = no_load  # how the voltages follow those of the ports
         self.siemens: Matrix = (own[count:] @ no_load).tocoo()
 
         here = np.isin(draws.node, nodes)
@@ -96,10 +98,25 @@ class Equivalent:
         """Vi = Yii⁻¹·(Ii − Yip·Vp), and Vp."""
         return np.concatenate([self._inner.solve(self._into_inner @ amps - self._from_ports @ port_volts), port_volts])
 
-    def _response(self, inner: Matrix) -> Matrix:
+    def inner_ohms(self, across: Matrix) -> Phasors:
+        """cᵀ·Yii⁻¹·c for each line c: the impedance between some nodes of one bus, while the ports are grounded."""
+        pairs = across[:, : len(self._part)].tocoo()
+        part = np.full(pairs.shape[0], -1)
+        part[pairs.row] = self._part[pairs.col]
+        order, ohms = np.argsort(part, kind="stable"), np.zeros(len(part), dtype=complex)
+        rank = np.empty_like(order)  # as in `_response`, one solve serves the k-th of each part
+        rank[order] = np.arange(len(part)) - np.searchsorted(part[order], part[order])
+        is_split = np.bincount(pairs.row, self._part[pairs.col] != part[pairs.row], len(part)) > 0
+        rank[is_split] = rank.max(initial=0) + 1 + np.arange(is_split.sum())  # its phases are not coupled
+        for k in np.unique(rank[pairs.row]).tolist():
+            own, injected = rank[pairs.row] == k, np.zeros(len(self._part), dtype=complex)
+            injected[pairs.col[own]] = pairs.data[own]
+            np.add.at(ohms, pairs.row[own], pairs.data[own] * self._inner.solve(injected)[pairs.col[own]])
+        return ohms
+
+    def _response(self) -> Matrix:
         """Yii⁻¹·Yip. The ports cut the inner nodes into separate parts, so one solve serves the k-th port of each."""
-        _, part = connected_components(abs(inner), directed=False)
-        links = self._from_ports.tocoo()
+        part, links = self._part, self._from_ports.tocoo()
         pairs, pair = np.unique(np.stack([part[links.row], links.col]), axis=1, return_inverse=True)
         rank = np.arange(pairs.shape[1]) - np.searchsorted(pairs[0], pairs[0])
         response = sparse.csr_array(links.shape, dtype=complex)

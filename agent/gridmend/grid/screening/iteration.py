@@ -33,14 +33,12 @@ class Iteration:
         # By system, for each draw: its amps, and the part of its voltage that does not come from the ports.
         self._amps = [np.zeros(system.across.shape[0], dtype=complex) for system in ports.systems]
         self._across = [np.zeros(system.across.shape[0], dtype=complex) for system in ports.systems]
-        self._output: Floats = np.concatenate([demand * state.served, state.der_online])
+        self._output: Floats = np.concatenate([demand * state.served, state.der_output])
         self._solves_left = _SOLVES_IN_ALL
         self._dead = ~self.live[ports.nodes]
         self._keeps_amps = reduction.has_no_ground[ports.nodes] | self._dead
 
-        is_on = np.ones(len(reduction.devices.first))
-        is_on[[index for name, index in reduction.switches.items() if name not in state.closed]] = 0
-        self._ratio = is_on[reduction.devices.owner]
+        self._ratio = reduction.switch_ratios(state.closed)
         self._source_amps = self._connect_sources()
         self._show([*state.network.regulators, *state.network.capacitors])
 
@@ -91,8 +89,7 @@ class Iteration:
         network, circuit, wires = self._state.network, self._reduction.circuit, self._reduction.devices.wires
         for name in moved:
             if unit := network.regulators.get(name):
-                tapped = list(circuit.tap_changers[name].tapped)
-                self._ratio[wires[unit.transformer]][tapped] = 1 / (1 + self.controls.taps[name] * unit.step_pu)
+                self._reduction.set_tap(self._ratio, unit, self.controls.taps[name])
             else:
                 is_live = self.live[network.capacitors[name].nodes[0]]
                 self._ratio[wires[name]] = (is_live * self.controls.steps[name] / circuit.steps[name]) ** 0.5

@@ -91,7 +91,7 @@ class RecentFlows:
     def solve(self, state: GridState, demand: Floats, start: Controls) -> Flow:
         settings = (state.held, state.forced, start.taps, start.capacitors, start.steps)
         key: tuple[Hashable, ...] = (state.closed, state.started, state.lost, start.reversed)
-        key += (*(frozenset(one.items()) for one in settings), demand.tobytes(), state.der_online.tobytes())
+        key += (*(frozenset(one.items()) for one in settings), demand.tobytes(), state.der_output.tobytes())
         self._flows[key] = flow = self._flows.pop(key, None) or self._screen.solve(state, demand, start)
         if len(self._flows) > _REMEMBERED:
             del self._flows[next(iter(self._flows))]

@@ -1,12 +1,13 @@
 """The whole grid as equivalents and devices. It is worked out once, and holds nothing about any state."""
 
+from collections.abc import Collection
 from functools import lru_cache
 
 import networkx as nx
 import numpy as np
 
 from gridmend.grid.flow import Flow
-from gridmend.grid.network import Indices, Network
+from gridmend.grid.network import Floats, Indices, Network, Regulator
 from gridmend.grid.screening.circuit import Circuit
 from gridmend.grid.screening.equivalent import Equivalent, Matrix, Wiring, incidence
 from gridmend.grid.screening.ports import Ports
@@ -23,11 +24,10 @@ class Reduction:
         changing = _changing(network, circuit)
         self.devices = devices = Wiring({name: one for name, one in circuit.elements.items() if name in changing})
         fixed = Wiring({name: one for name, one in circuit.elements.items() if name not in changing})
-        self.switches = {name: index for index, name in enumerate(devices.first) if name in network.switches}
+        self._switches = {name: index for index, name in enumerate(devices.first) if name in network.switches}
 
         self.base_v = 1e3 * np.where(network.bus_kv > 0, network.bus_kv, 1.0)[network.node_bus]
-        is_phase = np.array([name[-2:] in (".1", ".2", ".3") for name in network.nodes])
-        was_dead = is_phase & (normal.v_pu < _NEUTRAL_PU)
+        was_dead = network.is_phase & (normal.v_pu < _NEUTRAL_PU)
         self.guess_v = np.asarray(np.where(was_dead, normal.phase_angles, normal.volts_pu) * self.base_v, dtype=complex)
         self.has_no_ground = np.abs(self.guess_v) < _NEUTRAL_PU * self.base_v
         self.has_no_ground[network.neutral_shift.nodes] = True
@@ -40,7 +40,8 @@ class Reduction:
             system: Equivalent(np.flatnonzero(self.node_system == system), is_port, siemens, circuit.draws)
             for system in np.unique(self.node_system[is_port]).tolist()
         }
-        self.ports = lru_cache(maxsize=8)(lambda systems: Ports([equivalents[one] for one in systems], devices, count))
+        self.join = lambda systems: Ports([equivalents[one] for one in systems], devices, count)
+        self.ports = lru_cache(maxsize=8)(self.join)
 
         # Where the wires of a flow are among those of the devices, or how their currents follow from the voltages.
         wires, first = normal.wires, devices.first | fixed.first
@@ -51,6 +52,29 @@ class Reduction:
         for system, equivalent in equivalents.items():
             here = np.flatnonzero(~is_device & (self.node_system[wires.home] == system))
             self.fixed_wires[system] = here, to_amps[place[here]][:, equivalent.nodes].tocsr()
+
+        self._ties = {
+            name: self.node_system[list(network.branches[name].conductors[0])].tolist()
+            for name in network.switches.keys() - network.normally_closed
+        }
+
+    def switch_ratios(self, closed: Collection[str]) -> Floats:
+        """By wire of the devices: 0 on an open switch, and else 1."""
+        is_on = np.ones(len(self.devices.first))
+        is_on[[index for name, index in self._switches.items() if name not in closed]] = 0
+        return is_on[self.devices.owner]
+
+    def set_tap(self, ratio: Floats, unit: Regulator, tap: int) -> None:
+        tapped = list(self.circuit.tap_changers[unit.name].tapped)
+        ratio[self.devices.wires[unit.transformer]][tapped] = 1 / (1 + tap * unit.step_pu)
+
+    def joined_systems(self, nodes: Indices, closed: Collection[str]) -> tuple[int, ...]:
+        """The systems of these nodes, and those that closed ties join to them."""
+        systems = set(self.node_system[nodes].tolist())
+        ties = [set(ends) for name, ends in self._ties.items() if name in closed]
+        while crossing := [ends for ends in ties if ends & systems and ends - systems]:
+            systems = systems.union(*crossing)
+        return tuple(sorted(systems & self.equivalents.keys()))
 
 
 def _changing(network: Network, circuit: Circuit) -> set[str]:

@@ -68,6 +68,15 @@ def about_switching(state: GridState, normal: Flow, untied: list[str]) -> Iterat
         yield f"The normal state has a loop, or joins two sources, through {some(sorted(state.supply.loops))}."
 
 
+def about_settings_and_shapes(network: Network) -> Iterator[str]:
+    if network.placeholders:
+        yield f"Left out as placeholders: {some(network.placeholders)}. Give true pickups in protection.relays."
+    if network.shapes:
+        yield from network.shapes.remarks
+    elif network.case.forecast.hours:
+        yield "forecast.hours is set and no load has a shape, so it counts only if the utility sends a forecast."
+
+
 def about_the_model(state: GridState, normal: Flow) -> Iterator[str]:
     network = state.network
     if not network.loads:
@@ -82,6 +91,7 @@ def about_the_model(state: GridState, normal: Flow) -> Iterator[str]:
     np.maximum.at(highest, network.node_bus, np.where(state.supply.live[network.node_zone], normal.v_pu, 0))
     if odd := [network.buses[bus] for bus in np.flatnonzero((highest > 0) & (np.abs(highest - 1) > 0.25))]:
         yield f"The voltage is far from its base at bus {some(odd)}. Is that level in Set VoltageBases?"
+    yield from about_settings_and_shapes(network)
     if network.load_multiplier != 1:
         yield f"The model sets LoadMult={network.load_multiplier:g}. Power flows use it; kW restored does not."
     if np.isnan(network.bus_xy).all():

@@ -1,14 +1,16 @@
 """What a case holds before any fault."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from gridmend.grid.flow import Flow
-from gridmend.grid.limits.operating import OperatingLimits, Violation
-from gridmend.grid.limits.unchecked import unchecked
+from gridmend.grid.limits.coverage import unchecked, unchecked_ahead
+from gridmend.grid.limits.operating import OperatingLimits
+from gridmend.grid.limits.violation import OF_PROTECTION, Violation
 from gridmend.grid.network import Mask, Network
+from gridmend.grid.protection.fault_study import FaultStudy
 from gridmend.grid.state import GridState
 from gridmend.grid.survey.doubts import about_switching, about_the_model
 from gridmend.grid.topology import feeder_heads, zone_feeders
@@ -56,7 +58,7 @@ class Survey:
     unchecked: tuple[str, ...]
 
 
-def survey(normal: Flow) -> Survey:
+def survey(normal: Flow, study: FaultStudy | None = None) -> Survey:
     network = normal.network
     state, operating_limits = GridState.normal(network), OperatingLimits.of(normal)
     heads = feeder_heads(network)
@@ -81,18 +83,21 @@ def survey(normal: Flow) -> Survey:
         feeders,
         ties,
         tuple(GeneratorSummary(g.name, network.buses[g.bus], g.kw, g.kvar) for g in network.generators.values()),
-        tuple(dict.fromkeys(map(str, already_exceeded(normal)))),
+        tuple(dict.fromkeys(map(str, already_exceeded(normal, study)))),
         (*about_switching(state, normal, untied), *about_the_model(state, normal)),
-        unchecked(network),
+        unchecked(network) + (() if network.shapes else unchecked_ahead(network, None)),
     )
 
 
-def already_exceeded(normal: Flow) -> list[Violation]:
-    """The worst of each kind in each section."""
-    network, worst = normal.network, dict[tuple[str, int], Violation]()
-    for violation in OperatingLimits.of(normal).violations(GridState.normal(network), normal):
-        node = normal.wires.node[violation.index] if violation.kind == "loading" else violation.index
-        worst.setdefault((violation.kind, network.bus_section[network.node_bus[node]]), violation)
+def already_exceeded(normal: Flow, study: FaultStudy | None = None) -> list[Violation]:
+    """The worst of each kind in each section, and at each relay."""
+    network, worst = normal.network, dict[Hashable, Violation]()
+    for violation in OperatingLimits.of(normal, study).violations(GridState.normal(network), normal):
+        if violation.kind in OF_PROTECTION:
+            worst.setdefault((violation.kind, violation.element), violation)
+        else:
+            node = normal.wires.node[violation.index] if violation.kind == "loading" else violation.index
+            worst.setdefault((violation.kind, network.bus_section[network.node_bus[node]]), violation)
     return list(worst.values())
 
 
@@ -104,6 +109,8 @@ def _counts(network: Network) -> dict[str, int]:
         "switches": len(network.operable),
         "protective_switches": sum(network.switches[name].protective for name in network.operable),
         "fuses": len(network.fuses),
+        "relays": sum(relay.switch not in network.fuses for relay in network.relays.values()),
+        "shapes": len(network.shapes.curves) if network.shapes else 0,
         "locked_devices": len(network.locked - network.fuses),
         "loads": len(network.loads),
         "priority_loads": sum(load.weight > 1 for load in network.loads),

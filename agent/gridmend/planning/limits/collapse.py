@@ -20,6 +20,6 @@ def collapse_limit(at: Snapshot, demand: Floats) -> LinearLimit | None:
 def _drop_to(at: Snapshot, tie: Route, demand: Floats) -> LinearLimit:
     phases = [at.linear.drop(at.paths.path_to(feed.entry)[0]) for feed in tie.entrance.feeds]
     sensitivity = at.linear.sensitivity(np.mean(phases, axis=0))
-    drop = float(at.effects(sensitivity)[: at.linear.first_capacitor] @ np.append(demand, at.state.der_online))
+    drop = float(at.effects(sensitivity)[: at.linear.first_capacitor] @ np.append(demand, at.state.der_output))
     banks = dict.fromkeys(at.network.capacitors, BankTerm(0.0, local_closed=False, output=0.0))
-    return LinearLimit(("collapse", tie.way), sensitivity, drop, zone=tie.zones[0], via=tie.way, banks=banks)
+    return at.timed(LinearLimit(("collapse", tie.way), sensitivity, drop, zone=tie.zones[0], via=tie.way, banks=banks))

@@ -5,10 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from gridmend.grid.limits.operating import Violation
+from gridmend.grid.limits.violation import OF_PROTECTION, Violation
 from gridmend.grid.network import Floats
 from gridmend.planning.limits.collapse import collapse_limit
 from gridmend.planning.limits.generator import SIDES, generator_limit
+from gridmend.planning.limits.protection import first_pickup_limits, protection_limits
 from gridmend.planning.limits.regulator import hold_runaways
 from gridmend.planning.limits.snapshot import Snapshot
 from gridmend.planning.limits.thermal import first_thermal_limits, thermal_limit
@@ -30,7 +31,8 @@ _ROUNDING = 2e-5  # of the weights, as the solver is given them
 def seed(problem: Problem, limits: LinearLimits) -> None:
     start = Snapshot(problem, problem.start)
     first = [generator_limit(start, name, *side) for name in problem.network.generators for side in SIDES]
-    for limit in (*first, *(first_thermal_limits(start) if start.flow.converged else ())):
+    first += [*first_thermal_limits(start), *first_pickup_limits(start)] if start.flow.converged else []
+    for limit in first:
         _add(problem, limits, limit)
 
 
@@ -40,7 +42,8 @@ def learn(problem: Problem, limits: LinearLimits, point: OperatingPoint) -> None
         return
     at = Snapshot(problem, point)
     found = list(hold_runaways(at)) if any("voltage" in violation.kind for violation in point.violations) else []
-    violations = list(_telling(at, point.violations))
+    found += [limit for one in point.violations if one.kind in OF_PROTECTION for limit in protection_limits(at, one)]
+    violations = list(_telling(at, [one for one in point.violations if one.kind not in OF_PROTECTION]))
     found += _voltage_limits(at, [violation for violation in violations if "voltage" in violation.kind])
     found += [_rating(at, violation) for violation in violations if "voltage" not in violation.kind]
     for limit in {limit.key: limit for limit in found}.values():
@@ -78,11 +81,11 @@ def refit(problem: Problem, limits: LinearLimits, point: OperatingPoint) -> None
     if point.ok:
         excess = excess_of(limits, at.paths, point.demand)
         for limit, over in zip(excess.limits, excess.over.tolist(), strict=True):
-            if over > 0:
+            if over > 0 and limit.ahead is None and not limit.is_reach:
                 limits.refit(replace(limit, room=limit.room + over + _ROUNDING))
 
 
-def _telling(at: Snapshot, violations: tuple[Violation, ...]) -> Iterator[Violation]:
+def _telling(at: Snapshot, violations: list[Violation]) -> Iterator[Violation]:
     """A few on each phase of each feeder. Mending those mostly mends the others too."""
     groups: dict[Hashable, list[Violation]] = {}
     for violation in violations:
@@ -127,7 +130,7 @@ def _rating(at: Snapshot, violation: Violation) -> LinearLimit:
 
 def _add(problem: Problem, limits: LinearLimits, limit: LinearLimit) -> None:
     """A limit that keeps coming back is not linear enough, so the row keeps further from it each time."""
-    returns = limits.revisions.get(limit.key, 0)
+    returns = 0 if limit.is_reach else limits.revisions.get(limit.key, 0)
     limit = replace(limit, room=limit.room - _CAUTION * max(0, returns - 2) ** 2)
     can_be_held = bool(limit.anchor) and limit.anchor not in problem.fixed
     limits.add(limit if can_be_held else _allowing_the_start(problem, limit))
@@ -138,6 +141,6 @@ def _allowing_the_start(problem: Problem, limit: LinearLimit) -> LinearLimit:
     row = lay_out(limit, problem.present)
     if problem.mending or row.when == ():
         return limit
-    drawn = row.effects @ problem.present.slots.spread(problem.start.demand, 1.0)
-    excess = float(drawn - limit.room_with(problem.state.held, problem.state.forced))
+    drawn = row.drawn(problem.present.slots.spread(problem.start.demand, 1.0)).sum()
+    excess = float(drawn - limit.room_with(problem.state))
     return replace(limit, room=limit.room + excess + _ROUNDING) if excess > -_ROUNDING else limit

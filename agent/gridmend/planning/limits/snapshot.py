@@ -21,11 +21,14 @@ class Snapshot:
     def __init__(self, problem: Problem, point: OperatingPoint) -> None:
         self.problem, self.linear, self.network = problem, problem.linear, problem.network
         self.state, self.flow, self.operating_limits = point.state, point.flow, problem.operating_limits
+        self._ahead = point.ahead
+        if point.ahead is not None:  # what is excused depends on the time
+            self.operating_limits = point.operating_limits
         is_start = point.state.supply is problem.state.supply
         self.paths = problem.present if is_start else CandidatePaths.present(self.linear, point.state, problem.scope)
         self._outputs = capacitor_outputs(self.flow)
         closed = np.array([self.flow.controls.capacitors[name] for name in self.network.capacitors])
-        self.draw: Floats = np.concatenate([point.demand, point.state.der_online, closed * self._outputs], dtype=float)
+        self.draw: Floats = np.concatenate([point.demand, point.state.der_output, closed * self._outputs], dtype=float)
 
     def effects(self, sensitivity: Sensitivity, source: str = "", source_weight: complex = 0j) -> Floats:
         """By shunt, what it adds to Σ Re(w·S) at its normal power."""
@@ -36,7 +39,18 @@ class Snapshot:
         spare += _DOUBT * max(-spare - _NEAR, 0)
         taps = sum(term.per_tap * self.flow.controls.taps[name] for name, term in limit.taps.items())
         banks = capacitor_terms(self.state, self.flow, effects[self.linear.first_capacitor :], self._outputs)
-        return replace(limit, room=float(effects @ self.draw + taps + spare), banks=banks)
+        return self.timed(replace(limit, room=float(effects @ self.draw + taps + spare), banks=banks))
+
+    def timed(self, limit: LinearLimit) -> LinearLimit:
+        """The row for this power flow's time of day."""
+        if not self.state.forecast:
+            return limit
+        key = (
+            limit.key
+            if self._ahead is None
+            else (limit.key, self.state.load_shape.tobytes(), self.state.der_shape.tobytes())
+        )
+        return replace(limit, key=key, der_shape=self.state.der_shape, ahead=self._ahead)
 
     def feeder_phase(self, node: int) -> tuple[object, ...]:
         """Something that the nodes on one phase of one feeder, or behind one tie, share. Empty if out of scope."""

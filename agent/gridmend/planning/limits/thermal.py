@@ -8,26 +8,33 @@ import numpy as np
 from gridmend.planning.limits.snapshot import Snapshot
 from gridmend.planning.linear.rows import LinearLimit
 
-_SIDE = np.pi / 6  # of the polygon: a newer tangent within this angle of an older one replaces it
-_IDLE = 0.05  # of its rating, under which the angle of a wire's flow means nothing
+SIDE = np.pi / 6  # of the polygon: a newer tangent within this angle of an older one replaces it
+IDLE = 0.05  # of its rating, under which the angle of a wire's flow means nothing
 _PARALLEL = 0.8  # a wire with less than this share of the load beyond it has a parallel path
 _MOST_LOSSES = 0.25  # as a share of the flow. More comes only from a flow near collapse
-_OPTIMISM = 0.1  # of a rating's spare room, added to its first row: about what the losses are
+OPTIMISM = 0.1  # of a rating's spare room, added to its first row: about what the losses are
 _TIGHTER = 0.9  # a wire further out carries less, so it gets a first row only with this much less room
 
 
 def thermal_limit(at: Snapshot, wire: int) -> LinearLimit:
-    """The paper's line limit (11), P² + Q² ≤ S², as its tangent where this flow points: P·cos θ + Q·sin θ ≤ S."""
+    return current_limit(at, wire, at.flow.wires.rating_a[wire], float(at.operating_limits.loading[wire]))
+
+
+def current_limit(at: Snapshot, wire: int, rating_a: float, bound: float, name: str = "") -> LinearLimit:
+    """The paper's line limit (11), P² + Q² ≤ S², as its tangent where this flow points: P·cos θ + Q·sin θ ≤ S.
+
+    `bound` is a share of `rating_a`. With a `name`, that is not the wire's own rating.
+    """
     flow, network = at.flow, at.network
-    node, kva = int(flow.wires.node[wire]), flow.kva[wire]
-    loading, bound = float(flow.loading[wire]), float(at.operating_limits.loading[wire])
-    heading = np.conj(kva) / abs(kva) if loading > _IDLE and kva else np.sign(kva.real) or 1
-    rating_kva = flow.wires.rating_a[wire] * network.bus_kv[network.node_bus[node]] * max(flow.v_pu[node], 0.9)
+    node, kva, loading = int(flow.wires.node[wire]), flow.kva[wire], float(abs(flow.amps[wire]) / rating_a)
+    heading = np.conj(kva) / abs(kva) if loading > IDLE and kva else np.sign(kva.real) or 1
+    rating_kva = rating_a * network.bus_kv[network.node_bus[node]] * max(flow.v_pu[node], 0.9)
     weights = at.linear.inflow(flow.wires.branch[wire], node, kva.real > 0) * heading / rating_kva
     sensitivity = at.linear.sensitivity(weights)
     effects = at.effects(sensitivity)
     slope = _slope(loading, float(effects @ at.draw), bound)
-    limit = LinearLimit((wire, round(np.angle(heading) / _SIDE)), sensitivity.times(slope), wire=wire)
+    key = name, wire, round(np.angle(heading) / SIDE)
+    limit = LinearLimit(key, sensitivity.times(slope), wire=-1 if name else wire)
     return at.fit(limit, slope * effects, bound - loading)
 
 
@@ -58,4 +65,4 @@ def first_thermal_limits(start: Snapshot) -> Iterator[LinearLimit]:
     for wire in chosen:
         # Far from its point a fit may be too strict, and nothing would ever show it. Stage 2 refits for pooled loads.
         limit = thermal_limit(start, wire)
-        yield replace(limit, room=limit.room + _OPTIMISM * max(spare[wire], 0) * (not problem.pooled))
+        yield replace(limit, room=limit.room + OPTIMISM * max(spare[wire], 0) * (not problem.pooled))

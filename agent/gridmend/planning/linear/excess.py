@@ -19,9 +19,9 @@ class Excess(NamedTuple):
 def excess_of(limits: LinearLimits, paths: CandidatePaths, demand: Floats) -> Excess:
     """In the state whose present routes these are."""
     linear, state, rows = paths.linear, paths.state, limits.rows(paths)
-    drawn = [row.effects * paths.slots.spread(demand, 1.0) for row in rows]
+    drawn = [row.drawn(paths.slots.spread(demand, 1.0)) for row in rows]
     by_load = [paths.slots.by_shunt(one)[: linear.first_der] for one in drawn]
-    room = np.array([row.limit.room_with(state.held, state.forced) for row in rows])
+    room = np.array([row.limit.room_with(state) for row in rows])
     return Excess(
         np.array([one.sum() for one in drawn]) - room,
         np.array(by_load, dtype=float).reshape(len(rows), linear.first_der),

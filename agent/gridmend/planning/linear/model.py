@@ -210,10 +210,7 @@ def _joints(network: Network) -> dict[int, set[tuple[int, ...]]]:
     groups += [bank.nodes for bank in network.capacitors.values() if len(bank.nodes) == 2]
     for name, branch in network.branches.items():
         if name.startswith("Transformer.") and branch.in_service:
-            phases = [
-                node for node in branch.terminals[0] if node >= 0 and network.nodes[node][-2:] in (".1", ".2", ".3")
-            ]
-            groups.append(tuple(phases))
+            groups.append(tuple(node for node in branch.terminals[0] if node >= 0 and network.is_phase[node]))
     joints: dict[int, set[tuple[int, ...]]] = {}
     for nodes in groups:
         if len(nodes) > 1 and len(zones := network.zones_of(nodes)) > 1:

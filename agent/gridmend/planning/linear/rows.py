@@ -1,8 +1,8 @@
 """A limit as a linear row, and that row laid over the candidate paths."""
 
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -10,6 +10,19 @@ import numpy as np
 from gridmend.grid.network import Floats
 from gridmend.planning.linear.candidate_paths import CandidatePaths, Route
 from gridmend.planning.linear.model import Sensitivity
+
+
+class Overrides(Protocol):
+    """Of a state, or of a target."""
+
+    @property
+    def held(self) -> Mapping[str, int]: ...
+
+    @property
+    def forced(self) -> Mapping[str, bool]: ...
+
+    @property
+    def groups(self) -> Mapping[str, int]: ...
 
 
 class TapTerm(NamedTuple):
@@ -26,7 +39,7 @@ class BankTerm(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class LinearLimit:
-    """Σ Re(w·S) + Σ tap terms + Σ capacitor overrides ≤ room, in per unit of a rating or of squared voltage."""
+    """Σ Re(w·S) + Σ tap terms + Σ capacitor overrides ≤ room + Σ group terms, in per unit of a rating or of U."""
 
     key: Hashable  # a newer limit with the same key replaces this one
     sensitivity: Sensitivity  # of Σ Re(w·S)
@@ -39,9 +52,19 @@ class LinearLimit:
     anchor: str = ""  # it holds only while this regulator is on local control
     taps: Mapping[str, TapTerm] = field(default_factory=dict)
     banks: Mapping[str, BankTerm] = field(default_factory=dict)
+    groups: Mapping[str, Sequence[float]] = field(default_factory=dict)  # by relay, the room that each group adds
+    is_reach: bool = False  # it bars its route whatever the load
+    der_shape: Floats | None = None  # at its time of day
+    ahead: Floats | None = None  # for a time after the plan, each load's demand then. It limits only the end
 
-    def room_with(self, held: Mapping[str, int], forced: Mapping[str, bool]) -> float:
-        """What is left for the loads under these overrides."""
+    @property
+    def most_room(self) -> float:
+        """With the most helpful setting groups."""
+        return self.room + sum(map(max, self.groups.values()))
+
+    def room_with(self, overrides: Overrides) -> float:
+        """What is left for the loads."""
+        held, forced = overrides.held, overrides.forced
         if self.anchor in held:
             return np.inf
         taps = sum(term.per_tap * held.get(name, term.local_tap) for name, term in self.taps.items())
@@ -50,7 +73,8 @@ class LinearLimit:
             for name, closed in forced.items()
             if name in self.banks
         )
-        return self.room - taps - banks
+        groups = sum(added[overrides.groups.get(name, 1) - 1] for name, added in self.groups.items())
+        return self.room - taps - banks + groups
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +83,10 @@ class Row:
     effects: Floats  # by slot
     when: tuple[Route, ...] | None  # it holds while one of these is chosen; None for always
     der_help: Floats  # what each slot of DER adds once it has reconnected, on top of `effects`
+
+    def drawn(self, slot_demand: Floats) -> Floats:
+        """By slot. A row for a time ahead has its own demand in `effects`, and asks only what is served."""
+        return self.effects * (slot_demand if self.limit.ahead is None else slot_demand != 0)
 
 
 class LinearLimits:
@@ -98,6 +126,12 @@ def lay_out(limit: LinearLimit, paths: CandidatePaths) -> Row:
     effects = slots.effects(limit.sensitivity, limit.source, limit.source_weight)
     output = np.array([term.local_closed * term.output for term in limit.banks.values()])
     effects[slots.of_capacitors] *= output[slots.shunt[slots.of_capacitors] - linear.first_capacitor]
+    if limit.der_shape is not None:
+        effects[slots.of_der] *= limit.der_shape[slots.shunt[slots.of_der] - linear.first_der]
+    if limit.ahead is not None:  # by then every unit has reconnected
+        effects *= slots.spread(limit.ahead, 1.0)
+        effects[slots.of_der[paths.der_roles[0]]] = 0
+        return Row(limit, effects, when, np.zeros(len(slots.of_der)))
     return Row(limit, effects, when, _doubt_der(effects, paths))
 
 

@@ -8,6 +8,7 @@ import networkx as nx
 import numpy as np
 
 from gridmend.grid.limits.operating import advice_on
+from gridmend.grid.limits.violation import worst_of
 from gridmend.grid.network import Mask
 from gridmend.grid.state import GridState
 from gridmend.grid.steps import Step
@@ -15,7 +16,7 @@ from gridmend.grid.topology import zone_feeders
 from gridmend.planning.linear.candidate_paths import CandidatePaths
 from gridmend.planning.plan import Unserved
 from gridmend.planning.problem import Problem
-from gridmend.planning.verify.verification import OperatingPoint, Verifier
+from gridmend.planning.verify.verification import SETTLED_S, OperatingPoint, Verifier
 
 
 def explain(problem: Problem, verifier: Verifier, settled: OperatingPoint) -> tuple[Unserved, ...]:
@@ -100,10 +101,16 @@ def _try_closing(
             return _unserved(state, loads, cause, text, "hunting", min(flow.hunting))
         if not flow.converged:
             return _unserved(state, loads, cause, f"{doing}{aside} collapse the voltage.", "collapse", devices[0])
-        if violations := problem.operating_limits.violations(closed, flow):
-            worst = max(violations, key=lambda v: ("voltage" not in v.kind, abs(v.value - v.limit) / max(v.limit, 1)))
+        if worst := worst_of(problem.operating_limits.violations(closed, flow)):
             text = f"{doing}{aside} put {worst}.{advice_on(worst, network)}"
             return _unserved(state, loads, cause, text, worst.kind, worst.element)
+    end = replace(settled, state=closed.at(state.at_s - SETTLED_S), flow=flow)
+    if (ahead := problem.failure_ahead(end, np.ones(len(loads)))) and problem.lookahead:
+        when, worst = problem.lookahead.forecast.text(ahead.state.at_s, problem.state.at_s), worst_of(ahead.violations)
+        text = f"{doing}, by {when}, " + (
+            f"put {worst}.{advice_on(worst, network)}" if worst else "leave no steady state."
+        )
+        return _unserved(state, loads, "forecast", text, *((worst.kind, worst.element) if worst else ("collapse", "")))
     if problem.options.operation_kw or problem.options.blink_price:
         return _unserved(state, loads, "price", f"{behind}, which is not worth the price of the switching.")
     return _unserved(state, loads, "search", f"{behind}. The search ended without a safe order of switching for it.")

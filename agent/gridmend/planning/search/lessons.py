@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from gridmend.grid.flow import Controls
-from gridmend.grid.limits.operating import is_beyond
+from gridmend.grid.limits.violation import is_beyond
 from gridmend.grid.network import Floats
 from gridmend.grid.state import GridState
 from gridmend.planning.limits.learning import anticipate, back_off, learn
@@ -59,6 +59,7 @@ class Lessons:
         before, controls = problem.state, problem.start.flow.controls
         for share in LIGHTER:
             lighter = self._solve(state, np.where(before.served, demand, share * demand), controls)
+            lighter = replace(lighter, ahead=point.ahead)
             if lighter.flow.converged and not _has_collapsed(lighter):
                 back_off(problem, self._limits, lighter, demand)
                 anticipate(problem, self._limits, lighter)

@@ -5,6 +5,7 @@ from collections.abc import Hashable
 from itertools import count
 from typing import NamedTuple
 
+from gridmend.grid.limits.violation import PICKUPS
 from gridmend.planning.linear.candidate_paths import CandidatePaths
 from gridmend.planning.objective import Merit
 from gridmend.planning.search.cold_load import Coldness
@@ -115,7 +116,9 @@ class Proposals:
         return point
 
     def _is_near_enough(self, point: OperatingPoint) -> bool:
-        is_slight = all(one.kind in ("loading", "kw") and one.value < SLIGHT * one.limit for one in point.violations)
+        is_slight = all(
+            one.kind in ("loading", "kw", *PICKUPS) and one.value < SLIGHT * one.limit for one in point.violations
+        )
         return not point.violations or (self.problem.pooled and is_slight)
 
     def _propose(

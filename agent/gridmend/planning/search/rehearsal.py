@@ -47,10 +47,21 @@ class Rehearsal:
         return self.passed[-1].merit if self.passed else self._idle
 
     def try_target(self, target: Target, demand: Floats) -> OperatingPoint:
-        """A configuration as if reached in one move: first with the DER that it disturbs off, and then settled."""
+        """A configuration as if reached in one move: now, and then at the times ahead."""
+        point = self._try_now(target, demand)
+        if not (self.problem.lookahead and point.flow.converged) or is_far_off(point):
+            return point
+        ahead = self.problem.failure_ahead(point, target.share)
+        if ahead is None or (ahead.flow.hunting and not is_far_off(ahead)):  # stage 2 finds a hold for that
+            return point
+        self.lessons.learn_from([ahead])
+        return ahead if point.ok or is_far_off(ahead) else point
+
+    def _try_now(self, target: Target, demand: Floats) -> OperatingPoint:
+        """First with the DER that it disturbs off, and then settled."""
         problem, network = self.problem, self.problem.network
         state = problem.state.at(problem.ready_s).moved(False, closed=target.closed, started=target.started)
-        state = replace(state, held=target.held, forced=target.forced)
+        state = replace(state, held=target.held, forced=target.forced, groups=target.groups)
         disturbed = np.zeros(len(network.zone_section), dtype=bool)
         disturbed[[zone for route in target.routes if not route.present for zone in route.zones]] = True
         ready_s = np.where(disturbed[network.der_zones].any(axis=1), np.inf, state.der_ready_s)
@@ -82,6 +93,8 @@ class Rehearsal:
         if not settled.ok:
             return [settled]
         candidate = Candidate(tuple(points), settled, merit(problem, points))
+        if ahead := problem.failure_ahead(last):
+            return [ahead]
         if candidate.merit.beats(self.to_beat, problem.resolution):
             self.passed.append(candidate)
         return candidate

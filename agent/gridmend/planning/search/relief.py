@@ -18,8 +18,8 @@ MOST_COMMANDS = 40
 def shed(problem: Problem, verifier: Verifier) -> list[OperatingPoint]:
     """Open one device after another, each the one that clears most of the excess for the least weighted kW."""
     points, at_s = [problem.judged_start], problem.ready_s
-    while points[-1].violations and len(points) <= MOST_COMMANDS:
-        step = _best_to_open(problem, points[-1], at_s)
+    while len(points) <= MOST_COMMANDS and (failure := problem.failure_of(points[-1])):
+        step = _best_to_open(problem, failure, at_s)
         if step is None:
             break
         point = next(

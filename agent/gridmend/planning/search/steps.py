@@ -64,8 +64,8 @@ class Search:
         """Stage 1, with more choices while load stays out: ties alone, and then transfers and generators too."""
         problem, find = self.problem, self.proposals.find
         seed(problem, self.limits)
-        if problem.situation.relieve:
-            learn(problem, self.limits, problem.judged_start)
+        if problem.situation.relieve and problem.start_failure:
+            learn(problem, self.limits, problem.start_failure)
         if problem.must_tidy:
             find(survey(problem, transfers=True, generators=True), 2 * PASSES * self._work)
             return
@@ -76,7 +76,7 @@ class Search:
         """Once, as soon as ties alone prove to be too little. Cold load may show that only in stage 2."""
         if not (self._is_wide or self._is_done()):
             self._is_wide, effort = True, self.problem.options.effort
-            voltage_rows = sum(bool(limit.via and not limit.source) for limit in self.limits)
+            voltage_rows = sum(bool(limit.via and not limit.source and not limit.is_reach) for limit in self.limits)
             most = min(ROUTES_BY_ROWS * effort / max(voltage_rows, 1), MOST_ROUTES)
             self.proposals.find(survey(self.problem, transfers=True, generators=True, most=most), self._work)
 

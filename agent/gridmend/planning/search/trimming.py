@@ -6,7 +6,7 @@ from itertools import permutations
 
 import numpy as np
 
-from gridmend.grid.limits.operating import is_beyond
+from gridmend.grid.limits.violation import is_beyond
 from gridmend.grid.state import GridState
 from gridmend.grid.steps import Step
 from gridmend.grid.topology import newly_live

@@ -83,11 +83,13 @@ def _splits_a_joint(problem: Problem, route: Route) -> bool:
     )
 
 
-def undecided(problem: Problem, paths: CandidatePaths) -> set[str]:
+def undecided(problem: Problem, paths: CandidatePaths, rows: Sequence[Row]) -> set[str]:
     """The switches worth a variable. The rest stay as they are, and their sections merge with their neighbours."""
     network, state, linear = problem.network, problem.state, problem.linear
     switched = [load for loads in problem.optional.values() for load in loads]
     burdened = {*np.delete(linear.shunt_section, switched).tolist(), *linear.regulated}
+    out_of_reach = {int(network.zone_section[row.limit.zone]) for row in rows if row.limit.is_reach}
+    burdened |= out_of_reach
     burdened |= set(linear.joints) if any(len(switch.poles) < 3 for switch in network.switches.values()) else set()
 
     # Work inward from the ends. A lateral is no choice if it is live, or if load switches can shed all that it carries.
@@ -104,14 +106,15 @@ def undecided(problem: Problem, paths: CandidatePaths) -> set[str]:
     touching = {name for zone in paths.into for name, far in network.zone_poles[zone] if problem.scope[far]}
     used = {route.device for route in paths.routes}
     free = {name for name in touching - settled - problem.fixed if name in state.closed or name in used}
-    return free if problem.situation.to_normal or problem.mending else free - _in_series(problem, paths, free)
+    is_tidying = problem.situation.to_normal or problem.mending
+    return free if is_tidying else free - _in_series(problem, paths, free, out_of_reach)
 
 
-def _in_series(problem: Problem, paths: CandidatePaths, free: set[str]) -> set[str]:
+def _in_series(problem: Problem, paths: CandidatePaths, free: set[str], out_of_reach: set[int]) -> set[str]:
     """Of two switches with nothing between them but line, one is as good as the other, so a closed one stays closed."""
     network, state = problem.network, problem.state
     block_of = first_of_joined(network, state.closed - free)
-    occupied = {*problem.linear.shunt_section.tolist(), *problem.linear.regulated}
+    occupied = {*problem.linear.shunt_section.tolist(), *problem.linear.regulated, *out_of_reach}
     occupied |= {int(network.bus_section[source.bus]) for source in (network.sources | network.generators).values()}
     spare, taken = set[str](), set(block_of[list(occupied)].tolist())
     for first in dict.fromkeys(one for one in block_of[list(paths.entries)].tolist() if one not in taken):
@@ -160,10 +163,12 @@ def overloaded(
     slot_owner = np.array(owner, dtype=np.intp)[paths.slots.route]
     carried, room = np.zeros((len(paths.routes), len(plain))), np.zeros(len(plain))
     for line, row in enumerate(plain):
-        effects, least = row.effects * slot_demand, np.zeros(len(problem.linear.draw_node))
+        effects, least = row.drawn(slot_demand), np.zeros(len(problem.linear.draw_node))
         np.minimum.at(least, paths.slots.draw, effects)
         carried[:, line] = np.bincount(slot_owner, np.maximum(effects, 0) * ~optional, len(paths.routes))
-        room[line] = max(row.limit.room - least.sum() + sum(abs(term.effect) for term in row.limit.banks.values()), 0)
+        room[line] = max(
+            row.limit.most_room - least.sum() + sum(abs(term.effect) for term in row.limit.banks.values()), 0
+        )
     for route in paths.routes:
         if route.parent:
             carried[route.index] += carried[route.parent.index]

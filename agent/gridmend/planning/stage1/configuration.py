@@ -8,7 +8,7 @@ import numpy as np
 from gridmend.grid.network import Floats
 from gridmend.grid.state import GridState
 from gridmend.planning.linear.candidate_paths import CandidatePaths, Route
-from gridmend.planning.linear.rows import Row
+from gridmend.planning.linear.rows import Overrides, Row
 from gridmend.planning.objective import TAP_COST, Merit
 from gridmend.planning.problem import Problem
 from gridmend.planning.solver import Expr, MilpSolution, weighted
@@ -42,6 +42,7 @@ class Target:
     started: frozenset[str]
     held: Mapping[str, int]
     forced: Mapping[str, bool]
+    groups: Mapping[str, int]
     share: Floats  # of each load that is served; a fraction where loads are pooled
     score: float  # weighted kW, less the prices
     cost: float  # operations, with generators dearest
@@ -49,7 +50,7 @@ class Target:
 
     @property
     def positions(self) -> Hashable:
-        return self.closed, self.started, frozenset(self.held.items()), frozenset(self.forced.items())
+        return self.closed, self.started, frozenset(_overrides(self).items())
 
     @property
     def merit(self) -> Merit:
@@ -58,15 +59,17 @@ class Target:
     def summary(self, state: GridState) -> str:
         """For the log."""
         on = sorted((self.closed | self.started) - state.closed - state.started)
-        off, overrides = sorted(state.closed - self.closed), {**self.held, **self.forced}
+        off, overrides = sorted(state.closed - self.closed), _overrides(self)
         return f"Stage 1 scores {self.score:.1f} at a cost of {self.cost:.2f}: on {on}, off {off}, {overrides}"
 
     def commands(self, state: GridState) -> int:
         """How many it takes to get here from a state, apart from load switches."""
         moved = (self.closed ^ state.closed) | (self.started ^ state.started)
-        return len(moved) + len(
-            dict(self.held.items() ^ state.held.items()) | dict(self.forced.items() ^ state.forced.items())
-        )
+        return len(moved) + len(dict(_overrides(self).items() ^ _overrides(state).items()))
+
+
+def _overrides(of: Overrides) -> dict[str, int]:
+    return {**of.held, **of.forced, **of.groups}
 
 
 def build(
@@ -147,6 +150,12 @@ def _read(model: Configuration, solution: MilpSolution, bound: float) -> Target:
             name: solution[bank.closed] > 0.5
             for name, bank in model.overrides.items()
             if solution[bank.closed] + solution[bank.opened] > 0.5
+        },
+        groups={
+            name: group
+            for name, in_group in model.groups.items()
+            for group, is_in in enumerate(in_group[1:], start=2)
+            if solution[is_in] > 0.5
         },
         share=np.where(state.served, 1.0, np.clip(share, 0, 1) * model.problem.reachable),
         score=solution[model.score],

@@ -73,16 +73,20 @@ def hold_backfed_regulators(model: Configuration) -> None:
 def keep_limits(model: Configuration, rows: Sequence[Row]) -> None:
     """Each row that a file in `limits` has written, freed by an M as in the paper's (15) where it does not apply.
 
-    Σ effect · demand · (y or p) + Σ per tap · tap + Σ capacitor overrides ≤ room + M · (1 − Σ y[via] + h[anchor])
+    Σ effect · demand · (y or p) + Σ per tap · tap + Σ capacitor overrides
+        ≤ room + Σ added[r, k] · g[r, k] + M · (1 − Σ y[via] + h[anchor])
     """
     for row in rows:
-        limit, drawn = row.limit, row.effects * model.slot_demand
+        limit, drawn = row.limit, row.drawn(model.slot_demand)
         taps, most = _tap_terms(model, limit)
         terms, most = [(1.0, taps)], most + model.paths.slots.most(drawn) + _SLACK
         for name, (effect, local_closed, _) in limit.banks.items():
             bank = model.overrides[name]
             terms.append((-effect, bank.opened) if local_closed else (effect, bank.closed))
             most += abs(effect)
+        for name, added in limit.groups.items():
+            terms += [(-room, in_group) for room, in_group in zip(added, model.groups[name], strict=True)]
+            most -= min(added)
         if most - _SLACK <= limit.room:
             continue
         if row.when is not None:
@@ -102,7 +106,7 @@ def set_taps_safely(model: Configuration, rows: Sequence[Row]) -> None:
     drawn = paths.slots.spread(problem.start.demand, 1.0) * paths.route_present[paths.slots.route]
     for row in rows:
         limit, present = row.limit, [route for route in row.when or () if route.present]
-        if present and limit.taps:
+        if present and limit.taps and limit.ahead is None:
             taps, most = _tap_terms(model, limit)
             room = limit.room - float(row.effects @ drawn)
             room = max(

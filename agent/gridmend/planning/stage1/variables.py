@@ -1,7 +1,8 @@
 """The variables and objectives of stage 1.
 
 y[r] says that route r feeds its section, δ[s] that switch s is closed, v[z] = Σ y that zone z is live, p[g, r] is the
-share of load group g that route r picks up, and h[k] says that regulator k is held.
+share of load group g that route r picks up, h[k] says that regulator k is held, and g[r, k] that relay r is in
+setting group k.
 """
 
 from collections.abc import Hashable, Iterable, Sequence
@@ -38,7 +39,7 @@ class Configuration(Milp):
         self._divisible = small_laterals(problem, paths, rows)
         self.closed = {
             name: self.share() if name in self._divisible else self.binary()
-            for name in sorted(undecided(problem, paths))
+            for name in sorted(undecided(problem, paths, rows))
         }
         self.owner: list[int] = []  # by route, the route whose variable it shares
         for route in paths.routes:
@@ -59,14 +60,25 @@ class Configuration(Milp):
         self._is_variable = np.array([not isinstance(column, float) for column in self.columns], dtype=bool)
         self._is_variable &= np.bincount(self.slot_column, minlength=len(self.columns)) > 0
         self._variables = [self.columns[index] for index in np.flatnonzero(self._is_variable).tolist()]
-        self._commands: list[Expr] = []  # to regulators and capacitors
+        self._commands: list[Expr] = []  # to regulators, capacitors and relays
         self._tap_sizes: list[Expr] = []
-        useful = {*state.held, *state.forced, *(name for route in paths.routes for name in route.backfed)}
+        useful = {
+            *state.held,
+            *state.forced,
+            *state.groups,
+            *(name for route in paths.routes for name in route.backfed),
+        }
         for limit in (row.limit for row in rows):
-            useful |= {limit.anchor, *limit.taps, *(name for name, term in limit.banks.items() if term.effect)}
+            useful |= {
+                limit.anchor,
+                *limit.taps,
+                *limit.groups,
+                *(name for name, term in limit.banks.items() if term.effect),
+            }
         useful -= problem.fixed
         self.holds = {name: self._add_hold(name, name in useful) for name in network.regulators}
         self.overrides = {name: self._add_override(name, name in useful) for name in network.capacitors}
+        self.groups = {name: self._add_groups(name, name in useful) for name in network.relays}
         self.score, self.cost = self._objectives()
         self.floor = self.model.add_var(lb=-np.inf)
         self.at_most(self.floor, self.score)
@@ -149,6 +161,16 @@ class Configuration(Milp):
         self._commands.append(closed + opened if now is None else 1 - (closed if now else opened))
         return Override(closed, opened)
 
+    def _add_groups(self, name: str, free: bool) -> list[Expr]:
+        """Σk g[r, k] = 1."""
+        count, now = len(self.problem.network.relays[name].groups), self.problem.state.groups.get(name, 1)
+        if not free or count == 1:
+            return [float(group == now) for group in range(1, count + 1)]
+        in_group = [self.binary() for _ in range(count)]
+        self.equal(total(in_group), 1)
+        self._commands.append(1 - in_group[now - 1])
+        return in_group
+
     def _objectives(self) -> tuple[Expr, Expr]:
         """The score is the paper's (1), and the cost its (2)."""
         problem, paths, options = self.problem, self.paths, self.problem.options
@@ -176,6 +198,7 @@ class Configuration(Milp):
                 for bank, override in zip(network.capacitors.values(), self.overrides.values(), strict=True)
             ]
             off_normal = [changes(problem.normal.closed), *(hold.held for hold in self.holds.values()), *banks]
+            off_normal += [1 - in_group[0] for in_group in self.groups.values()]
             costs.append((OFF_NORMAL_COST, total(off_normal)))
         return weighted(
             [(1.0, restored), (-options.operation_kw, switching + overrides), (-options.blink_price, blinked)]

@@ -120,8 +120,9 @@ class Headroom:
         kept, rooms, applies, der_slots = [], [], [], paths.slots.of_der
         for row in rows:
             blocks = [0] if row.when is None else [int(route_block[route.index]) for route in row.when]
-            room = row.limit.room_with(target.held, target.forced)
-            if max(blocks) >= 0 and np.maximum(row.effects[slots], 0) @ coldest > room:  # or it cannot bind
+            room = row.limit.room_with(target)
+            most = np.maximum(row.effects[slots], 0) @ (coldest if row.limit.ahead is None else np.ones(len(slots)))
+            if max(blocks) >= 0 and most > room:  # or it cannot bind
                 kept.append(row)
                 rooms.append(room)
                 applies.append(max(blocks))
@@ -135,3 +136,6 @@ class Headroom:
             self.der_help[line] = np.bincount(paths.slots.shunt[der_slots] - loads, helps, len(problem.network.ders))
             self.per_load[line] = np.bincount(shunt, effects, len(problem.linear.shunts))[:loads]
             self.per_block[line] = np.bincount(block, effects * (shunt >= loads), len(forest.blocks))
+            if row.limit.ahead is not None:  # its demand is in its effects, and is the same in every round
+                self.per_block[line] += forest.by_block(self.per_load[line])
+                self.per_load[line] = 0

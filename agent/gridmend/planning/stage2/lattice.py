@@ -22,7 +22,7 @@ _ROUNDING = 1e-3
 
 
 def positions(state: GridState) -> Positions:
-    return frozenset({*state.closed, *state.started, *state.held.items(), *state.forced.items()})
+    return frozenset({*state.closed, *state.started, *state.held.items(), *state.forced.items(), *state.groups.items()})
 
 
 def bits(indices: Iterable[int]) -> int:
@@ -97,7 +97,8 @@ class Lattice:
         return np.array(group, dtype=np.intp)
 
     def _sum_limits(self, paths: CandidatePaths, group: Indices, limits: LinearLimits, demand: Floats) -> None:
-        rows, slot_demand = limits.rows(paths), paths.slots.spread(demand, 1.0)
+        rows = [row for row in limits.rows(paths) if row.limit.ahead is None]
+        slot_demand = paths.slots.spread(demand, 1.0)
         self._limits = [row.limit for row in rows]
         self._effects, self._when = np.zeros((2, len(rows), len(self._needs)))
         for line, row in enumerate(rows):
@@ -150,14 +151,14 @@ class Lattice:
         return np.where(self._when @ active > 0, self._effects @ active - self._overrides(done)[1], -1.0)
 
     def _overrides(self, done: int) -> tuple[GridState, Floats]:
-        """The start with only the commands to regulators and capacitors done, and the room left in each limit."""
+        """The start with only the overrides done, and the room left in each limit."""
         if (done := done & ~self._switching) not in self._overridden:
             state = self.start
             for step in self.steps:
                 state = state.after(step) if done & self._bit[step.device] else state
             self._overridden[done] = (
                 state,
-                np.array([limit.room_with(state.held, state.forced) for limit in self._limits]),
+                np.array([limit.room_with(state) for limit in self._limits]),
             )
         return self._overridden[done]
 

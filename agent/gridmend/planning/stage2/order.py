@@ -12,7 +12,7 @@ import numpy as np
 from gridmend.grid.network import Floats
 from gridmend.grid.steps import Step
 from gridmend.planning.linear.rows import LinearLimits
-from gridmend.planning.problem import Problem
+from gridmend.planning.problem import Problem, is_override
 from gridmend.planning.stage2.lattice import Lattice, LatticeResult, Positions, bits
 
 WIDTH = 300  # partial orders kept at each length: every subset, for up to ten operations
@@ -94,9 +94,8 @@ class _Moves:
         # A transfer is finished before anything else is begun: a device that stuck would leave healthy load out.
         self._in_transfer = 0.0 if problem.exhaustive else 10 * float(problem.weighted_kw.sum())
         # An override is wanted for the load that is coming, in ways that the rows may not show, so it goes early.
-        overridden = problem.network.regulators.keys() | problem.network.capacitors.keys()
         self._is_early = [
-            step.device in overridden and step.action != "release" and not problem.situation.to_normal
+            is_override(problem.network, step.device) and step.action != "release" and not problem.situation.to_normal
             for step in lattice.steps
         ]
 

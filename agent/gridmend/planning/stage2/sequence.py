@@ -86,6 +86,9 @@ class Sequencer:
         for name in (*state.held, *state.forced):
             if name not in target.held and name not in target.forced:
                 yield Step(0, "release", name)
+        for name in sorted(state.groups.keys() | target.groups.keys()):
+            if (group := target.groups.get(name)) != state.groups.get(name):
+                yield Step(0, "set" if group else "release", name, group)
         for name, tap in sorted(target.held.items(), key=lambda hold: -self._depth(hold[0])):
             if state.held.get(name) != tap and not fed.isdisjoint(network.zones_of(network.regulators[name].nodes)):
                 yield Step(0, "set", name, tap)
@@ -164,7 +167,11 @@ class Sequencer:
 
         def fits(at_s: float) -> bool:
             then = state.at(at_s)
-            demand = np.where(new, problem.demand_at(at_s), expected_demand(problem.situation, then))
+            demand = np.where(
+                new,
+                problem.demand_at(at_s) * (then.load_shape / problem.load_shape),
+                expected_demand(problem.situation, then),
+            )
             return bool((headroom.per_load @ demand + headroom.der_help @ then.der_online <= room + 1e-6).all())
 
         if fits(early_s):

@@ -41,7 +41,10 @@ def _check_device(step: Step, state: GridState, situation: Situation) -> Iterato
         yield "closes a device that must not close"
     if step.action == "close" and step.device in state.faults & network.both_ends:
         yield "closes a faulted line"
-    if step.action == "set":
+    if step.action == "set" and step.device in network.relays:
+        if step.value is None or not 1 <= step.value <= len(network.relays[step.device].groups):
+            yield "the relay has no such setting group"
+    elif step.action == "set":
         low, high = network.regulators[step.device].taps
         if step.value is None or not low <= step.value <= high:
             yield "the regulator has no such tap"

@@ -7,8 +7,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gridmend.grid.flow import Flow, Solver
-from gridmend.grid.limits.operating import OperatingLimits, Violation
+from gridmend.grid.limits.operating import OperatingLimits
+from gridmend.grid.limits.violation import Violation
 from gridmend.grid.network import Floats
+from gridmend.grid.opendss.power_flow import PowerFlow
 from gridmend.grid.state import GridState
 from gridmend.grid.steps import Step
 from gridmend.grid.topology import head_terminals
@@ -30,6 +32,7 @@ class OperatingPoint:
     last_command_s: float = -np.inf
     broken: tuple[str, ...] = ()  # rules of switching
     violations: tuple[Violation, ...] = ()
+    ahead: Floats | None = None  # for a time after the plan: what each load would draw then, served or not
 
     @property
     def ok(self) -> bool:
@@ -44,16 +47,18 @@ def expected_demand(situation: Situation, state: GridState) -> Floats:
     """The state's demand, with what the situation knows of real loads and its margin on each pickup."""
     margin = (situation.options or state.network.case.planning).margin
     scale = 1.0 if situation.load_scale is None else situation.load_scale
-    return np.asarray(state.demand(situation.cold_load) * scale * (1 + margin * state.restored))
+    return np.asarray(state.demand(situation.cold_load) * scale * (1 + margin * state.restored) * state.load_shape)
 
 
 class Verifier:
-    def __init__(self, power_flow: Solver) -> None:
-        self.power_flow, self.network = power_flow, power_flow.normal.network
+    def __init__(self, power_flow: PowerFlow) -> None:
+        self.power_flow: Solver = power_flow
+        self.network = power_flow.network
         self.normal = GridState.normal(self.network)
         self._heads = head_terminals(self.network)
-        self._written = OperatingLimits.of(power_flow.normal)
+        self._written = OperatingLimits.of(power_flow.normal, power_flow.fault_study)
         self._operating_limits = self._written.excusing(self.normal, power_flow.normal)
+        self.as_written = replace(self._written, reach=None)  # those that depend on the load
 
     def using(self, power_flow: Solver) -> "Verifier":
         """The same rules, with another power flow of the same grid."""
@@ -61,26 +66,29 @@ class Verifier:
         other.power_flow = power_flow
         return other
 
-    def verify(self, situation: Situation, steps: Sequence[Step], settle: bool = True) -> Verdict:
-        """Check the rules after every command and, with `settle`, again when all cold load has decayed."""
-        start = self.begin(situation)
-        points = list(self.replay(situation, start, steps))
-        last = points[-1] if points else start
-        return self.verdict(points, self.settle(situation, last) if settle else replace(last, broken=(), violations=()))
-
     def standing_limits(self, situation: Situation) -> OperatingLimits:
         """The case's limits, less strict where the normal state already exceeds them."""
-        if situation.load_scale is None:
-            return self._operating_limits
-        flow = self.power_flow.solve(self.normal, situation.load_scale, start=self.power_flow.normal.controls)
-        return self._written.excusing(self.normal, flow) if flow.converged else self._operating_limits
+        return self._as_normal(situation, situation.state).operating_limits
+
+    def _as_normal(self, situation: Situation, state: GridState) -> OperatingPoint:
+        """The normal configuration, with the load of this state's time."""
+        normal, flow = state.as_normal(self.normal), self.power_flow.normal
+        demand, limits = expected_demand(situation, normal), self._operating_limits
+        if situation.load_scale is not None or state.forecast:
+            flow = self.power_flow.solve(normal, demand, start=flow.controls)
+            limits = self._written.excusing(normal, flow) if flow.converged else limits
+        return OperatingPoint(None, normal, demand, flow, limits)
 
     def begin(self, situation: Situation) -> OperatingPoint:
         """The situation's own state. What it exceeds may not get worse."""
-        state, operating_limits = situation.state, self.standing_limits(situation)
-        demand = expected_demand(situation, state)
-        if situation.controls is None and _same_circuit(state, demand, self.normal, self.normal.demand()):
-            return OperatingPoint(None, state, demand, self.power_flow.normal, operating_limits)
+        state, normal = situation.state, self._as_normal(situation, situation.state)
+        demand, operating_limits = expected_demand(situation, state), normal.operating_limits
+        if (
+            situation.controls is None
+            and not state.groups
+            and _same_circuit(state, demand, normal.state, normal.demand)
+        ):
+            return replace(normal, state=state)
         flow = self.power_flow.solve(state, demand, start=situation.controls or self.power_flow.normal.controls)
         return OperatingPoint(
             None,
@@ -98,15 +106,17 @@ class Verifier:
             if step.is_command:
                 broken = broken_by(step, before.state, point.state, situation, before.last_command_s)
                 point = replace(point, last_command_s=step.at_s, broken=tuple(broken))
-                point = _judged(point, before)
+                point = self._judged(situation, point, before)
             elif step.action == "trip" and point.flow.converged:
                 point = replace(point, operating_limits=point.operating_limits.excusing(point.state, point.flow))
             yield point
 
     def settle(self, situation: Situation, last: OperatingPoint) -> OperatingPoint:
-        state = last.state.at(last.state.at_s + SETTLED_S)
+        """With the load of the last step's time of day."""
+        at_s, forecast = last.state.at_s, last.state.forecast
+        state = replace(last.state, at_s=at_s + SETTLED_S, forecast=forecast and forecast.stopped_at(at_s))
         broken = tuple(broken_at_rest(state, situation))
-        return _judged(replace(self._solve(situation, last, state, None), broken=broken), last)
+        return self._judged(situation, replace(self._solve(situation, last, state, None), broken=broken), last)
 
     def verdict(self, points: Sequence[OperatingPoint], settled: OperatingPoint) -> Verdict:
         broken = []
@@ -129,6 +139,20 @@ class Verifier:
             flow = self.power_flow.solve(state, demand, start=before.flow.controls)
         return OperatingPoint(step, state, demand, flow, before.operating_limits, before.last_command_s)
 
+    def _judged(self, situation: Situation, point: OperatingPoint, before: OperatingPoint) -> OperatingPoint:
+        """A command in a dead area leaves the power flow as it was, and so what is wrong with it.
+
+        If the load has changed since the plan began, so has what the normal configuration would exceed.
+        """
+        is_as_before = point.flow is before.flow and point.state.groups == before.state.groups
+        if before.step and before.step.is_command and is_as_before:
+            return replace(point, violations=before.violations)
+        point = point.judged_by(point.operating_limits)
+        if point.violations and not _same_shapes(point.state, situation.state):
+            normal = self._as_normal(situation, point.state)
+            point = point.judged_by(point.operating_limits.excusing(normal.state, normal.flow)) if normal.ok else point
+        return point
+
     def _predict(self, point: OperatingPoint) -> Prediction:
         state, flow, load_kw = point.state, point.flow, self.network.load_kw
         volts = flow.v_pu[point.operating_limits.watched(state)]
@@ -137,7 +161,7 @@ class Verifier:
         return Prediction(
             served_kw=round(float(load_kw[state.served].sum()), 3),
             restored_kw=round(state.restored_kw, 3),
-            cold_kw=round(float(load_kw @ (state.demand() - state.served)), 3),
+            cold_kw=round(float((load_kw * state.load_shape) @ (state.demand() - state.served)), 3),
             v_min_pu=round(float(volts.min()), 5) if len(volts) else 0.0,
             v_max_pu=round(float(volts.max(initial=0)), 5),
             max_loading=round(float(flow.loading.max(initial=0)), 5),
@@ -147,11 +171,8 @@ class Verifier:
         )
 
 
-def _judged(point: OperatingPoint, before: OperatingPoint) -> OperatingPoint:
-    """A command in a dead area leaves the power flow as it was, and so what is wrong with it."""
-    if before.step and before.step.is_command and point.flow is before.flow:
-        return replace(point, violations=before.violations)
-    return point.judged_by(point.operating_limits)
+def _same_shapes(state: GridState, other: GridState) -> bool:
+    return np.array_equal(state.load_shape, other.load_shape) and np.array_equal(state.der_shape, other.der_shape)
 
 
 def _same_circuit(state: GridState, demand: Floats, other: GridState, other_demand: Floats) -> bool:
@@ -167,5 +188,5 @@ def _same_circuit(state: GridState, demand: Floats, other: GridState, other_dema
         and (state.started, state.lost) == (other.started, other.lost)
         and np.array_equal(live, other.supply.live)
         and np.array_equal(demand, other_demand)
-        and np.array_equal(state.der_online, other.der_online)
+        and np.array_equal(state.der_output, other.der_output)
     )

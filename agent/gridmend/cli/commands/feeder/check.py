@@ -30,7 +30,7 @@ def check(
         from gridmend.grid.survey.summary import survey
 
         power_flow = PowerFlow.load(case)
-        found = survey(power_flow.normal)
+        found = survey(power_flow.normal, power_flow.fault_study)
         point_map = read_point_map(points, power_flow.network) if points else None
         if points_template:
             write_template(power_flow.network, points_template)

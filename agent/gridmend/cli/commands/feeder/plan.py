@@ -6,8 +6,9 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from gridmend.cli.bus_options import AtOption
 from gridmend.cli.output import chatter_to_stderr, print_json, print_list, print_table, say
-from gridmend.errors import InputError
+from gridmend.errors import InputError, printable
 
 if TYPE_CHECKING:
     from gridmend.grid.case import Planning
@@ -22,6 +23,7 @@ def plan(
     case: Annotated[Path, typer.Argument(help="A case file, or an OpenDSS master file.")],
     fault: Annotated[list[str], typer.Option(help="A faulted line or transformer, as Line.x. Repeat for more.")],
     outage_s: Annotated[float, typer.Option(help="Seconds from the fault to the first command.")] = 0.0,
+    at: AtOption = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
     report: Annotated[Path | None, typer.Option(help="Write the predicted report in this folder.")] = None,
     operation_kw: Annotated[float | None, _override("The load that one more operation must restore.")] = None,
@@ -37,7 +39,9 @@ def plan(
         raise InputError(f"--outage-s: must be 0 or more seconds, not {outage_s:g}.")
     with chatter_to_stderr():
         from gridmend.grid.case import read_case
+        from gridmend.grid.forecast.forecast import Forecast
         from gridmend.grid.opendss.power_flow import PowerFlow
+        from gridmend.grid.survey.doubts import about_settings_and_shapes
         from gridmend.planning.plan import pole_by_pole
         from gridmend.planning.planner import Planner
 
@@ -53,11 +57,14 @@ def plan(
             horizon_s=horizon_s,
         )
         power_flow = PowerFlow.load(settings)
-        result = Planner(power_flow).plan_faults(fault, outage_s, options)
+        forecast = Forecast.of(power_flow.network, at, "--at")
+        for warning in about_settings_and_shapes(power_flow.network):
+            print(printable(f"Warning: {warning}"))
+        result = Planner(power_flow).plan_faults(fault, outage_s, options, forecast=forecast)
         if report:
             from gridmend.report import write_predicted
 
-            print(f"Wrote {write_predicted(power_flow, result, report)}")
+            print(f"Wrote {write_predicted(power_flow, result, report, forecast)}")
     result = pole_by_pole(result, power_flow.network)
     print_json(result.to_dict()) if as_json else _show(result)
 
@@ -110,6 +117,9 @@ def _show(plan: "Plan") -> None:
         busiest = f", and {settled.most_loaded} at {settled.max_loading:.0%}" * bool(settled.most_loaded)
         say(f"Once cold load has decayed: {settled.v_min_pu:.3f} to {settled.v_max_pu:.3f} pu{busiest}.")
         say(f"Every step was verified in AC. Planned in {plan.plan_s:.2f} s.")
+    if plan.holds:
+        say(plan.holds.text, "yellow" if plan.holds.limit else "")
+    print_list("Checked:", plan.checked)
     print_list("Not checked:", plan.unchecked)
     print_list("NOT VERIFIED. This order breaks these rules:", plan.verdict.broken, "bold red")
 

@@ -21,6 +21,9 @@ def study(
     outage_s: Annotated[
         list[float] | None, typer.Option(metavar="S", help="The time before the first command. Repeat for several.")
     ] = None,
+    at: Annotated[
+        list[str] | None, typer.Option(metavar="HH:MM", help="The time of day of each fault. Repeat for several.")
+    ] = None,
     pairs: Annotated[bool, typer.Option("--pairs", help="Also plan every pair of faults.")] = False,
     sample_pairs: Annotated[int, typer.Option(min=0, metavar="N", help="Also plan this many pairs, at random.")] = 0,
     jobs: Annotated[
@@ -34,6 +37,7 @@ def study(
     import signal
     from contextlib import closing, suppress
 
+    from gridmend.grid.forecast.forecast import Forecast
     from gridmend.grid.opendss.power_flow import PowerFlow
     from gridmend.study.progress import Progress, fingerprint
     from gridmend.study.results import write_results
@@ -43,7 +47,10 @@ def study(
     loads, outages_s = _levels("--load", load or [1.0], 0.01, 10), _levels("--outage-s", outage_s or [0.0], 0, 1e8)
     power_flow = PowerFlow.load(case)
     network = power_flow.network
-    trials = list_trials(network, loads, outages_s, sample_pairs or (None if pairs else 0))
+    for text in at or ():
+        Forecast.of(network, text, "--at")
+    times = list(dict.fromkeys(text.strip() for text in at)) if at else [None]
+    trials = list_trials(network, loads, outages_s, sample_pairs or (None if pairs else 0), times)
     progress = Progress(out / "progress.jsonl", fingerprint(power_flow))
     todo = [trial for trial in trials if trial not in progress.done]
     if len(todo) < len(trials):

@@ -38,6 +38,7 @@ def agent(
     ] = None,
     margin: options.MarginOption = None,
     normal: Annotated[bool, typer.Option(help="Return the grid to normal after a repair.")] = True,
+    auto_for_s: Annotated[float | None, _seconds("Fall back from auto to advisory this long after a fault.")] = None,
     lease_s: Annotated[float | None, _seconds("Listen this long for another agent before acting.")] = None,
     stale_s: Annotated[float | None, _seconds("Distrust telemetry that is older than this.", 0.1)] = None,
     confirm_s: Annotated[float | None, _seconds("Count a device that has not moved by then as stuck.", 0.1)] = None,
@@ -77,7 +78,7 @@ def agent(
     timing = {"lease_s": lease_s, "stale_s": stale_s, "confirm_s": confirm_s, "settle_s": settle_s}
     timing |= {"expire_s": expire_s, "travel_s": travel_s, "reclose_s": reclose_s}
     given = {name: value for name, value in timing.items() if value is not None}
-    settings = Settings(mode=mode.value, margin=margin, normal=normal, **given)
+    settings = Settings(mode=mode.value, margin=margin, normal=normal, auto_for_s=auto_for_s, **given)
     journal = None if no_journal else journal or Path(f"gridmend-{area}.sqlite")
     start_logging("agent")
     monitor = Monitor()

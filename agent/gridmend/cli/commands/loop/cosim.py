@@ -8,7 +8,7 @@ import typer
 
 from gridmend.cli import bus_options as options
 from gridmend.cli.bus_options import Bus, Mode
-from gridmend.errors import InputError
+from gridmend.errors import InputError, printable
 
 ConsoleOption = Annotated[
     bool, typer.Option("--console", help="Serve the operator's console, in real time, until Ctrl-C.")
@@ -26,6 +26,7 @@ def cosim(
     speed: options.SpeedOption = None,
     scan_s: options.ScanOption = None,
     until_s: options.UntilOption = None,
+    at: options.AtOption = None,
     solve_delay: options.SolveDelayOption = None,
     console: ConsoleOption = False,
     console_port: ConsolePortOption = 0,
@@ -41,7 +42,7 @@ def cosim(
     check_mode(mode, speed)
     ends = not console and mode is not Mode.ADVISORY  # an agent that waits for approval is idle
     launch = SimulatorLaunch(
-        case=case, scenario=scenario, speed=speed, scan_s=scan_s, until_s=until_s, ends_when_idle=ends
+        case=case, scenario=scenario, at=at, speed=speed, scan_s=scan_s, until_s=until_s, ends_when_idle=ends
     )
     agent_options = [f"--mode={mode}"] + ([] if margin is None else [f"--margin={margin}"])
     if bus is Bus.HELICS:
@@ -69,6 +70,8 @@ def describe(summary: dict[str, Any]) -> str:
         f"Restored {summary['restored_kw']:,.1f} kW of the {summary['outage_kw']:,.1f} kW that was interrupted.",
         f"Simulated {summary['simulated_s']:,.0f} s in {summary['wall_s']:,.1f} s.",
     ]
+    if faults := summary.get("live_faults"):
+        lines.append(printable(f"Still energized, as no relay sees it: the fault on {', '.join(faults)}."))
     if pacing := summary.get("pacing"):
         jitter = pacing["jitter_ms"]
         lines.append(

@@ -26,6 +26,7 @@ def sim(
     speed: options.SpeedOption = None,
     scan_s: options.ScanOption = None,
     until_s: options.UntilOption = None,
+    at: options.AtOption = None,
     out: Annotated[
         Path | None, typer.Option(metavar="DIR", help="Write executed.json, summary.json and measured.json here.")
     ] = None,
@@ -57,6 +58,7 @@ def sim(
     command = SimulatorLaunch(
         case=case,
         scenario=scenario,
+        at=at,
         joining=joining,
         out=out,
         state=state,

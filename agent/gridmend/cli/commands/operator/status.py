@@ -8,6 +8,7 @@ import typer
 from gridmend.cli import asking
 from gridmend.cli.bus_options import DEFAULT_AREA, LOCAL_BROKER, AreaOption, BrokerOption
 from gridmend.errors import printable
+from gridmend.grid.steps import Step
 
 if TYPE_CHECKING:
     from gridmend.bus.messages.agent import AgentStatus, PlanView
@@ -44,6 +45,9 @@ def describe(latest: "AgentStatus") -> Iterator[str]:
         yield f'Blind: {more:,} more, which "gridmend points" lists'
     for tag in latest.tags:
         yield f"Tag: {tag.device}, {tag.tag.replace('_', '-')}, by {tag.operator}" + (tag.note and f": {tag.note}")
+    yield from (f"Block: {block.text}" for block in latest.blocks)
+    if latest.outlook:
+        yield f"Ahead: {latest.outlook}"
     for device, why in latest.unavailable.items():
         yield f"Unavailable: {device}: {why}"
     if latest.plan:
@@ -55,6 +59,10 @@ def describe(latest: "AgentStatus") -> Iterator[str]:
 def _describe_plan(plan: "PlanView") -> Iterator[str]:
     yield f"Plan {plan.id} ({plan.goal}), to {plan.restored_kw:,.0f} kW restored:"
     for number, step in enumerate(plan.steps, 1):
-        order = f"{step.action} {step.device}" + ("" if step.value is None else f" to tap {step.value}")
+        order = str(Step(step.at_s, step.action, step.device, step.value))
         yield f"{number:4}  {step.at_s - plan.made_s:+7.0f} s  {order:<36} {step.purpose:<9} {step.state}"
     yield from (f"  {part.text}" for part in plan.unserved)
+    if plan.holds:
+        yield f"  {plan.holds.text}"
+    yield from (f"  Checked: {text}" for text in plan.checked)
+    yield from (f"  Not checked: {text}" for text in plan.unchecked)

@@ -51,6 +51,20 @@ function facts(target, view, grid, live) {
   ];
 }
 
+const FEEDER_MODES = { auto: "as the area", advisory: "advisory", help: "only gives help", off: "off" };
+
+function feederChoices(feeder, status) {
+  const now = status.blocks.find(({ kind, device }) => kind === "mode" && device === feeder)?.mode ?? "auto";
+  const ask = "The agent may then do more on this feeder.";
+  const modes = Object.entries(FEEDER_MODES).filter(([mode]) => mode !== now);
+  return [
+    isInhibited(status, feeder)
+      ? { label: "Lift the feeder's inhibit", action: { kind: "uninhibit", feeder }, ask }
+      : { label: "Inhibit the feeder", action: { kind: "inhibit", feeder } },
+    ...modes.map(([mode, words]) => ({ label: `Feeder: ${words}`, action: { kind: "feeder_mode", feeder, mode }, ask: now !== "auto" && mode !== "off" && ask })),
+  ];
+}
+
 /** `ask` marks an action that lets the agent do more, and says what. */
 function choices({ kind, fuse, name: device, section, sections = [section] }, { status, simulated, picture }, grid) {
   const isBranch = (kind === "line" || kind === "switch") && !device.startsWith("Reactor.");
@@ -72,6 +86,7 @@ function choices({ kind, fuse, name: device, section, sections = [section] }, { 
       ? { label: "Declare sound", action: { kind: "clear", device }, ask: "Is this line repaired, and everybody clear? The agent may then energize it." }
       : { label: "Declare working", action: { kind: "clear", device }, ask: "Does the device work again? This releases no section." };
   return [
+    status && kind === "switch" && grid.feeders.names.includes(device) && feederChoices(device, status),
     simulated && isBranch && !picture.faults.includes(device) && { label: "Fault", action: { kind: "fault", device }, style: "danger" },
     simulated && isBranch && (faulted || !picture.fed[section] || picture.faults.includes(device)) && { label: "Repair", action: { kind: "repair", device } },
     status && isBranch && tagChoices("hot_line"),
@@ -94,7 +109,7 @@ function showDetails(target, view, grid, live) {
     .attr("class", ({ style }) => style)
     .call(write, ({ label }) => label)
     .on("click", async (_, { label, action, ask }) => {
-      if (ask && !(await confirmed(`${label}, on ${action.device}`, ask))) return;
+      if (ask && !(await confirmed(`${label}, on ${target.name}`, ask))) return;
       await server.act(action.kind === "tag" ? { ...action, note: $("#note").value } : action, view.status);
       $("#note").value = "";
     });

@@ -27,6 +27,7 @@ class Console {
   listen() {
     const clicks = {
       "#stop": () => server.act({ kind: "stop" }),
+      "#inhibit": () => this.toggleInhibit(),
       "#approve": () => decide("approve", this.view),
       "#approve-step": () => decide("approve", this.view, true),
       "#reject": () => decide("reject", this.view),
@@ -61,6 +62,12 @@ class Console {
     await server.act({ kind: "mode", mode }, status);
   }
 
+  async toggleInhibit() {
+    const status = this.view?.status;
+    if (!isInhibited(status)) return server.act({ kind: "inhibit" });
+    if (await confirmed("Lift the inhibit", "The agent may then switch again. Load that was shed stays off.")) await server.act({ kind: "uninhibit" }, status);
+  }
+
   select(target) {
     this.selected = target && { target };
     if (!target && $("#details").contains(document.activeElement)) $(".diagram").focus();
@@ -89,7 +96,7 @@ class Console {
     const plan = this.view?.status?.plan;
     this.preview = index == null ? null : { plan: plan.id, index, picture: this.preview?.picture };
     await this.fetchExtras();
-    const target = this.preview && this.grid.devices.get(plan.steps[index].device);
+    const target = this.preview && this.grid.devices.get(drawnAs(plan.steps[index].device));
     if (target && !this.diagram.sees(target.at)) this.diagram.fit([target.at], this.diagram.view.k);
     if (this.view) this.render();
   }
@@ -106,7 +113,7 @@ class Console {
     const { view, grid } = this;
     if (this.preview && this.preview.plan !== view.status?.plan?.id) this.preview = null;
     const preview = this.preview?.picture && this.preview;
-    const onDevice = (name) => this.reveal(grid.devices.get(name));
+    const onDevice = (name) => this.reveal(grid.devices.get(drawnAs(name)));
     const onSections = (names) => this.fitSections((section) => names.includes(grid.sections[section].name));
     showStatus(view, grid);
     showPlan(view, preview?.index, { onPreview: (index) => this.showStep(index), onDevice, onSections });
@@ -114,7 +121,8 @@ class Console {
     this.past.showEvents(onDevice);
     this.past.showCurves(view, grid);
     this.showCaption(preview);
-    const tags = (view.status?.tags ?? []).map(({ device, tag }) => ({ device, text: TAG_NAMES[tag] }));
+    const inTheField = (view.status?.blocks ?? []).filter(({ kind }) => kind === "hot_line").map(({ device }) => ({ device, tag: "hot_line" }));
+    const tags = [...(view.status?.tags ?? []), ...inTheField].map(({ device, tag }) => ({ device: drawnAs(device), text: TAG_NAMES[tag] }));
     const shown = [preview?.picture ?? view.picture, { notes: stepNotes(view, preview?.index), tags, doubtful: view.doubtful }];
     if (this.shown !== (this.shown = JSON.stringify(shown))) this.diagram.show(...shown);
   }

@@ -8,12 +8,14 @@ const TAG_NAMES = { hot_line: "Hot line", do_not_operate: "Do not operate" };
 const UNREAD_MS = 700;
 
 const isAhead = (step) => ["pending", "approved", "sent"].includes(step.state);
+const drawnAs = (device) => device.replace(/^Relay\./, "Line."); // a relay stands at its switch
+const isInhibited = (status, feeder = null) => !!status?.blocks.some(({ kind, device, id }) => kind === "inhibit" && device === feeder && id);
 const blindText = ({ device, quantity, address, cause }) => `${device || "The field"} ${quantity} at ${address}: ${cause}`;
-const stepText = ({ action, device, value }) => `${action} ${device}${value == null ? "" : ` to tap ${value}`}`;
+const stepText = ({ action, device, value }) => `${action} ${device}${value == null ? "" : ` to ${device.startsWith("Relay.") ? "group" : "tap"} ${value}`}`;
 
 /** The labels that number the plan's steps on the diagram. Load switches get none: there may be hundreds. */
 function stepNotes({ status, lockouts }, previewed) {
-  const steps = (status?.plan?.steps ?? []).map((step, index) => ({ ...step, index }));
+  const steps = (status?.plan?.steps ?? []).map((step, index) => ({ ...step, index, device: drawnAs(step.device) }));
   const wanted = (step) => step.index === previewed || (steps.some(isAhead) && !step.device.startsWith("LoadSwitch."));
   const numbered = d3.groups(steps.filter(wanted), (step) => step.device).map(([device, own]) => ({
     device,
@@ -24,7 +26,7 @@ function stepNotes({ status, lockouts }, previewed) {
 }
 
 function showPlan(view, previewed, { onPreview, onDevice, onSections }) {
-  const { plan, awaiting, tags = [], dead = [], blind = [], blind_count } = view.status ?? {};
+  const { plan, awaiting, tags = [], blocks = [], outlook, dead = [], blind = [], blind_count } = view.status ?? {};
   const restores = plan?.goal === "restore" ? ` ${format.number(plan.restored_kw)} of ${format.kw(plan.outage_kw)}` : "";
   const blinks = plan?.blinked_kw ? `, blink ${format.kw(plan.blinked_kw)}` : "";
   const none = view.simulated ? "none. Click a line to fault it." : "none";
@@ -46,6 +48,9 @@ function showPlan(view, previewed, { onPreview, onDevice, onSections }) {
 
   const reasons = rows("#reasons", "li", plan?.unserved ?? [], ["button"]).select("button");
   reasons.call(write, (part) => part.text).on("click", (_, part) => onSections(part.sections));
+  write(rows("#blocks", "li", blocks, ["button"]).select("button").on("click", (_, { device }) => device && onDevice(device)), ({ text }) => text);
+  write(rows("#ahead", "li", [outlook ? `▲ ${outlook}` : plan?.holds?.text].filter(Boolean), []), (text) => text);
+  write(rows("#checked", "li", plan?.checked ?? [], []), (text) => `Checked: ${text}`);
   write(rows("#unchecked", "li", plan?.unchecked ?? [], []), (text) => `Not checked: ${text}`);
   const held = rows("#held", "li", dead.filter(({ release }) => release), ["button"]).select("button");
   held.on("click", (_, { section }) => onSections([section]));

@@ -56,6 +56,7 @@ function showStatus(view, grid) {
     return !!status && !status.stopped && status.mode === this.dataset.mode;
   });
   d3.select("#stop").attr("aria-pressed", !!status?.stopped).call(write, status?.stopped ? "■ Stopped" : "■ Stop");
+  d3.select("#inhibit").attr("aria-pressed", isInhibited(status)).call(write, isInhibited(status) ? "Inhibited" : "Inhibit");
   const [word, tone] = PHASES[status?.phase] ?? ["No agent", "calm"];
   d3.select("#phase b").attr("class", tone).call(write, word);
   write(d3.select("#phase span"), status?.text ?? "");

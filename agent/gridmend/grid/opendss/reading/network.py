@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,8 @@ from gridmend.grid.opendss.devices import Switchgear, disabled_links
 from gridmend.grid.opendss.engine import Engine
 from gridmend.grid.opendss.reading.branches import BranchReader
 from gridmend.grid.opendss.reading.grounding import neutral_shift
+from gridmend.grid.opendss.reading.relays import read_relays
+from gridmend.grid.opendss.reading.shapes import read_shapes
 from gridmend.grid.opendss.reading.shunts import ShuntReader
 from gridmend.grid.pole_banks import join_banks
 from gridmend.grid.topology import first_of_parts
@@ -61,7 +64,7 @@ def read_network(engine: Engine, case: Case, switchgear: dict[str, Switchgear]) 
         )
         for name, lines in poles.items()
     }
-    return Network(
+    network = Network(
         case=case,
         buses=reader.buses,
         bus_kv=reader.bus_kv,
@@ -90,10 +93,13 @@ def read_network(engine: Engine, case: Case, switchgear: dict[str, Switchgear]) 
         marked=tuple(name for name in gear if gear[name].is_contact or gear[name].is_included),
         disabled_links=disabled_links(engine),
     )
+    relays, placeholders = read_relays(reader, network, gear)
+    return replace(network, relays=relays, placeholders=placeholders, shapes=read_shapes(reader, network))
 
 
 def _can_trip(name: str, gear: Switchgear, case: Case) -> bool:
-    return gear.has_relay or gear.has_fuse or matches(name, case.protection.devices)
+    has_settings = any(name.lower() == relay.device.strip().lower() for relay in case.protection.relays)
+    return gear.has_relay or gear.has_fuse or has_settings or matches(name, case.protection.devices)
 
 
 def _has_both_ends(gear: Switchgear) -> bool:

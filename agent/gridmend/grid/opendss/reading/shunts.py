@@ -119,5 +119,7 @@ class ShuntReader:
         for unit in self.case.generators:
             name, bus = f"Generator.{unit.name.lower()}", unit.bus.lower()
             nodes = tuple(self._reader.node_index[f"{bus}.{phase}"] for phase in (1, 2, 3))
-            found[name] = Generator(name, self._reader.bus_index[bus], nodes, unit.v_pu, unit.kw, unit.kvar)
+            found[name] = Generator(
+                name, self._reader.bus_index[bus], nodes, unit.v_pu, unit.kw, unit.kvar, unit.fault_a
+            )
         return found

@@ -1,0 +1,155 @@
+"""The utility's own blocks: inhibits, the field's hot-line tags, each feeder's mode, and a time limit on `auto`."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cache
+
+from gridmend.bus.messages.agent import Block
+from gridmend.control.location.evidence import Evidence
+from gridmend.control.memory.whole import Memory
+from gridmend.control.recorder import Recorder
+from gridmend.control.settings import Settings
+from gridmend.control.telemetry.points import Points
+from gridmend.control.telemetry.state_estimate import StateEstimate
+from gridmend.grid.topology import section_names, sections_at, sections_fed_by
+
+THE_FIELD = "the field"
+SHEDDING_S = 60.0  # an inhibit may come this long after the trip that it explains
+_MODES = {"off": "is off", "help": "only gives help", "advisory": "is in advisory mode", "auto": "is in auto mode"}
+
+
+@dataclass(frozen=True)
+class Blocked:
+    """What the blocks forbid."""
+
+    devices: frozenset[str] = frozenset()
+    barring: tuple[tuple[Block, frozenset[int]], ...] = ()  # each with the sections that it keeps from being energized
+
+    @property
+    def sections(self) -> frozenset[int]:
+        return frozenset[int]().union(*(sections for _, sections in self.barring))
+
+
+class Blocks:
+    def __init__(
+        self,
+        recorder: Recorder,
+        settings: Settings,
+        memory: Memory,
+        points: Points,
+        estimate: StateEstimate,
+        evidence: Evidence,
+    ) -> None:
+        self._recorder, self._memory, self._points = recorder, memory, points
+        self._estimate, self._evidence, self._network = estimate, evidence, estimate.network
+        limit = Block(kind="auto_limit", for_s=settings.auto_for_s, operator="--auto-for-s")
+        self._configured = [described(limit)] * (settings.auto_for_s is not None)
+        self._of_the_field: list[Block] = []
+        self._normally_fed = cache(lambda device: sections_fed_by(self._network, estimate.normal.supply, device))
+        self._fallen_back_s: float | None = None  # the event for which that has been announced
+
+    @property
+    def in_force(self) -> list[Block]:
+        return [*self._memory.restrictions.blocks, *self._of_the_field, *self._configured]
+
+    @property
+    def auto_until_s(self) -> float:
+        limits_s = [block.for_s for block in self.in_force if block.for_s is not None]
+        return math.inf if self._memory.event_s is None else self._memory.event_s + min(limits_s, default=math.inf)
+
+    @property
+    def wake_s(self) -> float | None:
+        return self.auto_until_s if self._recorder.now_s < self.auto_until_s < math.inf else None
+
+    def review(self) -> None:
+        """Call this while the state is up to the points."""
+        self._follow_the_field()
+        memory, now_s = self._memory, self._recorder.now_s
+        for trip in list(memory.findings.trips):
+            is_recent = now_s < trip.located_s + SHEDDING_S and {"up", "late"}.isdisjoint(trip.flags.values())
+            inhibits = (block for block in self.in_force if block.kind == "inhibit")
+            if is_recent and any(trip.sections & self._covered(block) for block in inhibits):
+                self._evidence.take_as_shed(trip)
+        is_late = now_s >= self.auto_until_s and memory.mode == "auto" and memory.findings.has_fault
+        if is_late and self._fallen_back_s != memory.event_s:
+            self._fallen_back_s = memory.event_s
+            self._recorder.notice(
+                "approval", "The time for auto is over. From here on, steps need approval.", level="warning"
+            )
+
+    def blocked(self) -> Blocked:
+        network, devices, barring = self._network, set[str](), []
+        for block in self.in_force:
+            if block.kind == "auto_limit" or block.mode == "advisory":
+                continue
+            sections = self._covered(block)
+            touching = {name for name in network.commandable if self._side_of(name) & sections}
+            ties = touching & network.switches.keys() - network.normally_closed
+            if block.kind == "hot_line":
+                devices |= ties | {name for name in touching if self._switch_of(name) == block.device}
+            elif block.mode == "help":
+                devices |= touching.difference(ties, network.regulators, network.capacitors, network.relays)
+            else:
+                devices |= touching
+            barring.append((block, sections))
+        return Blocked(frozenset(devices), tuple(barring))
+
+    def why_approval(self, devices: Iterable[str]) -> str:
+        """What keeps these devices from being operated in `auto`, as a sentence. Empty if nothing does."""
+        if self._recorder.now_s >= self.auto_until_s:
+            return "The time for auto is over."
+        advisory = [block for block in self.in_force if block.mode == "advisory"]
+        touched = frozenset[int]().union(*map(self._side_of, devices)) if advisory else frozenset()
+        return next((block.text for block in advisory if touched & self._covered(block)), "")
+
+    def _follow_the_field(self) -> None:
+        now = [
+            self._field_block(kind, device)
+            for device, point in self._points.status.items()
+            for kind, is_on in (("hot_line", point.hot_line), ("inhibit", point.inhibit))
+            if is_on
+        ]
+        for block in now:
+            if block not in self._of_the_field:
+                self._recorder.notice("operator", block.text, block.device, "warning")
+        for block in self._of_the_field:
+            if block not in now:
+                self._recorder.notice("operator", f"Lifted: {block.text}", block.device)
+        self._of_the_field = now
+
+    def _field_block(self, kind: str, device: str) -> Block:
+        block = described(Block.model_validate({"kind": kind, "device": device, "operator": THE_FIELD}))
+        barred = section_names(self._network, self._covered(block)) if kind == "hot_line" else ()
+        return block.model_copy(update={"sections": barred})
+
+    def _covered(self, block: Block) -> frozenset[int]:
+        """What its device normally feeds. An inhibit, and a feeder that is off, also cover what it feeds now."""
+        network, device = self._network, self._network.find(block.device or "")
+        if not device:
+            return frozenset(range(len(network.sections)) if block.device is None else ())
+        if block.kind == "hot_line":  # the crew may be anywhere that it protects
+            return self._normally_fed(device) | sections_at(network, device)
+        is_whole = block.kind == "inhibit" or block.mode == "off"
+        return self._normally_fed(device).union(
+            sections_fed_by(network, self._estimate.state.supply, device) if is_whole else ()
+        )
+
+    def _side_of(self, device: str) -> frozenset[int]:
+        """The sections by which a device belongs to a feeder."""
+        switch = self._network.switches.get(self._switch_of(device))
+        return frozenset(switch.sections) if switch else sections_at(self._network, device)
+
+    def _switch_of(self, device: str) -> str:
+        return relay.switch if (relay := self._network.relays.get(device)) else device
+
+
+def described(block: Block) -> Block:
+    where = f"the feeder of {block.device}" if block.device else "the area"
+    what = {
+        "inhibit": f"Restoration is inhibited in {where}",
+        "hot_line": f"{block.device} has a hot-line tag",
+        "mode": f"The feeder of {block.device} {_MODES[block.mode or 'auto']}",
+        "auto_limit": f"Auto falls back to advisory {block.for_s or 0:g} s after a fault",
+    }[block.kind]
+    return block.model_copy(update={"text": f"{what}, by {block.operator}{block.note and ': '}{block.note[:1000]}."})
