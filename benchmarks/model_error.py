@@ -41,7 +41,8 @@ class Result:
     @classmethod
     def of(cls, field: Field) -> "Result":
         summary = field.summary()
-        return cls(summary["restored_kw"], **summary["limits_exceeded"])
+        exceeded = {key: value for key, value in summary["limits_exceeded"].items() if key != "protection"}
+        return cls(summary["restored_kw"], **exceeded)
 
 
 class Trial:

@@ -101,7 +101,7 @@ def paper(release: Path, _: Path) -> None:
 def scale(release: Path, folder: Path) -> None:
     """Faults on the trunks of the first four feeders."""
     for work, size in (("The demo", DEMO), ("Ten times the demo", DEMO.times(10))):
-        case = write_system(folder / str(size.feeders), size)
+        case = write_system(folder / str(size.feeders), size, bare=True)
         trunks = [[name] for name in gridmend.load_case(case).sections if re.fullmatch(r"Line\.[a-z]+_\d+", name)]
         report(work, compare(release, case, trunks))
 

@@ -38,7 +38,7 @@ class Reading:
 
 
 def soak(faults: int, folder: Path, readings: int = 10) -> Iterator[Reading]:
-    case = write_system(folder, Size(feeders=2, buses_per_feeder=40), seed=1)
+    case = write_system(folder, Size(feeders=2, buses_per_feeder=40), seed=1, bare=True)
     with (folder / "Master.dss").open("a") as model:
         print("Set LoadMult=0.4", file=model)
     engines, random = Engines(case), Random(0)

@@ -24,13 +24,13 @@ def feeder(name):
     return path
 
 
-def referee(case, steps):
+def referee(case, steps, at=None):
     """The referee's verdict on steps, given as dictionaries or as Step objects."""
     steps = [step if isinstance(step, dict) else step.to_dict() for step in steps]
     with tempfile.TemporaryDirectory() as folder:
         plan = Path(folder) / "plan.json"
         plan.write_text(json.dumps({"steps": steps}))
-        command = [sys.executable, REFEREE, Path(case).resolve(), plan]
+        command = [sys.executable, REFEREE, Path(case).resolve(), plan, *(["--at", at] if at else [])]
         run = subprocess.run(command, capture_output=True, text=True, check=False)
     assert run.stdout, run.stderr
     return json.loads(run.stdout)

@@ -8,6 +8,7 @@ from random import Random
 from benchmarks.campaign.world import Engines
 from gridmend.demo.generator import Size, write_system
 from gridmend.grid.case import Planning, read_case
+from gridmend.grid.network import Network
 from gridmend.grid.opendss.power_flow import PowerFlow
 
 PUBLIC = Path(__file__).resolve().parents[3] / "shared" / "feeders"
@@ -31,6 +32,7 @@ locked = {locked}
 transfer = "{transfer}"
 [protection]
 devices = {protective}
+reach = {reach}
 [loads]
 switchable = {switchable}
 [cold_load]
@@ -62,18 +64,20 @@ def generate(seed: int, folder: Path) -> Path:
     random = Random(seed)
     is_hamlet = seed % 50 >= 27  # quick to plan, so that the campaign fits two cores
     size = Size(2, random.randint(18, 26)) if is_hamlet else Size(random.choice([2, 2, 3]), random.randint(25, 45))
-    network = PowerFlow.load(write_system(folder, size, seed)).network
+    has_settings = seed % 4 == 1
+    network = PowerFlow.load(write_system(folder, size, seed, bare=not has_settings)).network
     buses = sorted({network.buses[load.bus] for load in network.loads if len(load.nodes) == 3})
     near, far = buses[0], buses[-1]
     tie = f"New Line.tie_one_phase phases=1 bus1={near}.1 bus2={far}.1 switch=yes normamps=200"
-    season = f"Set LoadMult={random.choice([0.4, 0.5] if is_hamlet else [0.4, 0.5, 0.6, 0.8, 1.0])}"
-    lines = ["Redirect Master.dss", tie, "Open Line.tie_one_phase 1", "CalcVoltageBases", season]
+    season = random.choice([0.4, 0.5] if is_hamlet else [0.4, 0.5, 0.6, 0.8, 1.0])
+    lines = ["Redirect Master.dss", tie, "Open Line.tie_one_phase 1", "CalcVoltageBases", f"Set LoadMult={season}"]
     (folder / "Storm.dss").write_text("\n".join(lines) + "\n")
     ordinary = [name for name in network.switches if not name.endswith("_breaker")]
     text = _CASE.format(
         locked=json.dumps(random.sample(ordinary, random.choice([0, 1, 1]))),
         transfer=random.choice(["open", "open", "open", "closed", "closed", "none"]),
         protective=json.dumps(random.choice([["*"], ["Line.*_breaker"], ["Line.*_breaker", "Line.*_recloser"]])),
+        reach=[1.5, 1.5, 8, 14][seed // 4 % 4],  # the towns are so small that only a high figure binds
         switchable=json.dumps(random.sample(buses, min(len(buses), random.choice([0, 0, 3, 6]) * (not is_hamlet)))),
         peak=random.choice([1.0, 1.3, 2.0]),
         full_after_s=random.choice([0, 300, 1800]),
@@ -81,5 +85,16 @@ def generate(seed: int, folder: Path) -> Path:
     for unit in network.generators.values():
         name, bus = unit.name.partition(".")[2], network.buses[unit.bus]
         text += f'[[generators]]\nname = "{name}"\nbus = "{bus}"\nkw = {unit.kw}\nkvar = {unit.kvar}\n'
-    (folder / "storm.toml").write_text(text)
+        text += f"fault_a = {unit.fault_a}\n" * has_settings
+    (folder / "storm.toml").write_text(text + (_settings(network, season, random) if has_settings else ""))
     return folder / "storm.toml"
+
+
+def _settings(network: Network, season: float, random: Random) -> str:
+    """The town's relays, as tight for this season as they are for its peak, or tighter. The zone sets the hour."""
+    text = f'[forecast]\nhours = {random.choice([0, 2, 6])}\ntime_zone = "Etc/GMT{random.choice([5, 7, -8, -4]):+}"\n'
+    scale = season * random.choice([0.8, 1.0])
+    for relay in network.case.protection.relays:
+        phase_a, ground_a = ([round(scale * amps) for amps in own] for own in (relay.phase_a, relay.ground_a))
+        text += f'[[protection.relays]]\ndevice = "{relay.device}"\nphase_a = {phase_a}\nground_a = {ground_a}\n'
+    return text

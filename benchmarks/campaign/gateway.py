@@ -27,6 +27,7 @@ EPOCH_S = 1.7e9  # the field's clock is Unix time, and so is that of an agent be
 DAY_S = 86400.0
 Key = tuple[str, str]  # a device and a quantity
 FLAG = "fault_flag"
+_BLOCKS = {"tag": "hot_line", "inhibit": "inhibit"}  # by the scenario's word for each
 
 
 @dataclass
@@ -92,6 +93,8 @@ class RealGateway:
         self._world, self.habits, self._random = world, habits, random
         self._author, self._serial = Author("gateway", "rtu"), count(1)
         self._keys = [key for key in _usual_points(world.network) if key not in habits.unmapped]
+        blocks = (event for event in world.scenario.events if event.action in _BLOCKS)
+        self._keys += dict.fromkeys((event.device, _BLOCKS[event.action]) for event in blocks)
         self.point_map = _point_map(world.network, self._keys, habits)
         self._cache: dict[Key, _Cached] = {}
         self._plant: dict[str, Status] = {}
@@ -125,6 +128,7 @@ class RealGateway:
         order, own_id = json.loads(raw.payload), f"rtu-{next(self._serial)}"
         self.commands[own_id] = order["id"]
         fields = {"command_id": own_id, "device": order["device"], "action": order["action"], "expires_s": 1e9}
+        fields |= {"value": int(order["value"])} if order["action"] == "set" else {}
         world.tell_field(Command(**self._author.header(world.now_s), **fields))
 
     def send_all(self) -> None:
@@ -165,8 +169,9 @@ class RealGateway:
         is_good = status.quality == "good"
         if status.closed is False and before.closed is False and status.changed_at_s != before.changed_at_s:
             self._set((device, "closed"), True)  # it closed and tripped again at once
-        for quantity in ("closed", "lockout", "local"):
-            self._set((device, quantity), getattr(status, quantity), is_good)
+        for quantity in ("closed", "lockout", "local", "group", "hot_line", "inhibit"):
+            value = getattr(status, quantity)
+            self._set((device, quantity), bool(value) if quantity in _BLOCKS.values() else value, is_good)
         if status.fault_flag is None:
             return
         habits, key, is_good = self.habits, (device, FLAG), status.flag_quality == "good"
@@ -271,6 +276,7 @@ def _usual_points(network: Network) -> list[Key]:
         can_trip = name in network.generators or network.switches[name].protective
         keys += [(name, quantity) for quantity in ("closed", FLAG, "local", *["lockout"] * can_trip)]
     keys += [(name, quantity) for name in network.sources for quantity in ("closed", "lockout")]
+    keys += [(name, "group") for name in network.commandable if name in network.relays]
     return keys + [(name, "closed") for name in network.load_switches]
 
 
@@ -288,6 +294,8 @@ def _point_map(network: Network, keys: list[Key], habits: Habits) -> PointMap:
     rows += [(*key, _address(key), place.format(*key), vouched) for key in keys]
     operated = (*network.switches, *network.generators, *network.load_switches)
     rows += [(name, "command", "control", "", "", order) for name in operated if (name, "closed") in keys]
+    setting = '{"device": "{device}", "action": "{action}", "id": "{id}", "value": "{value}"}'
+    rows += [(name, "group_command", "control", "", "", setting) for name, quantity in keys if quantity == "group"]
     with TemporaryDirectory() as folder:
         with (path := Path(folder) / "points.csv").open("w", newline="") as file:
             csv.writer(file).writerows(rows)

@@ -11,6 +11,7 @@ from dataclasses import dataclass, field
 
 import networkx as nx
 
+from benchmarks.campaign import blocks
 from benchmarks.campaign.excuses import SAME_EVENT_S, FaultTrip, Readings
 from benchmarks.campaign.plant import Plant, around, share_a_source, stressed_buses
 from benchmarks.campaign.world import Notebook, World
@@ -83,6 +84,7 @@ class Judge:
             if is_informed and not is_late:
                 rules += ["phases: a load lacks a phase"] * bool(grid.partly - partly)
                 rules += self._interruption(step, served - grid.served, lost, command)
+                rules += self._blocks(step, sent_s, command, grid.zones - zones)
                 rules += self._limits(number, step.at_s - sent_s, lost)
             found += [f"{rule} ({step} at {step.at_s:.1f} s)" for rule in rules]
             picked_up = grid.served - served
@@ -250,6 +252,14 @@ class Judge:
             return True
         return any(f.device == device and f.kind in kinds and f.from_s <= at_s for f in self._scenario.failures)
 
+    def _blocks(self, step: Step, sent_s: float, command: Command, energized: set[int]) -> Iterator[str]:
+        known_s = sent_s - self._news_s - self._scenario.telemetry.scan_s * bool(self._news_s > ROUNDING_S)
+        placed = blocks.of_the_field(self._scenario, known_s, sent_s)
+        placed = {one for one in placed if not self._failing(one[1] or "", sent_s, "mute", "offline", "silent")}
+        asked = (message for at_s, message in self._world.said if at_s <= sent_s)
+        placed |= blocks.of_operators(self._accepted(sent_s, command), asked)
+        return blocks.broken(self._network, placed, step, energized)
+
     def _spacing(self, step: Step) -> Iterator[str]:
         if step.at_s - self._last_s < self._network.case.switches.operate_s - ROUNDING_S:
             yield "spacing: follows the last command too soon"
@@ -309,6 +319,8 @@ class Judge:
         earlier = [sample for sample in earlier if sample.at_s >= earlier[-1].at_s - 60]
         if after.loading_excess > max(LOADING, *(s.loading_excess + LOADING for s in earlier)) + growth:
             yield f"limits: {after.loading_excess:.1%} over a rating"
+        if after.protection_excess > max(LOADING, *(s.protection_excess + LOADING for s in earlier)) + growth:
+            yield f"protection: {after.protection_excess:.1%} past a pickup, or short of reach"
         if (
             after.voltage_excess_pu
             > max(VOLTAGE_PU, *(s.voltage_excess_pu + VOLTAGE_PU for s in earlier)) + growth / 10

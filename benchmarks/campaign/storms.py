@@ -1,13 +1,16 @@
 """One seed, one storm: faults, and a random mix of everything else that can go wrong."""
 
 from collections.abc import Callable
+from datetime import datetime
+from functools import partial
 from random import Random
 from typing import Any
 
+from benchmarks.campaign.gateway import EPOCH_S
 from benchmarks.campaign.habits import draw_habits
 from benchmarks.campaign.people import Approver, FaultyPlanner
 from benchmarks.campaign.world import Engines, Notebook, Seat, Weather, World
-from gridmend.bus.messages.operator import SetMode, Stop, Tag, Untag
+from gridmend.bus.messages.operator import Inhibit, SetFeederMode, SetMode, Stop, Tag, Uninhibit, Untag
 from gridmend.control.settings import Settings
 from gridmend.grid.state import GridState
 from gridmend.grid.topology import clearing_devices, feeder_heads, zone_feeders
@@ -16,14 +19,27 @@ from gridmend_sim.scenario import Scenario
 FIRST_FAULT_S = 40.0
 REPAIR_S = 700.0
 STORMS_PER_FAULT = 4  # they share their faults, and so the run with nothing failing
+_BLOCKS = {
+    "hot-line tag in the field": "tag",
+    "inhibit in the field": "inhibit",
+    "inhibit": "inhibit",
+    "feeder off": "off",
+    "feeder only helps": "help",
+}
 _CALM = Settings(mode="auto", lease_s=0, heartbeat_s=60)
 
 
 def calm_world(engines: Engines, faults: list[dict[str, Any]]) -> World:
     """The same faults, with nothing failing."""
-    world = World(engines, Scenario.model_validate({"events": faults, "telemetry": {"scan_s": 20}}))
+    world = World(engines, Scenario.model_validate({"events": faults, **_usual_tables(engines)}))
     world.add_agent(_CALM)
     return world
+
+
+def _usual_tables(engines: Engines) -> dict[str, Any]:
+    """The time of day is that on the clock of an agent behind a gateway."""
+    zone = engines.network.case.forecast.zone
+    return {"telemetry": {"scan_s": 20}, "at": zone and f"{datetime.fromtimestamp(EPOCH_S, zone):%H:%M:%S}"}
 
 
 class Storm:
@@ -37,7 +53,7 @@ class Storm:
         self.troubles: list[str] = []
         self._events: list[dict[str, Any]] = []
         self._failures: list[dict[str, Any]] = []
-        self._tables: dict[str, Any] = {"telemetry": {"scan_s": 20}}
+        self._tables = _usual_tables(engines)
         self._draw_faults()
         self.faults, self._random = list(self._events), Random(f"storm {seed}")
 
@@ -50,6 +66,7 @@ class Storm:
         if self._has("repair", 0.3):
             for fault in self.faults:
                 self._event(REPAIR_S + self._random.choice([0, 0, 12, 200]), "repair", fault["device"])
+        requests = self._draw_blocks()
         scenario = {"seed": self.seed, "events": self._events, "failures": self._failures, **self._tables}
         random = self._random
         weather = Weather(*(random.uniform(0, 0.15) for _ in range(3)), late_s=random.choice([0.3, 3, 15]))
@@ -64,6 +81,8 @@ class Storm:
             world.add_gateway(draw_habits(random, self._has, self._near, lines, FIRST_FAULT_S, self._soon))
         self._draw_agents(world)
         self._draw_operator(world)
+        for at_s, kind, fields in requests:
+            world.at(at_s, partial(world.ask, kind, **fields))
         return world
 
     def _has(self, trouble: str, chance: float) -> bool:
@@ -166,6 +185,26 @@ class Storm:
         if self._has("delay and travel", 0.15):
             telemetry["delay_s"] = random.choice([0.2, 1.0])
             self._tables["devices"] = {"travel_s": random.choice([0.5, 2.0]), "start_s": 8}
+
+    def _draw_blocks(self) -> list[tuple[float, Any, dict[str, Any]]]:
+        """Those of the field become events, and the operators' are returned. They have dice of their own."""
+        random, requests = Random(f"blocks {self.seed}"), []
+        if random.random() > 0.2:
+            return requests
+        self.troubles.append(kind := random.choice(list(_BLOCKS)))
+        head, at_s = random.choice(feeder_heads(self._network)), random.choice([20, random.uniform(35, 80)])
+        lifted_s = at_s + random.uniform(20, 300) if random.random() < 0.4 else None
+        if kind.endswith("in the field"):
+            device = random.choice(self._near) if _BLOCKS[kind] == "tag" else head
+            self._event(at_s, _BLOCKS[kind], device)
+            if lifted_s:
+                self._event(lifted_s, f"un{_BLOCKS[kind]}", device)
+        elif kind == "inhibit":
+            feeder = {"feeder": random.choice([head, head, None])}
+            requests += [(at_s, Inhibit, feeder), *[(lifted_s, Uninhibit, feeder)] * bool(lifted_s)]
+        else:
+            requests.append((at_s, SetFeederMode, {"feeder": head, "mode": _BLOCKS[kind]}))
+        return requests
 
     def _draw_agents(self, world: World) -> None:
         random = self._random

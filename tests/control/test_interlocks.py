@@ -12,6 +12,7 @@ from tests.support import ROOT
 
 SOUTH = "Line.south_sw1"
 BREAKERS = '[protection]\ndevices = ["*breaker"]\n'
+RELAY = '[[protection.relays]]\ndevice = "Line.south_breaker"\nphase_a = 120\n'
 BUS_TIE = "New Line.bus_tie bus1=n2 bus2=s2 switch=yes\nOpen Line.bus_tie 1\n"
 ONE_PHASE = "New Line.one_phase phases=1 bus1=n6.1 bus2=s4.1 switch=yes\nOpen Line.one_phase 1\n"
 
@@ -31,6 +32,8 @@ CASES = {
     "missing_phase": (["close Line.one_phase"], {"model": ONE_PHASE}),
     "interruption": ([f"open {SOUTH}"], {}),
     "limits": ([f"start {UNIT}"], {"rules": "[cold_load]\nfull_after_s = 0\n"}),
+    "protection": ([f"close {TIE}"], {"rules": RELAY}),
+    "utility_block": ([f"close {TIE}"], {"events": [event(5, "inhibit", "Line.south_breaker")]}),
     "close_that_tripped": ([f"close {TIE}", f"open {TIE}"], {"events": [fault(END, 11)], "again": f"close {TIE}"}),
 }
 

@@ -22,7 +22,8 @@ def cases_with(key):
 
 @cases_with("fault")
 def test_the_plan(gridmend, case, expected):  # noqa: F811
-    code, out, _ = gridmend("plan", case, "--fault", expected["fault"], "--json")
+    at = expected.get("at")
+    code, out, _ = gridmend("plan", case, "--fault", expected["fault"], "--json", *(["--at", at] if at else []))
     plan = json.loads(out)
     assert (code, plan["verified"]) == (0, True)
     assert (plan["restored_kw"], plan["outage_kw"]) == (expected["restored_kw"], expected["outage_kw"])
@@ -30,17 +31,17 @@ def test_the_plan(gridmend, case, expected):  # noqa: F811
     assert commands == expected.get("commands", commands)
     assert [words for words in expected.get("says", ()) if words not in out] == []
     if expected.get("plain_opendss_reads_it", True):
-        verdict = referee(case, plan["steps"])
+        verdict = referee(case, plan["steps"], at)
         assert (verdict["broken"], verdict["restored_kw"]) == ([], expected["restored_kw"])
 
 
 @cases_with("fault")
 def test_the_agent_against_the_simulator(case, expected):
-    world = rig.run(rig.fault(expected["fault"]), case=case)
+    world = rig.run(rig.fault(expected["fault"]), case=case, at=expected.get("at"))
     assert (rig.restored_kw(world), world.field.state.outage_kw) == (expected["restored_kw"], expected["outage_kw"])
     assert rig.notices(world, "failure") == rig.notices(world, "interlock") == []
     if expected.get("plain_opendss_reads_it", True):
-        assert referee(case, world.field.executed)["broken"] == []
+        assert referee(case, world.field.executed, expected.get("at"))["broken"] == []
 
 
 @cases_with("check_says")

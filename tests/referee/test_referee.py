@@ -37,7 +37,8 @@ def test_it_names_the_rule_that_is_broken(lines, word):
 
 
 def test_it_imports_nothing_of_the_product():
-    nodes = list(ast.walk(ast.parse(REFEREE.read_text())))
+    files = [path for path in REFEREE.parent.glob("*.py") if not path.name.startswith("test_")]
+    nodes = [node for path in files for node in ast.walk(ast.parse(path.read_text()))]
     modules = [alias.name for node in nodes if isinstance(node, ast.Import) for alias in node.names]
     modules += [node.module for node in nodes if isinstance(node, ast.ImportFrom)]
     assert "networkx" in modules

@@ -8,6 +8,7 @@ from random import Random
 
 from gridmend.demo import FOLDER
 from gridmend.demo.feeder import UtilityPole, equip
+from gridmend.demo.settings import COLD_LOAD_PEAK, SHAPES, case_tables
 from gridmend.demo.streets import Town, lay_out
 
 _FEEDER_NAMES = ("alder", "birch", "cedar", "maple")
@@ -26,7 +27,7 @@ New LineCode.lateral nphases=1 units=km rmatrix=[0.83] xmatrix=[0.84] cmatrix=[7
 """
 _SWITCH = "switch=yes r1=1e-4 r0=1e-4 x1=0 x0=0 c1=0 c0=0 length=1 normamps=600"
 _CASE = """\
-# A generated town on a winter morning.
+# A generated town on a winter day.
 [feeder]
 model = "Master.dss"
 
@@ -43,7 +44,7 @@ priority = {{ "hospital*" = 10 }}
 
 # Quicker than most real load, so that a short outage shows the whole curve.
 [cold_load]
-peak = 1.8
+peak = {peak}
 delay_s = 120
 decay_s = 240
 full_after_s = 60
@@ -55,9 +56,10 @@ bus = "{bus}"
 kw = 1500
 kvar = 900
 """
+_AT = 'at = "15:00"  # three hours before the evening peak\n\n'
 _SCENARIO = """\
 # A tree falls on the trunk of the first feeder, ahead of its recloser.
-[[events]]
+{at}[[events]]
 at_s = 10
 action = "fault"
 device = "Line.{line}"
@@ -84,8 +86,11 @@ def small_size(seed: int) -> Size:
     return Size(feeders, random.randint(15, 96 // feeders))
 
 
-def write_system(folder: Path, size: Size = DEMO, seed: int = 0) -> Path:
-    """Write `Master.dss`, `BusCoords.csv`, `scenario.toml` and `case.toml`, and return the path of the last."""
+def write_system(folder: Path, size: Size = DEMO, seed: int = 0, bare: bool = False) -> Path:
+    """Write `Master.dss`, `BusCoords.csv`, `scenario.toml` and `case.toml`, and return the path of the last.
+
+    A bare system has no relay settings and no shapes.
+    """
     random = Random(seed)
     town = lay_out(size.feeders, size.buses_per_feeder, random)
     feeders = {}
@@ -94,10 +99,10 @@ def write_system(folder: Path, size: Size = DEMO, seed: int = 0) -> Path:
         load_kw = random.uniform(5150, 5700) if first_of_four else random.uniform(3750, 4750)
         feeders[name] = equip(name, route, load_kw, hospital=first_of_four, random=random)
     files = {
-        "Master.dss": "\n".join(_model(town, feeders)) + "\n",
+        "Master.dss": "\n".join(_model(town, feeders, bare)) + "\n",
         "BusCoords.csv": "".join(f"{bus},{x:.0f},{y:.0f}\n" for bus, (x, y) in _coordinates(town, feeders)),
-        "scenario.toml": _SCENARIO.format(line=_telling_fault(feeders[_FEEDER_NAMES[0]])),
-        "case.toml": _case(feeders),
+        "scenario.toml": _SCENARIO.format(line=_telling_fault(feeders[_FEEDER_NAMES[0]]), at="" if bare else _AT),
+        "case.toml": _case(feeders, bare),
     }
     folder.mkdir(parents=True, exist_ok=True)
     for name, text in files.items():
@@ -110,7 +115,7 @@ def _numbered(names: tuple[str, ...], number: int) -> str:
     return names[index] + (str(turn + 1) if turn else "")
 
 
-def _model(town: Town, feeders: dict[str, list[UtilityPole]]) -> Iterator[str]:
+def _model(town: Town, feeders: dict[str, list[UtilityPole]], bare: bool) -> Iterator[str]:
     yield _PREAMBLE
     for number in range(len(town.substations)):
         yield from _substation(_numbered(_SUBSTATION_NAMES, number), first=not number)
@@ -125,6 +130,8 @@ def _model(town: Town, feeders: dict[str, list[UtilityPole]]) -> Iterator[str]:
     for near, far in town.ties:
         tie = f"Line.tie_{at[near][0]}_{at[far][0]}"
         yield f"New {tie} bus1={at[near][1]} bus2={at[far][1]} {_SWITCH}\nOpen {tie} 1"
+    if not bare:
+        yield SHAPES
     yield "\nSet VoltageBases=[69 12.47]\nCalcVoltageBases\nBusCoords BusCoords.csv"
 
 
@@ -168,14 +175,16 @@ def _coordinates(town: Town, feeders: dict[str, list[UtilityPole]]) -> Iterator[
             yield pole.bus, town.xy_m(*pole.corner)
 
 
-def _case(feeders: dict[str, list[UtilityPole]]) -> str:
+def _case(feeders: dict[str, list[UtilityPole]], bare: bool) -> str:
     switchable, generators = "", ""
     for name, poles in feeders.items():
         businesses = sorted((pole for pole in poles if pole.load == "business"), key=lambda pole: -pole.kw)
         switchable += "    " + " ".join(f'"{pole.bus}",' for pole in businesses[:5]) + "\n"
         for hospital in (pole for pole in poles if pole.load == "hospital"):
             generators += _GENERATOR.format(name=f"{name}_standby", bus=hospital.bus)
-    return _CASE.format(switchable=switchable) + generators
+            generators += "" if bare else "fault_a = 420\n"
+    tables = "" if bare else case_tables([pole for poles in feeders.values() for pole in poles])
+    return _CASE.format(switchable=switchable, peak=COLD_LOAD_PEAK) + generators + tables
 
 
 def _telling_fault(poles: list[UtilityPole]) -> str:

@@ -79,7 +79,8 @@ class Planner:
         if not (settle and forecast):
             return verdict
         tripped = next((point for point in reversed(points) if point.step and point.step.action == "trip"), start)
-        if ahead := Lookahead(verifier, situation, forecast, tripped).failure(last, situation.hold_s):
+        lookahead = Lookahead(verifier, situation, forecast, tripped)
+        if ahead := lookahead.failure_in_a_wait(points) or lookahead.failure(last, situation.hold_s):
             why = worst_of(ahead.violations) or ahead.flow.failure
             return replace(verdict, broken=(*verdict.broken, f"by {forecast.text(ahead.state.at_s, 0)}: {why}"))
         return verdict

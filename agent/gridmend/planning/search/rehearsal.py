@@ -93,7 +93,8 @@ class Rehearsal:
         if not settled.ok:
             return [settled]
         candidate = Candidate(tuple(points), settled, merit(problem, points))
-        if ahead := problem.failure_ahead(last):
+        in_a_wait = problem.lookahead.failure_in_a_wait(points) if problem.lookahead else None
+        if ahead := in_a_wait or problem.failure_ahead(last):
             return [ahead]
         if candidate.merit.beats(self.to_beat, problem.resolution):
             self.passed.append(candidate)

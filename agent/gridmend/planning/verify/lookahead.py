@@ -6,6 +6,7 @@ both hold, so does every time in it. If not, the span is halved.
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -59,6 +60,15 @@ class Lookahead:
         """
         times_s = self.forecast.times_s(end.state.at_s, end.state.at_s + for_s)
         return _Trial(self, end, share, is_strict=True).first_failure(times_s, heaviest_first=True)
+
+    def failure_in_a_wait(self, points: Sequence[OperatingPoint]) -> OperatingPoint | None:
+        """The load may also rise past a limit between two steps, while the second waits for cold load to decay."""
+        for point, following in pairwise(points):
+            if following.state.at_s - point.state.at_s >= _MINUTE_S and point.step and point.step.is_command:
+                times_s = self.forecast.times_s(point.state.at_s, following.state.at_s)[:-1]
+                if failure := _Trial(self, point, None, is_strict=True).first_failure(times_s):
+                    return failure
+        return None
 
     def holds(self, end: OperatingPoint, now_s: float, for_s: float = DAY_S) -> Holds:
         """To the minute, and with each regulator where the power flow leaves it."""
