@@ -13,6 +13,7 @@ import networkx as nx
 
 from benchmarks.campaign import blocks
 from benchmarks.campaign.excuses import SAME_EVENT_S, FaultTrip, Readings
+from benchmarks.campaign.gateway import EPOCH_S
 from benchmarks.campaign.plant import Plant, around, share_a_source, stressed_buses
 from benchmarks.campaign.world import Notebook, World
 from gridmend.bus.messages.agent import AgentStatus, Answer, Handover, Notice
@@ -309,6 +310,8 @@ class Judge:
         """Where the field is as the model says. Cold load grows while a command travels, and that is allowed for."""
         scenario, cold = self._scenario, self._network.case.cold_load
         is_modelled = scenario.loads.scale == 1 and not scenario.telemetry.noise
+        if self._habits and scenario.at:  # behind a gateway, an agent takes the time of day from its own clock
+            is_modelled &= all(seat.skew_s == EPOCH_S for seat in self._world.seats)
         if not is_modelled or any(event.action == "load" for event in scenario.events):
             return
         if any(fault.sections & lost for fault in self._faults.values()):

@@ -130,5 +130,6 @@ def test_the_commented_case_shows_every_key_and_the_true_defaults(saved):
     network = PowerFlow.load(ROOT / "configs" / "case.toml").network
     defaults = network.case.model_dump()
     assert shown.model_dump() == defaults | {"limits": defaults["limits"] | {"min_kv": network.min_kv}}
+    shown = read_case(saved(re.sub(r"(?m)^##? (\w+ = )", r"\1", text)))
     for table in Case.model_fields.keys() - {"generators"}:
         assert getattr(shown, table).model_fields_set == set(type(getattr(shown, table)).model_fields)

@@ -5,6 +5,7 @@ sub -- cb_a -- a12 -- 300 kW -- sw_a -- a34 -- 500 kW
   +--- cb_b -- b12 -- 400 kW -------------------+
 """
 
+import json
 from pathlib import Path
 
 CASES = Path(__file__).parent / "cases"
@@ -23,8 +24,17 @@ def mill(folder, adding="", case="", like="any_extension", replacing=()):
 
 
 def steps(*lines):
-    """From lines such as "5 open Line.sw_a"."""
-    return [{"at_s": float(at_s), "action": action, "device": name} for at_s, action, name in map(str.split, lines)]
+    """From lines such as "5 open Line.sw_a" and "10 set Relay.cb_b 2"."""
+    return [
+        {"at_s": float(at_s), "action": action, "device": name} | ({"value": int(value[0])} if value else {})
+        for at_s, action, name, *value in map(str.split, lines)
+    ]
+
+
+def relay(device="Line.cb_b", **settings):
+    """As a table of a case."""
+    keys = {"device": device} | settings
+    return "[[protection.relays]]\n" + "".join(f"{key} = {json.dumps(value)}\n" for key, value in keys.items())
 
 
 def commands(plan):

@@ -68,8 +68,8 @@ def add_switch(model, rng, name, near, far, kind, closed, may_lock):
     poles = [(f"{name}_{phase}", f".{phase}") for phase in (1, 2, 3)] if kind == "bank" else [(name, "")]
     ways = ["Open {line} 1", "Open {line} term=2", "Disable {line}", "Edit {line} enabled=no"]
     control = {
-        "relay": "New Relay.{name} MonitoredObj={line} phasetrip=900",
-        "recloser": "New Recloser.{name} MonitoredObj={line} phasetrip=900 groundtrip=900",
+        "relay": "New Relay.{name} MonitoredObj={line} phasetrip=400",
+        "recloser": "New Recloser.{name} MonitoredObj={line} phasetrip=400 groundtrip=400",
         "control": "New SwtControl.{name} SwitchedObj={line} SwitchedTerm=1",
     }.get(kind)
     if control:

@@ -1,6 +1,7 @@
 """Generated models with every kind of switch and fuse, against plain OpenDSS and the referee."""
 
 import random
+import re
 
 import numpy as np
 import pytest
@@ -54,6 +55,16 @@ def test_the_referee_accepts_each_plan(tmp_path, seed):
                 fault
             )
             assert plan.restored_kw == plan.reachable_kw, fault  # the feeders have room to spare
+
+
+@pytest.mark.parametrize("seed", [2, 6, 12, 13])
+def test_the_referee_accepts_each_plan_where_the_models_relays_cannot_see_far(tmp_path, seed):
+    model, script = mixed_model(tmp_path, seed), tmp_path / "model.dss"
+    script.write_text(re.sub("(?i)trip=400", "trip=900", script.read_text()))
+    with gridmend.load_case(model.case) as grid:
+        plans = [grid.plan(fault) for fault in ("Line.a0", "Line.b0")]
+    assert [broken(model, plan.steps) for plan in plans] == [[], []]
+    assert "out of reach" in " ".join(part.text for plan in plans for part in plan.unserved)
 
 
 @pytest.mark.parametrize("seed", range(16))

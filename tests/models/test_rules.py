@@ -19,9 +19,10 @@ BETWEEN_PHASES = (
 )
 
 
-def both_judges(case, lines):
+def both_judges(case, lines, at=None):
     written = steps(*lines)
-    return " ".join(gridmend.load_case(case).verify(written).broken), " ".join(judge(case, written)["broken"])
+    product, referee = gridmend.load_case(case).verify(written, at=at).broken, judge(case, written, at)["broken"]
+    return " ".join(product), " ".join(referee)
 
 
 @pytest.mark.parametrize(
@@ -93,6 +94,8 @@ def test_a_plan_says_what_it_has_not_checked(tmp_path):
     assert plan.to_dict()["unchecked"] == [
         "The voltage at Bus.a4 (limits.ignore).",
         "The loading of Line.b12 (limits.ignore).",
+        "Relay pickups and reach, as nothing has settings (protection.relays).",
+        "The load ahead, as no load has a shape (forecast.history).",
     ]
 
 

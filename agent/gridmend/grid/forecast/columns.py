@@ -53,7 +53,7 @@ def _moment(cell: str, day_first: bool) -> datetime:
         return datetime.fromisoformat(cell)
     is_numeric = bool(_DAY_OR_MONTH_FIRST.match(cell))
     with warnings.catch_warnings(action="ignore"):  # of a zone's letters, which say only that the time is local
-        moment: datetime = parser.parse(cell, _NO_DATE, dayfirst=day_first and is_numeric)
+        moment: datetime = parser.parse(cell, default=_NO_DATE, dayfirst=day_first and is_numeric)
     if is_numeric and int(re.split(r"\D", cell)[0]) != (moment.day if day_first else moment.month):
         raise ValueError("the parser has fallen back on the other order")
     return moment
