@@ -4,9 +4,11 @@ import argparse
 import re
 import tempfile
 from contextlib import suppress
+from itertools import compress
 from pathlib import Path
 
 import numpy as np
+from opendssdirect import dss
 
 import gridmend
 from gridmend import demo
@@ -60,11 +62,10 @@ def blind(case: Path, bare: Path, into: Path) -> Path:
         f"Edit {load.name} kw={load.kw * factor:.6g} kvar={load.kvar * factor:.6g}"
         for load, factor in zip(network.loads, loads, strict=True)
     ]
-    lines += [
-        f"? {unit.name}.irradiance\nEdit {unit.name} irradiance=(@result {factor:.6g} *)"
-        for unit, factor in zip(network.ders, units, strict=True)
-        if unit.name.startswith("PVSystem.")
-    ]
+    dss(f'redirect "{network.case.model_path}"')
+    sun = {f"PVSystem.{unit.Name()}": unit.Irradiance() for unit in dss.PVsystems}
+    factors = dict(zip((unit.name for unit in network.ders), units, strict=True))
+    lines += [f"Edit {name} irradiance={sun[name] * factors[name]:.6g}" for name in factors if name in sun]
     return with_model(bare, into, lines)
 
 
@@ -86,20 +87,23 @@ def compare(name: str, case: Path, blind_case: Path) -> None:
         with suppress(gridmend.InputError):
             pair = unknowing.plan(fault, outage_s=OUTAGE_S), knowing.plan(fault, outage_s=OUTAGE_S, at=AT)
             pairs += [pair] * bool(pair[1].reachable_kw)
+    is_same = [first.steps == second.steps for first, second in pairs]
     for label, plans in zip(("Blind", "Gridmend"), zip(*pairs, strict=True), strict=True):
         verdicts = [referee(case, plan.steps, AT) for plan in plans]
         counts = np.sum([harms(verdict["broken"]) for verdict in verdicts], axis=0)
         cells = [name, label, len(plans), *counts, f"{sum(verdict['restored_kw'] for verdict in verdicts):,.0f}"]
         cells += [f"{sum(verdict['restored_kw'] for verdict in verdicts if verdict['ok']):,.0f}"]
-        print(f"| {' | '.join(map(str, cells))} | {sum(plan.plan_s for plan in plans):.1f} |", flush=True)
+        same_s = sum(plan.plan_s for plan in compress(plans, is_same))
+        cells += [f"{sum(plan.plan_s for plan in plans):.1f}", f"{same_s:.2f} for {sum(is_same)}"]
+        print(f"| {' | '.join(map(str, cells))} |", flush=True)
 
 
 def main() -> None:
     argparse.ArgumentParser(description=__doc__).parse_args()
-    heads = (
-        "System | Planner | Plans | Trip | Out of reach | Overload later | Any rule | kW | kW in sound plans | Time, s"
+    print(
+        "| System | Planner | Plans | Trip | Out of reach | Overload later | Any rule | kW | kW in sound plans", end=""
     )
-    print(f"| {heads} |\n|" + " --- |" * 10)
+    print(" | Time, s | Of the plans that are the same |\n|" + " --- |" * 11)
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         systems = {

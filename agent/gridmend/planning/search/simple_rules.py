@@ -6,14 +6,17 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gridmend.grid.limits.violation import PICKUPS, Violation
 from gridmend.grid.network import Mask
 from gridmend.grid.state import GridState
 from gridmend.grid.steps import Step
 from gridmend.grid.topology import first_zones, live_sections, zones_behind
 from gridmend.planning.linear.candidate_paths import CandidatePaths
 from gridmend.planning.linear.excess import Excess, excess_of
+from gridmend.planning.problem import Problem
 from gridmend.planning.search.rehearsal import Candidate, Rehearsal
 from gridmend.planning.stage1.choices import is_allowed
+from gridmend.planning.verify.verification import OperatingPoint
 
 HOPELESS = 0.02  # of a rating, or in squared voltage: more than the rows are wrong by
 
@@ -33,8 +36,8 @@ def close_ties(rehearsal: Rehearsal, generators: bool) -> None:
         for pickup in pickups:
             if rehearsal.problem.budget.is_late():
                 return
-            if not _is_hopeless(_excess(rehearsal, pickup)) and _passes(rehearsal, steps + pickup.steps):
-                steps += pickup.steps
+            if not _is_hopeless(_excess(rehearsal, pickup)) and (more := _with_settings(rehearsal, steps, pickup)):
+                steps += more
                 break
             failed.add(pickup.steps[-1].device)
 
@@ -51,8 +54,8 @@ def open_one_and_close_one(rehearsal: Rehearsal) -> None:
                 break
             if not _is_hopeless(_without(excess, zones, zones[problem.network.load_zones[:, 0]])):
                 steps = [opening, *pickup.steps]
-                if not _passes(rehearsal, steps) and (holds := _neutral_holds(rehearsal, pickup, zones)):
-                    _passes(rehearsal, holds + steps)
+                if _failures(rehearsal, steps) and (holds := _neutral_holds(rehearsal, pickup, zones)):
+                    _failures(rehearsal, holds + steps)
                 excess = _excess(rehearsal, pickup)
 
 
@@ -130,8 +133,31 @@ def _is_hopeless(excess: Excess) -> bool:
     return bool((excess.over > HOPELESS).any())
 
 
-def _passes(rehearsal: Rehearsal, steps: list[Step]) -> bool:
+def _with_settings(rehearsal: Rehearsal, done: list[Step], pickup: Pickup) -> list[Step]:
+    """The pickup's steps if they pass: as they are, or after other setting groups where only pickups are exceeded."""
+    if not (failures := _failures(rehearsal, done + pickup.steps)):
+        return pickup.steps
+    violations = [one for point in failures for one in point.violations]
+    if any(one.kind not in PICKUPS for one in violations):
+        return []
+    relays = sorted({one.element for one in violations})
+    changes = [step for name in relays if (step := _higher_group(rehearsal.problem, name, violations))]
+    steps = changes + pickup.steps
+    return steps if relays and len(changes) == len(relays) and not _failures(rehearsal, done + steps) else []
+
+
+def _higher_group(problem: Problem, relay: str, violations: list[Violation]) -> Step | None:
+    """To the first setting group that carries these currents."""
+    margin = problem.network.case.protection.load_margin
+    amps = [(PICKUPS.index(one.kind), one.value * margin) for one in violations if one.element == relay]
+    for number, group in enumerate(problem.network.relays[relay].groups if relay not in problem.fixed else (), 1):
+        if number > 1 and all(most_a < (group.phase_a, group.ground_a)[element] for element, most_a in amps):
+            return Step(0, "set", relay, number)
+    return None
+
+
+def _failures(rehearsal: Rehearsal, steps: list[Step]) -> list[OperatingPoint]:
     if isinstance(failures := rehearsal.try_steps(rehearsal.timed(steps)), Candidate):
-        return True
+        return []
     rehearsal.lessons.learn_from(failures)
-    return False
+    return failures

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gridmend.grid.cold_load import cold_factor
 from gridmend.grid.forecast.forecast import Forecast
 from gridmend.grid.forecast.time_of_day import DAY_S
 from gridmend.grid.limits.dead_bands import TapPlay
@@ -89,15 +90,15 @@ class Lookahead:
 
     def loading(self, state: GridState, times_s: Sequence[float], is_warm: bool) -> Loading:
         """With a line for each time."""
-        situation, lines = self._situation, []
-        margin = (situation.options or state.network.case.planning).margin
+        situation, case = self._situation, state.network.case
+        margin = (situation.options or case.planning).margin
         scale = 1.0 if situation.load_scale is None else situation.load_scale
-        warm = scale * (1 + margin * (state.restored | ~state.served))
-        for at_s in times_s:
-            then = replace(state, at_s=at_s, forecast=self.forecast)
-            cold = 1.0 if is_warm else np.maximum(then.demand(situation.cold_load), 1.0)
-            lines.append((warm * cold * then.load_shape, then.load_shape, then.der_shape))
-        return Loading(*map(np.array, zip(*lines, strict=True)))
+        load_shape, der_shape = map(np.array, zip(*map(self.forecast.factors, times_s), strict=True))
+        demand = scale * (1 + margin * (state.restored | ~state.served)) * load_shape
+        cold = np.flatnonzero(state.served & (state.out_s > 0) & (not is_warm))
+        since_s = np.subtract.outer(times_s, state.changed_at_s[cold])
+        demand[:, cold] *= cold_factor(situation.cold_load or case.cold_load, state.out_s[cold], since_s)
+        return Loading(demand, load_shape, der_shape)
 
     def solve(self, end: OperatingPoint, share: Floats, loading: Loading, is_strict: bool) -> OperatingPoint:
         """`is_strict` asks for the band to hold on any tap on which a regulator could rest, if that of `end` does."""
@@ -114,7 +115,8 @@ class Lookahead:
     def _references_for(self, loading: Loading, is_strict: bool) -> Iterator[OperatingPoint]:
         verifier = self._verifier
         configurations = [(verifier.normal, verifier.power_flow.normal.controls)]
-        configurations += [(self._excused.state, self._excused.flow.controls)] if self._excused and is_strict else []
+        if self._excused and (is_strict or not self._excused.state.restored.any()):  # or `holds` would hide an overload
+            configurations.append((self._excused.state, self._excused.flow.controls))
         for index, (state, controls) in enumerate(configurations):
             key = bool(index), np.concatenate(loading[1:]).tobytes()
             if key not in self._references:
