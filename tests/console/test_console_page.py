@@ -6,6 +6,7 @@ import signal
 import pytest
 from playwright.sync_api import expect
 
+from gridmend import demo
 from tests.bus.lab import steps_of
 from tests.console.village import CASE, FORMULA, MARKUP, oddly_named_village, rows_of
 
@@ -180,3 +181,23 @@ def test_the_page_says_why_a_section_stays_dead_and_releases_just_that_one(cosim
     press(page, "Declare sound")
     press(page, "Confirm")
     expect(page.locator("#held li")).to_have_text([re.compile("Line.n5_n6")])
+
+
+def test_blocks_are_placed_and_lifted_and_the_plan_says_what_was_checked(cosim, page):
+    _, url = cosim(demo.CASE, 'at = "15:00"\nevents = [{at_s = 0, action = "tag", device = "Line.maple_recloser"}]\n')
+    open_console(page, url)
+    expect(page.locator("#blocks li")).to_have_text([re.compile("Line.maple_recloser has a hot-line tag")])
+    press(page, "Inhibit")
+    expect(page.locator("#blocks")).to_contain_text("inhibited in the area")
+    find(page, "Line.cedar_breaker")
+    press(page, "Feeder: only gives help")
+    expect(page.locator("#blocks li")).to_have_count(3)
+    press(page, "Inhibited")
+    press(page, "Confirm")
+    expect(page.locator("#blocks li")).to_have_count(2)
+
+    find(page, "Line.alder_10")
+    press(page, "Fault")
+    expect(page.locator("#checked")).to_contain_text("pickups of 8 relays")
+    expect(page.locator("#unchecked")).to_contain_text("Time-current coordination")
+    expect(page.locator("#ahead")).to_contain_text("It holds")

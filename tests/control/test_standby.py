@@ -5,7 +5,7 @@ import pytest
 from benchmarks.campaign.gateway import Habits
 from benchmarks.campaign.world import Notebook
 from gridmend.bus.messages.agent import Handover
-from gridmend.bus.messages.operator import SetMode, Stop, Tag, Untag
+from gridmend.bus.messages.operator import Inhibit, SetMode, Stop, Tag, Uninhibit, Untag
 from gridmend.control.settings import Settings
 from tests.control.rig import (
     BREAKER,
@@ -64,6 +64,17 @@ def test_it_has_the_tags_the_stop_and_the_outage_times(habits):
     assert world.run()
     out_s = time_of(world, f"close {TIE}") - 20
     assert world.status.cold_kw["Line.south_breaker"] == pytest.approx(700 * out_s / 1800, rel=0.05)
+
+
+def test_it_has_the_blocks():
+    world = alone(fault(at_s=200))
+    world.at(10, lambda: world.ask(Inhibit))
+    join_and_take_over(world, 100)
+    assert world.run()
+    assert ([block.kind for block in world.status.blocks], done(world)) == (["inhibit"], [])
+    world.ask(Uninhibit)
+    world.run(until_s=world.now_s + 300)
+    assert world.status.restored_kw == 1300
 
 
 def test_it_has_the_failed_devices():

@@ -54,6 +54,18 @@ def test_an_operator_takes_a_fault_through_approval_to_restoration_and_back_to_n
     assert "Tag: Line.tie, do-not-operate, by ann: [red]crew\\x1b[2J" in run("status", on)
     run("untag", "Line.tie", on)
 
+    run("inhibit", "--feeder=line.NORTH_breaker", "--note=shedding", "--operator=ann", on)
+    run("mode", "help", "--feeder=Line.south_breaker", on)
+    run("mode", "auto", "--for-s=900", on)
+    assert [block["kind"] for block in status()["blocks"]] == ["inhibit", "mode", "auto_limit"]
+    assert "inhibited in the feeder of Line.north_breaker, by ann: shedding" in run("status", on)
+    assert "no feeder head" in run("inhibit", "--feeder=Line.tie", on, code=1)
+    run("inhibit", "--feeder=Line.north_breaker", "--lift", on)
+    run("mode", "auto", "--feeder=Line.south_breaker", on)
+    run("mode", "auto", "--for-s=inf", on)
+    run("mode", "advisory", on)
+    assert status()["blocks"] == []
+
     run("inject", "fault", "Line.n3_n4", on)
     until(lambda: status()["awaiting"])
     run("approve", "no-such-plan", on, code=1)

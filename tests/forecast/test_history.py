@@ -49,8 +49,21 @@ def factor(network, at):
         ),
         table("time,cb_a,cb_b", "{at:%H:%M},{kw},{kw}", hours(count=24)),
         table(*PLAIN).replace("03:00:00,800.0", "03:00:00,Bad Input"),
+        table("Time,CB A load,CB-B load\nyyyy-mm-dd hh:mm,-,[kW]", PLAIN[1]),
     ],
-    ids=["plain", "utf-16", "newest first", "German", "American", "by tag", "report", "UTC", "one day", "bad value"],
+    ids=[
+        "plain",
+        "utf-16",
+        "newest first",
+        "German",
+        "American",
+        "by tag",
+        "report",
+        "UTC",
+        "one day",
+        "bad value",
+        "words",
+    ],
 )
 def test_each_way_of_writing_it_gives_the_same_shape(tmp_path, text):
     network = network_of(tmp_path, text)

@@ -9,6 +9,9 @@ import gridmend
 from gridmend.bus.messages.agent import Notice
 from gridmend.bus.messages.base import Author
 from gridmend.bus.messages.forecast import LoadForecast
+from gridmend.bus.messages.operator import SetFeederMode
+from gridmend.control.journal.store import Journal
+from gridmend.control.replay import replay
 from tests.cli.conftest import gridmend as command  # noqa: F401
 from tests.control import rig
 from tests.models.mill import CASES, mill
@@ -45,6 +48,17 @@ def test_a_plan_says_until_when_it_holds_and_what_ends_that(tmp_path, at):
     # The shape's point for 18:00 holds from 17:30.
     assert (plan.restored_kw, holds["limit"], holds["element"]) == (1200, "loading", "Line.b12")
     assert holds["until_s"] == pytest.approx(5.5 * 3600, abs=60)
+
+
+def test_what_the_trip_itself_exceeds_does_not_end_a_plan(tmp_path):
+    case = like_the_evening(tmp_path, "[limits]\nv_max = 1.0\n")  # the lost load raises voltages that are over already
+    assert gridmend.load_case(case).plan("Line.a56", at="12:00").holds.limit == ""
+
+
+def test_the_report_says_what_was_checked_and_until_when_it_holds(tmp_path, command):  # noqa: F811
+    assert command("plan", like_the_evening(tmp_path), "--fault=Line.a12", "--at=12:00", "--report", tmp_path).code == 0
+    page = (tmp_path / "report.html").read_text()
+    assert all(text in page for text in ("holds until 17:", "Checked: Voltages", "Not checked:</b> Relay pickups"))
 
 
 def test_without_a_time_of_day_the_model_is_taken_as_it_stands():
@@ -109,6 +123,19 @@ def test_load_that_was_left_out_for_the_peak_is_restored_after_it(tmp_path):
 def test_the_shapes_are_scaled_to_what_is_measured(scale, restored_kw):
     world = rig.run(rig.fault("Line.a12", 100), case=EVENING, at="12:00", loads={"scale": scale})
     assert rig.restored_kw(world) == restored_kw
+
+
+def test_a_forecast_and_a_block_outlast_a_restart_and_replay_alike(tmp_path):
+    case = mill(tmp_path, case=EIGHT_HOURS + '[limits.ratings]\n"Line.b12" = 75\n')
+    with Journal.open(tmp_path / "journal.sqlite") as journal:
+        world = rig.make(rig.fault("Line.a12", 100), case=case, journal=journal)
+        header = Author("forecast", "forecast-0").header(5)
+        world.at(5, lambda: world.publish(LoadForecast(**header, feeder="Line.cb_b", at_s=(0, 7200), kw=(400, 1200))))
+        world.at(6, lambda: world.ask(SetFeederMode, feeder="Line.cb_b", mode="help"))
+        world.at(20, lambda: world.kill(world.seats[0]))
+        assert world.run()
+    assert (rig.done(world), rig.restored_kw(world), len(world.status.blocks)) == (["open Line.sw_a"], 0, 1)
+    assert {decision.is_same for decision in replay(journal.path, replan=True)} == {True}
 
 
 @pytest.mark.parametrize(

@@ -14,6 +14,7 @@ MAX_ROWS = 500_000
 _MOST_TITLE_ROWS = 50
 _TAG = re.compile(r"(feeder|circuit|tag|point|device|name)([ _]?(name|id))?")
 _VALUE = re.compile(r"(value|load|demand|[km]w|[km]va|amps)\b.*")
+_UNIT = re.compile(r"\W*([km]?(w|var?)|a|amps|units?|[dmyhs]+(\W+[dmyhs]+)+)?\W*")
 _QUALITY = re.compile(r"quality|status")
 _BAD = ("bad", "uncertain", "invalid", "questionable", "stale", "false")
 
@@ -64,7 +65,7 @@ def _first_time(path: Path, rows: list[tuple[int, list[str]]], zone: tzinfo | No
 
 def _names(cells: list[str]) -> bool:
     """Whether a row could be the headings. A row of units, or of data, is not."""
-    words = [cell for cell in cells if cell and not re.fullmatch(r"[(\[]?([km]?(w|va)|a|amps)[)\]]?", cell.lower())]
+    words = [cell for cell in cells if not _UNIT.fullmatch(cell.lower())]
     return (
         bool(words)
         and not any(re.search(r"\d:\d\d", cell) for cell in cells)

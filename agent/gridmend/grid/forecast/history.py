@@ -63,7 +63,7 @@ def _tags_of(network: Network, path: Path, heads: list[str], tags: list[str]) ->
             raise InputError(f'{where}: {path.name} has no "{tag}".{suggest(tag, tags)}')
         found[head] = spelling[tag.strip().lower()]
     for head in (head for head in heads if head not in found):
-        name = re.escape(short_name(head))
+        name = "[-_ ]".join(map(re.escape, re.split("[-_]", short_name(head))))
         exact = [tag for tag in tags if re.fullmatch(rf"(line\.)?{name}", tag.lower())]
         fitting = exact or [tag for tag in tags if re.search(rf"(?<![^\W_]){name}(?![^\W_])", tag.lower())]
         if len(fitting) > 1:
