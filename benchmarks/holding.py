@@ -2,8 +2,10 @@
 
 import argparse
 import re
+import sys
 import tempfile
 from contextlib import suppress
+from functools import cache
 from itertools import compress
 from pathlib import Path
 
@@ -80,6 +82,15 @@ def harms(broken: list[str]) -> list[bool]:
     ]
 
 
+def isolation(plan: gridmend.Plan) -> tuple[gridmend.Step, ...]:
+    return tuple(compress(plan.steps, (purpose in ("event", "isolate") for purpose in plan.purposes)))
+
+
+@cache
+def is_sound(case: Path, steps: tuple[gridmend.Step, ...]) -> bool:
+    return referee(case, steps, AT)["ok"]
+
+
 def compare(name: str, case: Path, blind_case: Path) -> None:
     """The two take turns, fault by fault. Faults that leave nothing to restore are left out."""
     knowing, unknowing, pairs = gridmend.load_case(case), gridmend.load_case(blind_case), []
@@ -91,7 +102,18 @@ def compare(name: str, case: Path, blind_case: Path) -> None:
     for label, plans in zip(("Blind", "Gridmend"), zip(*pairs, strict=True), strict=True):
         verdicts = [referee(case, plan.steps, AT) for plan in plans]
         counts = np.sum([harms(verdict["broken"]) for verdict in verdicts], axis=0)
-        cells = [name, label, len(plans), *counts, f"{sum(verdict['restored_kw'] for verdict in verdicts):,.0f}"]
+        unsound = [(plan, verdict) for plan, verdict in zip(plans, verdicts, strict=True) if not verdict["ok"]]
+        anyway = sum(not is_sound(case, isolation(plan)) for plan, _ in unsound)
+        for plan, verdict in unsound if label == "Gridmend" else ():
+            print(plan.steps[0], is_sound(case, isolation(plan)), *verdict["broken"], sep="; ", file=sys.stderr)
+        cells = [
+            name,
+            label,
+            len(plans),
+            *counts,
+            anyway,
+            f"{sum(verdict['restored_kw'] for verdict in verdicts):,.0f}",
+        ]
         cells += [f"{sum(verdict['restored_kw'] for verdict in verdicts if verdict['ok']):,.0f}"]
         same_s = sum(plan.plan_s for plan in compress(plans, is_same))
         cells += [f"{sum(plan.plan_s for plan in plans):.1f}", f"{same_s:.2f} for {sum(is_same)}"]
@@ -100,10 +122,8 @@ def compare(name: str, case: Path, blind_case: Path) -> None:
 
 def main() -> None:
     argparse.ArgumentParser(description=__doc__).parse_args()
-    print(
-        "| System | Planner | Plans | Trip | Out of reach | Overload later | Any rule | kW | kW in sound plans", end=""
-    )
-    print(" | Time, s | Of the plans that are the same |\n|" + " --- |" * 11)
+    print("| System | Planner | Plans | Trip | Out of reach | Overload later | Any rule | So does", end="")
+    print(" the isolation alone | kW | kW in sound plans | Time, s | Where both plan alike |\n|" + " --- |" * 12)
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         systems = {

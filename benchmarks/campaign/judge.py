@@ -14,7 +14,7 @@ import networkx as nx
 from benchmarks.campaign import blocks
 from benchmarks.campaign.excuses import SAME_EVENT_S, FaultTrip, Readings
 from benchmarks.campaign.gateway import EPOCH_S
-from benchmarks.campaign.plant import Plant, around, share_a_source, stressed_buses
+from benchmarks.campaign.plant import Plant, around, share_a_source
 from benchmarks.campaign.world import Notebook, World
 from gridmend.bus.messages.agent import AgentStatus, Answer, Handover, Notice
 from gridmend.bus.messages.field import Command
@@ -403,7 +403,7 @@ class Judge:
             one.goal == "relieve" and one.id != plan.id and one.steps and one.steps[-1].state == "done" for one in plans
         ):
             return False  # that overload has had its answer
-        stressed = stressed_buses(self._world.flows[alarms[-1]]) | self._unmetered_units(alarms[-1])
+        stressed = self._world.stressed[alarms[-1]] | self._unmetered_units(alarms[-1])
         zones = {int(zone) for bus in stressed for zone in self._network.sections[self._network.bus_section[bus]].zones}
         return share_a_source(self._graph_before, set(self._network.load_zones[list(dropped), 0].tolist()), zones)
 

@@ -1,5 +1,6 @@
 """The judge's own view of the grid, which shares no code with the agent's."""
 
+from collections.abc import Mapping
 from itertools import pairwise
 
 import networkx as nx
@@ -76,7 +77,7 @@ def share_a_source(graph: nx.MultiGraph, zones: set[int], others: set[int]) -> b
     return {sources.get(zone) for zone in zones} <= {sources[zone] for zone in others if zone in sources}
 
 
-def stressed_buses(flow: Flow) -> set[int]:
+def stressed_buses(flow: Flow, groups: Mapping[str, int]) -> set[int]:
     """Where a limit is exceeded, or so nearly that the meters' error could show it as exceeded."""
     network, limits = flow.network, flow.network.case.limits
     wires = np.flatnonzero(flow.loading > limits.loading * (1 - METER_ERROR)).tolist()
@@ -88,4 +89,9 @@ def stressed_buses(flow: Flow) -> set[int]:
         kva = flow.supplied_kva.get(name, 0j)
         if kva.real < 0 or max(kva.real / unit.kw, abs(kva.imag) / max(unit.kvar, 1)) > 1 - METER_ERROR:
             buses.add(unit.bus)
+    for name, relay in network.relays.items():
+        amps, group = flow.amps[flow.wires.into(network, relay.switch)], relay.groups[groups.get(name, 1) - 1]
+        share = max(np.abs(amps).max() / group.phase_a, abs(amps.sum()) / group.ground_a)
+        if share * network.case.protection.load_margin > 1 - METER_ERROR:
+            buses.add(network.branches[relay.switch].buses[0])
     return buses

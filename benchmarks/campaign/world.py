@@ -9,6 +9,7 @@ from random import Random
 from typing import Any, Literal
 
 from benchmarks.campaign.gateway import EPOCH_S, Habits, Raw, RealGateway
+from benchmarks.campaign.plant import stressed_buses
 from gridmend.bus.messages.agent import AgentStatus, Answer, Handover, Notice
 from gridmend.bus.messages.base import Author, Channel, Message
 from gridmend.bus.messages.field import Command
@@ -21,7 +22,6 @@ from gridmend.control.journal.store import Entry, JournalError
 from gridmend.control.journal.writer import Store
 from gridmend.control.settings import Settings
 from gridmend.grid.case import Case
-from gridmend.grid.flow import Flow
 from gridmend.grid.opendss.power_flow import PowerFlow
 from gridmend.planning.planner import Planner
 from gridmend.service.station import Station
@@ -31,6 +31,7 @@ from gridmend_sim.scenario import Scenario
 MOST_INSTANTS = 30_000
 MOST_ROUNDS = 500  # at one instant
 _TO_FIELD = (Channel.COMMAND, Channel.REQUEST, Channel.INJECT)
+AHEAD_S = 660.0
 
 
 class Engines:
@@ -114,7 +115,7 @@ class World:
         self.gateway: RealGateway | None = None
         self.delivered: list[tuple[float, Seat, Message | Raw]] = []  # all that has reached a running agent
         self.known_at: dict[str, int] = {}  # how much of that had come when each command left
-        self.flows: dict[Notice, Flow] = {}  # the true one at each alarm of an overload
+        self.stressed: dict[Notice, set[int]] = {}  # the buses that truly are, at each alarm of an overload
         self._heard: list[Message] = []
         self._operator = Author("console", "console-0")
         self._serial = count(1)
@@ -293,11 +294,20 @@ class World:
             if self.keeps_history and isinstance(message, Command):
                 self.known_at.setdefault(message.command_id, len(self.delivered))
             if self.keeps_history and isinstance(message, Notice) and message.event == "overload":
-                self.flows[message] = self.field.flow
+                self.stressed[message] = self._stressed_buses()
             for watcher in self.watchers:
                 watcher(message)
             if not station.gateway or message.channel == Channel.AGENT:
                 self.publish(message)
+
+    def _stressed_buses(self) -> set[int]:
+        """Now, or within the time by which the agent moves load ahead of an overload."""
+        field, state = self.field, self.field.state
+        flows, later = [field.flow], state.at(state.at_s + AHEAD_S)
+        if state.forecast:
+            demand = later.demand() * field.load_scale * later.load_shape / state.load_shape
+            flows.append(self.engines.planner.power_flow.solve(later, demand, field.flow.controls))
+        return set().union(*(stressed_buses(flow, state.groups) for flow in flows))
 
     def _give_retained(self, seat: Seat) -> None:
         for raw in self.gateway.retained() if self.gateway else ():

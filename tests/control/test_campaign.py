@@ -10,7 +10,7 @@ from gridmend.control.safety.interlocks import INTERLOCKS
 from tests.control.test_interlocks import CASES, proposal
 
 SLICE = [*range(40, 70), 960]  # in the last, a switch fails while its section is already out
-SLICE += [24, 25, 26, 184, 187, 189, 191]  # with relay settings and daily shapes
+SLICE += [24, 25, 26, 184, 187, 189, 191, 3781, 3783]  # with relay settings and shapes. The last two shed load
 
 
 @pytest.fixture(scope="module")

@@ -6,12 +6,14 @@ both hold, so does every time in it. If not, the span is halved.
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import cached_property
 from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from gridmend.grid.cold_load import cold_factor
+from gridmend.grid.flow import Controls
 from gridmend.grid.forecast.forecast import Forecast
 from gridmend.grid.forecast.time_of_day import DAY_S
 from gridmend.grid.limits.dead_bands import TapPlay
@@ -106,15 +108,16 @@ class Lookahead:
         flow = self._verifier.power_flow.solve(state, demand, end.flow.controls)
         limits = replace(self.limits, tap_play=end.operating_limits.tap_play if is_strict else None)
         point = OperatingPoint(None, state, demand, flow, limits, ahead=loading.demand).judged_by(limits)
-        for reference in self._references_for(loading, is_strict) if point.violations else ():
-            point = point.judged_by(_excusing(point.operating_limits, reference))
+        for is_normal, reference in self._references_for(loading, is_strict) if point.violations else ():
+            point = point.judged_by(_excusing(point.operating_limits, reference, slight=is_normal))
             if not point.violations:
                 break
         return replace(point, violations=tuple(one for one in point.violations if is_beyond(one, *self.slack)))
 
-    def _references_for(self, loading: Loading, is_strict: bool) -> Iterator[OperatingPoint]:
+    def _references_for(self, loading: Loading, is_strict: bool) -> Iterator[tuple[bool, OperatingPoint]]:
+        """Each with whether it is the normal configuration."""
         verifier = self._verifier
-        configurations = [(verifier.normal, verifier.power_flow.normal.controls)]
+        configurations = [(verifier.normal, self._normal_controls)]
         if self._excused and (is_strict or not self._excused.state.restored.any()):  # or `holds` would hide an overload
             configurations.append((self._excused.state, self._excused.flow.controls))
         for index, (state, controls) in enumerate(configurations):
@@ -125,7 +128,12 @@ class Lookahead:
                 flow = verifier.power_flow.solve(then, demand, controls)
                 self._references[key] = OperatingPoint(None, then, demand, flow, verifier.as_written)
             if self._references[key].flow.converged:
-                yield self._references[key]
+                yield not index, self._references[key]
+
+    @cached_property
+    def _normal_controls(self) -> Controls:
+        """As they would stand now. Where a tap comes to rest later depends on that."""
+        return self._verifier.as_normal(self._situation, self._situation.state).flow.controls
 
     def _at(self, state: GridState, loading: Loading) -> GridState:
         """With every unit that is live reconnected."""
@@ -178,7 +186,7 @@ class _Trial:
         return point
 
 
-def _excusing(limits: OperatingLimits, reference: OperatingPoint) -> OperatingLimits:
+def _excusing(limits: OperatingLimits, reference: OperatingPoint, slight: bool) -> OperatingLimits:
     """A regulator that stands where it does in the reference has not been moved by the plan."""
     play = limits.tap_play and TapPlay(limits.tap_play.dead_bands, reference.flow.controls)
-    return replace(limits.excusing(reference.state, reference.flow), tap_play=play)
+    return replace(limits.excusing(reference.state, reference.flow, slight), tap_play=play)

@@ -68,9 +68,9 @@ class Verifier:
 
     def standing_limits(self, situation: Situation) -> OperatingLimits:
         """The case's limits, less strict where the normal state already exceeds them."""
-        return self._as_normal(situation, situation.state).operating_limits
+        return self.as_normal(situation, situation.state).operating_limits
 
-    def _as_normal(self, situation: Situation, state: GridState) -> OperatingPoint:
+    def as_normal(self, situation: Situation, state: GridState) -> OperatingPoint:
         """The normal configuration, with the load of this state's time."""
         normal, flow = state.as_normal(self.normal), self.power_flow.normal
         demand, limits = expected_demand(situation, normal), self._operating_limits
@@ -81,7 +81,7 @@ class Verifier:
 
     def begin(self, situation: Situation) -> OperatingPoint:
         """The situation's own state. What it exceeds may not get worse."""
-        state, normal = situation.state, self._as_normal(situation, situation.state)
+        state, normal = situation.state, self.as_normal(situation, situation.state)
         demand, operating_limits = expected_demand(situation, state), normal.operating_limits
         if (
             situation.controls is None
@@ -149,7 +149,7 @@ class Verifier:
             return replace(point, violations=before.violations)
         point = point.judged_by(point.operating_limits)
         if point.violations and not _same_shapes(point.state, situation.state):
-            normal = self._as_normal(situation, point.state)
+            normal = self.as_normal(situation, point.state)
             point = point.judged_by(point.operating_limits.excusing(normal.state, normal.flow)) if normal.ok else point
         return point
 
