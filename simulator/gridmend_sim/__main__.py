@@ -25,6 +25,8 @@ def simulate(launch: SimulatorLaunch) -> None:
     sys.setswitchinterval(0.001)  # and so that the power flow's thread lets a scan begin on time
     if joining.bus == "helics":
         from gridmend_sim.service.helics_transport import join
+    elif joining.bus in ("dnp3", "modbus"):
+        from gridmend_sim.service.rtu_transport import join
     else:
         from gridmend_sim.service.mqtt_transport import join
     with monitor.serving(joining.metrics_host, joining.metrics_port):

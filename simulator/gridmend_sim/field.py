@@ -7,7 +7,7 @@ from dataclasses import asdict, replace
 from typing import Any
 
 from gridmend.bus.messages.base import MAX_TEXT_CHARS, Message
-from gridmend.bus.messages.field import Claim, Command, Injection, SnapshotRequest
+from gridmend.bus.messages.field import Claim, Command, Injection, SnapshotRequest, Telemetry
 from gridmend.errors import InputError
 from gridmend.grid.flow import Flow
 from gridmend.grid.forecast.forecast import Forecast
@@ -81,6 +81,7 @@ class Field:
             scenario.at,
         )
         self._report_all(None, loads=True)
+        self._opening_snapshot = self._reporter.first_telemetry
         self._next_scan_s = self._scan_after(memory.now_s)
 
     def step(self, now_s: float, inbox: Sequence[Message] = ()) -> list[Message]:
@@ -96,6 +97,11 @@ class Field:
         if self._collect() or scan_is_due:
             self._reporter.changes(now_s, heartbeat=scan_is_due)
         return self._reporter.take(now_s)
+
+    @property
+    def opening_snapshot(self) -> Telemetry:
+        """Every point, as it is before the first step."""
+        return self._opening_snapshot
 
     @property
     def now_s(self) -> float:

@@ -97,6 +97,10 @@ class FollowingClock:
         """From now on it is monotonic, so setting the computer's clock cuts no wait short."""
         self._anchor(max(time.time(), self.read()), 1.0)
 
+    def run_at(self, speed: float) -> None:
+        """For a simulator whose ticks do not come."""
+        self._anchor(self.read(), speed)
+
     def simulators_time(self, time_s: float) -> float:
         """The first of the simulator's instants at which this clock has reached a time."""
         instant_s = next_instant(time_s - self._lead_s)

@@ -11,6 +11,7 @@ from typing import Any, Protocol
 
 from gridmend.bus.inbox import Packet
 from gridmend.bus.messages.base import Message
+from gridmend.bus.rtu.exchange import Control, News, Refresh
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,7 @@ class Turn:
     points: Sequence[Packet] = ()  # from the inputs of a point map
     solved: Sequence[Solve] = ()  # those whose results may be used from now on
     follows_a_gap: bool = False  # points may have been lost since the last turn
+    rtu_news: Sequence[News] = ()
 
 
 class Transport(Protocol):
@@ -49,6 +51,7 @@ class AgentView(Protocol):
     inputs: tuple[str, ...]  # the addresses of its point map. Empty if the field speaks Gridmend's messages
     outputs: tuple[str, ...]
     has_point_map: bool
+    may_have_a_rival: bool
     solves: list[Solve]
     on_solved: Callable[[], None]
 
@@ -57,6 +60,16 @@ class AgentView(Protocol):
 
     @property
     def idle(self) -> bool: ...
+
+    @property
+    def stands_by(self) -> bool:
+        """Another agent is in charge."""
+
+    @property
+    def may_write(self) -> bool:
+        """It is in charge, and not in shadow mode."""
+
+    def take_rtu_requests(self) -> Sequence[Control | Refresh]: ...
 
     def problem(self) -> str | None: ...
 

@@ -20,6 +20,12 @@ DEFAULT_AREA = "default"
 class Bus(StrEnum):
     MQTT = "mqtt"
     HELICS = "helics"
+    DNP3 = "dnp3"
+    MODBUS = "modbus"
+
+    @property
+    def is_polled(self) -> bool:
+        return self in (Bus.DNP3, Bus.MODBUS)
 
 
 class Mode(StrEnum):
@@ -60,7 +66,8 @@ JoinedBrokerOption = Annotated[
         envvar="GRIDMEND_BROKER",
         metavar="URL",
         show_default=LOCAL_BROKER,
-        help=f"{_BROKER_HELP} With --bus helics it is optional, and lets operators watch and act over MQTT.",
+        help=f"{_BROKER_HELP} With --bus helics it is optional, and lets operators watch and act over MQTT. "
+        "With DNP3 or Modbus, the embedded broker is started there if none runs.",
     ),
 ]
 HelicsConfigOption = Annotated[
@@ -137,12 +144,15 @@ def choose_bus(
 ) -> "Joining":
     """Check the options before a large model is loaded."""
     from gridmend.bus.mqtt.broker import Broker
+    from gridmend.bus.rtu.extras import require_extra
     from gridmend.bus.topics import prefix
     from gridmend.runtime.launch import Joining
 
     helics_config, helics_broker, join_s, timeout_s = helics
     only_for_helics(bus, helics_config=helics_config, helics_broker=helics_broker)
-    broker = broker or (LOCAL_BROKER if bus is Bus.MQTT else None)
+    if bus.is_polled:
+        require_extra(bus.value)
+    is_named, broker = bool(broker), broker or (None if bus is Bus.HELICS else LOCAL_BROKER)
     prefix(area)
     if broker:
         Broker.at(broker)
@@ -150,6 +160,7 @@ def choose_bus(
         bus=bus.value,
         area=area,
         broker=broker,
+        may_start_broker=not is_named,
         helics_config=helics_config,
         helics_broker=helics_broker,
         join_s=join_s,

@@ -12,6 +12,7 @@ from typing import Any
 import typer
 
 from gridmend.bus.mqtt.broker import Broker
+from gridmend.bus.rtu.extras import require_extra
 from gridmend.cli import EXIT_BAD_INPUT
 from gridmend.cli.bus_options import DEFAULT_AREA, Bus
 from gridmend.errors import InputError, printable
@@ -23,6 +24,7 @@ from gridmend.runtime.lifetime import EXIT_FAILED, RunError
 EXIT_INTERRUPTED = 130
 POLL_S = 0.05
 LEAST_EXPIRY_WALL_S = 0.5
+POLL_WALL_S = 2.0
 PATIENCE_S = 600.0  # HELICS need not watch for deaths here, since this process does
 
 
@@ -44,6 +46,9 @@ class Cosimulation:
         self._is_complete = False
         run_folder.check_writable(setup.out)
         launch = setup.launch.model_copy(update={"out": setup.out, "waits_for_agent": True})
+        if setup.bus.is_polled:  # the agent says that it is idle until a poll has shown it the last change
+            require_extra(setup.bus.value)
+            launch = launch.model_copy(update={"linger_s": POLL_WALL_S * max(launch.speed or 1.0, 2.0)})
         self._simulator = stack.enter_context(Child("simulator", launch.command, speaks=True))
         while (line := self._simulator.read_line()) != "ready":
             if line is None and self._simulator.exit_code == EXIT_BAD_INPUT:
@@ -52,7 +57,7 @@ class Cosimulation:
                 raise self._simulator.failure()
         if moved_to := stack.enter_context(run_folder.claim(setup.out)):
             warn(f"{setup.out} held files with the names of a run's. They are now in {moved_to}.")
-        mqtt = self._start_broker("mqtt", "MQTT broker") if setup.bus is Bus.MQTT or setup.watched else None
+        mqtt = self._start_broker("mqtt", "MQTT broker") if setup.bus is not Bus.HELICS or setup.watched else None
         helics = self._start_broker("helics", "HELICS broker") if setup.bus is Bus.HELICS else None
         self._joining = Joining(
             bus=setup.bus.value, broker=mqtt, helics_broker=helics, join_s=PATIENCE_S, timeout_s=PATIENCE_S
@@ -66,12 +71,16 @@ class Cosimulation:
         """Whether it ran to its end, or else was interrupted. `meanwhile` should take about the given time."""
         simulator, out = self._simulator, self._setup.out
         simulator.write_line(self._joining.model_dump_json())
+        while self._setup.bus.is_polled and not (out / run_folder.POINT_MAP).exists():
+            if simulator.exit_code is not None:
+                raise simulator.failure()
+            simulator.wait(POLL_S)
         agent = self._stack.enter_context(Child("agent", self._agent_command(), out / "agent.log"))
         try:
             while simulator.exit_code is None:
                 for child in (agent, *self._brokers):
                     # Under HELICS the others end by themselves, just before the simulator has written its files.
-                    if child.exit_code or (child.exit_code == 0 and self._setup.bus is Bus.MQTT):
+                    if child.exit_code or (child.exit_code == 0 and self._setup.bus is not Bus.HELICS):
                         self._blame_the_first(child)
                 (meanwhile or simulator.wait)(POLL_S)
             if simulator.exit_code:
@@ -131,6 +140,7 @@ class Cosimulation:
             f"--timeout-s={PATIENCE_S}",
         ]
         command += [f"--broker={joining.broker}"] if joining.broker else []
+        command += [f"--points={setup.out / run_folder.POINT_MAP}"] if setup.bus.is_polled else []
         command += [f"--helics-broker={joining.helics_broker}"] if joining.helics_broker else []
         command += [f"--{name.replace('_', '-')}={time_s}" for name, time_s in _time_limits(setup.launch).items()]
         return [*command, *setup.agent_options, "--", str(setup.launch.case)]

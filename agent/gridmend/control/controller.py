@@ -112,6 +112,14 @@ class Controller:
         return 0.0 if wake_s == -math.inf else wake_s - self._shift_s
 
     @property
+    def in_charge(self) -> bool:
+        return self._lease.in_charge
+
+    @property
+    def stands_by(self) -> bool:
+        return self._lease.has_rival
+
+    @property
     def idle(self) -> bool:
         """It has nothing left to do by itself."""
         if self._unrecorded or self._strategy.job or self._memory.sent or self._memory.findings.awaited:

@@ -18,5 +18,6 @@ class Settings(BaseModel):
     settle_s: float | None = Field(default=None, ge=0)  # the wait for late flags; by default 2, or 0 for the simulator
     reclose_s: float = Field(default=60.0, ge=0)  # a recloser that stays open this long counts as locked out
     expire_s: float = Field(default=8.0, gt=0)  # the field refuses a command older than this
+    least_expire_s: float = Field(default=0.0, ge=0)  # what a control to an RTU needs, even in a transfer
     confirm_s: float = Field(default=20.0, gt=0)  # a device that has not moved by then is stuck
     travel_s: float = Field(default=180.0, gt=0)  # the longest wait for a device that reports that it is moving

@@ -12,9 +12,10 @@ class Joining(BaseModel):
 
     model_config = ConfigDict(frozen=True, extra="forbid")
 
-    bus: Literal["mqtt", "helics"] = "mqtt"
+    bus: Literal["mqtt", "helics", "dnp3", "modbus"] = "mqtt"
     area: str = "default"
     broker: str | None = None  # under HELICS, an MQTT broker on which operators watch and act
+    may_start_broker: bool = False  # the user has named none
     helics_config: Path | None = None
     helics_broker: str | None = None
     join_s: float = 60.0
@@ -40,6 +41,8 @@ class SimulatorLaunch(BaseModel):
     linger_s: float = 0.0  # simulated time to run on once idle
     story_speed: float | None = None  # in lock step, no faster than this, so that a person can follow
     source_voltage_key: str | None = None
+    listen: str = "127.0.0.1"  # as a DNP3 outstation or a Modbus server
+    port: int = 0  # or any that is free
 
     @property
     def command(self) -> list[str]:

@@ -12,11 +12,12 @@ from pathlib import Path
 from gridmend.errors import InputError
 
 JOURNAL = "journal.sqlite"
+POINT_LIST, POINT_MAP = "point_list.csv", "point_map.csv"
 MANIFEST = ".gridmend-run.json"
 LOCK = ".gridmend-run.lock"
 RUN_FILES = (
     *("executed.json", "summary.json", "measured.json", "report.html", "switching.csv", "series.csv"),
-    *("agent.log", "simulator.log", JOURNAL, f"{JOURNAL}-wal", f"{JOURNAL}-shm"),
+    *("agent.log", "simulator.log", POINT_LIST, POINT_MAP, JOURNAL, f"{JOURNAL}-wal", f"{JOURNAL}-shm"),
 )
 
 

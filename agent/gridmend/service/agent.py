@@ -2,12 +2,13 @@
 
 import logging
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 
 from gridmend.bus.inbox import Packet
 from gridmend.bus.messages.agent import AgentStatus, Notice
 from gridmend.bus.messages.base import Message
+from gridmend.bus.rtu.exchange import Control, Refresh
 from gridmend.bus.transport import Solve, Transport, Turn
 from gridmend.control.execution.jobs import Job, PlanningResult
 from gridmend.planning.planner import Planner
@@ -27,6 +28,9 @@ class Agent:
         self.session, self.resumed_s = station.session, station.controller.resumed_s
         self.has_point_map = station.gateway is not None
         self.inputs, self.outputs = (station.gateway.inputs, station.gateway.outputs) if station.gateway else ((), ())
+        self.point_map = station.gateway.point_map if station.gateway else None
+        self._has_rtus = bool(self.point_map and self.point_map.rtus)
+        self.may_have_a_rival = station.controller.settings.lease_s > 0
         self.solves: list[Solve] = []
         self.on_solved: Callable[[], None] = lambda: None
         self._planner = planner
@@ -41,6 +45,17 @@ class Agent:
     def idle(self) -> bool:
         return self._controller.idle and not self.solves
 
+    @property
+    def stands_by(self) -> bool:
+        return self._controller.stands_by
+
+    @property
+    def may_write(self) -> bool:
+        return self._controller.in_charge
+
+    def take_rtu_requests(self) -> Sequence[Control | Refresh]:
+        return self._gateway.take_rtu_requests() if self._gateway else ()
+
     def take_turn(self, turn: Turn, transport: Transport) -> None:
         """Commands go out before any planning begins, so isolation never waits for a solver."""
         gateway = self._gateway
@@ -49,6 +64,9 @@ class Agent:
                 gateway.doubt_all(turn.now_s)
             for point in turn.points:
                 gateway.receive(point.topic, point.payload, turn.now_s, point.retained)
+            for news in turn.rtu_news:
+                gateway.hear_rtu(news, turn.now_s)
+            gateway.names_the_blind = not (self._has_rtus and self.stands_by)
         for solve in turn.solved:
             self.solves.remove(solve)
             self._controller.finish(solve.future.result()[0])
@@ -60,6 +78,8 @@ class Agent:
             self._start(turn.now_s, job)
 
     def problem(self) -> str | None:
+        if self._has_rtus and self.stands_by:  # it keeps off the RTUs, and so has no snapshot
+            return None
         if self._status is None or self._status.phase == "starting":
             return "it has no snapshot of the field yet"
         return f"it cannot act: {'; '.join(self._status.problems)}" if self._status.problems else None

@@ -9,7 +9,8 @@ from pathlib import Path
 
 from gridmend.bus.mqtt.client import new_session
 from gridmend.bus.pointmap.gateway import Gateway
-from gridmend.bus.pointmap.point_map import read_point_map
+from gridmend.bus.pointmap.point_map import PointMap, read_point_map
+from gridmend.bus.rtu.extras import require_extra
 from gridmend.control.controller import Controller
 from gridmend.control.journal.store import Journal, Retention
 from gridmend.control.settings import Settings
@@ -18,6 +19,8 @@ from gridmend.grid.survey.doubts import about_settings_and_shapes
 from gridmend.planning.planner import Planner
 from gridmend.service.agent import Agent
 from gridmend.service.station import Station
+
+TO_SEND_S = 4.0  # for a control to wait its turn, and be selected
 
 log = logging.getLogger(__name__)
 
@@ -28,6 +31,8 @@ def assemble(
 ) -> Iterator[Agent]:
     power_flow, session = PowerFlow.load(case), new_session()
     point_map = read_point_map(points, power_flow.network) if points else None
+    if point_map and point_map.rtus:
+        settings = _for_rtus(settings, point_map)
     for warning in (*about_settings_and_shapes(power_flow.network), *(point_map.warnings if point_map else ())):
         log.warning("%s", warning)
     planner = Planner(PowerFlow(power_flow.network))  # an engine serves one thread
@@ -38,3 +43,14 @@ def assemble(
         log.info("started", extra={"case": case, "journal": journal_path, "session": session})
         yield Agent(Station(controller, session, Gateway(point_map, session) if point_map else None), planner)
         log.info("stopped")
+
+
+def _for_rtus(settings: Settings, point_map: PointMap) -> Settings:
+    """A command must not expire while its control could still act."""
+    for protocol in {rtu.protocol for rtu in point_map.rtus}:
+        require_extra(protocol)
+    in_flight_s, speed = point_map.in_flight_s, point_map.simulator.sim_speed or 1.0
+    least_s = speed * in_flight_s + min(settings.expire_s, speed * TO_SEND_S)
+    if least_s > settings.expire_s:
+        log.info("a command expires after %g s, as an RTU may act on a control for %g s", least_s, speed * in_flight_s)
+    return settings.model_copy(update={"least_expire_s": least_s})

@@ -45,6 +45,11 @@ class Reporter:
     def has_news(self) -> bool:
         return any(is_news for _, is_news in self._outbox)
 
+    @property
+    def first_telemetry(self) -> Telemetry:
+        """Of those that wait."""
+        return next(message for message, _ in self._outbox if isinstance(message, Telemetry))
+
     def take(self, now_s: float) -> list[Message]:
         ready = []
         while (due_s := self.due_s) is not None and due_s <= now_s:

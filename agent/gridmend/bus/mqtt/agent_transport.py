@@ -41,11 +41,13 @@ def join(agent: AgentView, joining: Joining, shutdown: Shutdown, monitor: Monito
     with connect(agent, joining, AGENT_HEARS | {Channel.CLOCK}, agent.has_point_map) as connection:
         monitor.readings.append(connection.traffic.readings)
         monitor.checks.append(connection.problem)
-        yield MqttAgentTransport(agent, connection, shutdown, monitor)
+        yield MqttAgentTransport(agent, connection, shutdown, monitor, follows_ticks=not agent.has_point_map)
 
 
 class MqttAgentTransport:
-    def __init__(self, agent: AgentView, connection: Connection, shutdown: Shutdown, monitor: Monitor) -> None:
+    def __init__(
+        self, agent: AgentView, connection: Connection, shutdown: Shutdown, monitor: Monitor, follows_ticks: bool
+    ) -> None:
         self._agent, self._connection, self._shutdown, self._monitor = agent, connection, shutdown, monitor
         self._clock = FollowingClock(agent.resumed_s)
         self._author = Author("agent-link", agent.session)
@@ -54,9 +56,9 @@ class MqttAgentTransport:
         self._tick: Tick | None = None  # not yet answered
         self._gaps = connection.gaps
         self._probed = -math.inf
-        self._has_begun = False
+        self._has_begun, self._follows_ticks = False, follows_ticks
         agent.on_solved = connection.wake
-        if agent.has_point_map:
+        if not follows_ticks:
             self._clock.follow_the_wall()
 
     def turns(self) -> Iterator[Turn]:
@@ -95,12 +97,14 @@ class MqttAgentTransport:
         """What the controller is to have at once, even while time stands."""
         clock, has_point_map = self._clock, self._agent.has_point_map
         match message:
-            case Tick() if not has_point_map:
+            case Tick() if self._follows_ticks:
                 clock.follow(message)
                 self._tick = message
             case Tick() | Tock():
                 pass
             case Presence(role="field") if has_point_map:
+                pass
+            case Telemetry() if has_point_map:  # another agent's
                 pass
             case Telemetry():
                 if not clock.is_set and not message.simulated:
@@ -137,7 +141,7 @@ class MqttAgentTransport:
 
     def _probe(self) -> None:
         """The controller has no time to count retries by until a field is heard, so this asks for it."""
-        if not self._clock.is_set and time.monotonic() - self._probed >= PROBE_S:
+        if not (self._clock.is_set or self._agent.has_point_map) and time.monotonic() - self._probed >= PROBE_S:
             self._probed = time.monotonic()
             self._connection.send(SnapshotRequest(**self._author.header(0.0), request_id=PROBE_ID, loads=False))
             if self._author.sequence == PROBES_BEFORE_WARNING:

@@ -8,6 +8,7 @@ from gridmend.bus.pointmap.field_clock import HISTORY_S
 from gridmend.bus.pointmap.point import ANALOGS, Point
 from gridmend.bus.pointmap.point_map import PointMap
 from gridmend.bus.pointmap.table import NEVER_ARRIVED, PointTable, Reading
+from gridmend.bus.rtu.address import Address
 
 PATIENCE_S = 5.0  # before a point that is only late is named
 HEARTBEAT_PATIENCE_S = 30.0
@@ -25,10 +26,10 @@ class Commissioning:
         self._positions_first = sorted(
             self.inputs, key=lambda point: (point.quantity != "closed", point.quantity in ANALOGS)
         )
-        self._last: dict[str, tuple[bytes | str, float]] = {}  # by address
+        self._last: dict[str | Address, tuple[bytes | str | float | None, float]] = {}
 
-    def hear(self, address: str, payload: bytes | str, now_s: float) -> None:
-        self._last[address] = (payload[:SHOWN_CHARS], now_s)
+    def hear(self, address: str | Address, payload: bytes | str | float | None, now_s: float) -> None:
+        self._last[address] = (payload[:SHOWN_CHARS] if isinstance(payload, bytes | str) else payload, now_s)
 
     def blind(self, now_s: float, started_s: float) -> tuple[list[BlindPoint], int, float]:
         """The first points that have no good value, their count, and when another would be named if it stayed so."""
@@ -39,6 +40,7 @@ class Commissioning:
             reading = self._table.readings.get(point, Reading())
             patience_s = HEARTBEAT_PATIENCE_S if point.quantity == "heartbeat" else PATIENCE_S
             is_late = trouble == NEVER_ARRIVED or reading.quality == "stale"
+            is_late |= bool(point.rtu) and reading.heard_s == -math.inf  # its connection may take a moment
             if is_late and now_s < (due_s := max(started_s, reading.doubted_s) + patience_s):
                 next_s = min(next_s, due_s)
                 continue
@@ -50,7 +52,8 @@ class Commissioning:
         return named, count, next_s
 
     def view(self, point: Point, now_s: float, expected: Expected) -> PointView:
-        reading, (payload, heard_s) = self._table.readings.get(point), self._last.get(point.address, (None, None))
+        reading = self._table.readings.get(point)
+        payload, heard_s = self._last.get(point.rtu_address or point.address, (None, None))
         trouble = self._trouble(point)
         if reading and reading.heard_s > -math.inf:
             heard_s = reading.heard_s
@@ -58,7 +61,7 @@ class Commissioning:
             device=point.device,
             quantity=point.quantity + ("", " A", " B", " C")[point.phase],
             address=point.address,
-            payload=payload.decode(errors="replace") if isinstance(payload, bytes) else payload,
+            payload=_as_text(payload),
             value=reading.value if reading else None,
             quality=reading.quality if reading else "bad" if trouble else "good",
             age_s=None if heard_s is None else round(now_s - heard_s, 1),
@@ -66,7 +69,7 @@ class Commissioning:
         )
 
     def _trouble(self, point: Point) -> str:
-        reading, has_come = self._table.readings.get(point), point.address in self._last
+        reading, has_come = self._table.readings.get(point), (point.rtu_address or point.address) in self._last
         if reading is None:
             return NEVER_ARRIVED if point.quantity == "heartbeat" and not has_come else self._remarks.get(point, "")
         if reading.trouble == NEVER_ARRIVED and has_come:
@@ -80,6 +83,12 @@ class Commissioning:
         if self._table.stamps_reads(point) and age_s > now_s - reading.heard_s + HISTORY_S:
             return f"its timestamp is {age_s:.0f} s old, though the field stamps each reading"
         return ""
+
+
+def _as_text(payload: bytes | str | float | None) -> str | None:
+    if isinstance(payload, bytes):
+        return payload.decode(errors="replace")
+    return payload if isinstance(payload, str | None) else f"{payload:.7g}"
 
 
 def _wrong_scale_or_sign(point: Point, value: float, expected: float | None) -> str:

@@ -5,6 +5,8 @@ from gridmend.bus.messages.field import Command, CommandResult, Outcome, Refusal
 from gridmend.bus.pointmap.point import Point
 from gridmend.bus.pointmap.point_map import PointMap
 from gridmend.bus.pointmap.table import PointTable
+from gridmend.bus.rtu.address import Address
+from gridmend.bus.rtu.exchange import Control, ControlResult
 
 REMEMBERED_IDS = 4096
 
@@ -13,13 +15,18 @@ class ControlOutputs:
     def __init__(self, point_map: PointMap, table: PointTable, author: Author) -> None:
         self._map, self._table, self._author = point_map, table, author
         self.under_way: dict[str, Command] = {}
-        self._answers: dict[str, tuple[Outcome, Refusal | None, str]] = {}
+        self._answers: dict[str, tuple[Outcome, Refusal | None, str] | None] = {}  # None while an RTU has given none
         self._arrived: list[Command] = []
         self._writes: list[tuple[str, str]] = []
+        self._controls: dict[tuple[Address, float], Control] = {}  # not yet taken
+        self._commands_of: dict[Control, list[tuple[str, Command]]] = {}  # each with its device
+        self._rtu_answers: list[tuple[Command, ControlResult]] = []
 
-    def obey(self, now_s: float, command: Command, has_untold_change: bool) -> CommandResult:
-        if earlier := self._answers.get(command.command_id):
-            return self._result(now_s, command, *earlier, repeat=True)
+    def obey(self, now_s: float, command: Command, has_untold_change: bool) -> CommandResult | None:
+        """None if it is for an RTU to answer."""
+        if command.command_id in self._answers:
+            earlier = self._answers[command.command_id]
+            return earlier and self._result(now_s, command, *earlier, repeat=True)
         device = self._map.network.spelling(command.device) or ""
         point, value = self._output(device, command)
         if command.field_session not in (None, self._author.session):
@@ -32,6 +39,8 @@ class ControlOutputs:
             return self._result(now_s, command, "refused", "busy", "The field has changed since the last telemetry.")
         if self._table.status(device).local:
             return self._result(now_s, command, "refused", "local", "The device is in local control.")
+        if point.rtu_address:
+            return self._control(now_s, device, command, point.rtu_address, point.signal(value))
         details = {"device": device, "action": command.action, "id": command.command_id}
         self._writes.append((point.address, point.write(value, **details, expires_s=f"{command.expires_s:.3f}")))
         self.under_way[device] = command
@@ -45,14 +54,48 @@ class ControlOutputs:
         self._arrived.append(self.under_way.pop(device))
         return True
 
+    def hear_rtu(self, result: ControlResult) -> None:
+        """The new position may have overtaken it."""
+        for device, command in self._commands_of.pop(result.control, ()):
+            if self.under_way.get(device) is command:
+                self._rtu_answers.append((command, result))
+                if result.outcome in ("refused", "failed"):
+                    del self.under_way[device]
+
     def take_results(self, now_s: float) -> list[CommandResult]:
-        arrived, self._arrived = self._arrived, []
-        return [self._result(now_s, command, "done") for command in arrived]
+        answers, arrived, self._rtu_answers, self._arrived = self._rtu_answers, self._arrived, [], []
+        results = [
+            self._result(now_s, command, answer.outcome, answer.refusal, answer.text)
+            for command, answer in answers
+            if answer.outcome
+        ]
+        return results + [self._result(now_s, command, "done") for command in arrived]
+
+    def take_controls(self) -> list[Control]:
+        controls, self._controls = self._controls, {}
+        return list(controls.values())
 
     def take_writes(self) -> list[tuple[str, str]]:
         """The poles of a ganged switch share one output, which is written once."""
         writes, self._writes = self._writes, []
         return list(dict.fromkeys(writes))
+
+    def _control(
+        self, now_s: float, device: str, command: Command, address: Address, signal: float | None
+    ) -> CommandResult | None:
+        if signal is None:
+            why = f"{address} cannot hold {command.value}, as its type is {address.options.type}."
+            return self._result(now_s, command, "refused", "invalid", why)
+        control = self._controls.setdefault((address, signal), Control(address, signal, command.expires_s))
+        self._commands_of.setdefault(control, []).append((device, command))
+        self.under_way[device] = command
+        self._remember(command, None)
+        return None
+
+    def _remember(self, command: Command, answer: tuple[Outcome, Refusal | None, str] | None) -> None:
+        self._answers[command.command_id] = answer
+        if len(self._answers) > REMEMBERED_IDS:
+            del self._answers[next(iter(self._answers))]
 
     def _output(self, device: str, command: Command) -> tuple[Point | None, bool | int]:
         if device in self._map.network.relays:
@@ -86,8 +129,6 @@ class ControlOutputs:
         text: str = "",
         repeat: bool = False,
     ) -> CommandResult:
-        self._answers[command.command_id] = (outcome, refusal, text)
-        if len(self._answers) > REMEMBERED_IDS:
-            del self._answers[next(iter(self._answers))]
+        self._remember(command, (outcome, refusal, text))
         answer = {"command_id": command.command_id, "device": command.device, "outcome": outcome, "refusal": refusal}
         return CommandResult.model_validate(answer | {"text": text, "repeat": repeat, **self._author.header(now_s)})

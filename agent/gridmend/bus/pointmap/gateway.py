@@ -3,6 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Collection, Sequence
+from itertools import chain
 from typing import Literal
 
 from gridmend.bus.messages.base import Author, Message
@@ -16,16 +17,20 @@ from gridmend.bus.pointmap.point_map import PointMap
 from gridmend.bus.pointmap.polling import AGAIN_S, SETTLE_S, Polling
 from gridmend.bus.pointmap.reports import Reports
 from gridmend.bus.pointmap.table import REPEAT_S, PointTable
+from gridmend.bus.rtu.address import Address, Rtu
+from gridmend.bus.rtu.exchange import Control, ControlResult, Loss, News, Refresh, Sample
 
 LONGEST_HOLD_S = 2.0
 HEARTBEAT_S = 1.0
 SILENCE_S = 30.0  # after this long with no message, any point may have changed unheard
+_SILENT = f"it has not come since the field was silent for over {SILENCE_S:.0f} s"
 
 
 class Gateway:
     """Give it what arrives on `inputs` and what the controller says, and publish what `take_writes` gives."""
 
     def __init__(self, point_map: PointMap, session: str) -> None:
+        self.point_map = point_map
         self._field, self._namer = Author("gateway", session), Author("point-map", session)
         table = self._table = PointTable(point_map)
         self._polling = Polling(point_map, table)
@@ -33,17 +38,25 @@ class Gateway:
         self._reports = Reports(point_map.network, table, self._polling, session)
         self.commissioning = Commissioning(point_map, table, self._reports.remarks)
         self._readers: dict[str, list[Point]] = defaultdict(list)
+        self._sampled: dict[Rtu, dict[Address, list[Point]]] = {rtu: defaultdict(list) for rtu in point_map.rtus}
         for point in self.commissioning.inputs:
-            self._readers[point.address].append(point)
+            if not (address := point.rtu_address):
+                self._readers[point.address].append(point)
+            elif point.device:
+                self._sampled[address.rtu][address].append(point)
+        self._rtu_heard_s = dict.fromkeys(point_map.rtus, -math.inf)
+        self._time_of_day = point_map.simulator.sim_at
         self.inputs = tuple(self._readers)
-        self.outputs = tuple(dict.fromkeys(point.address for point in point_map.points if point.is_output))
+        outputs = (point.address for point in point_map.points if point.is_output and not point.rtu)
+        self.outputs = tuple(dict.fromkeys(outputs))
+        self.names_the_blind = True
         self.dropped = 0
         self._aging = [point for point in table.readings if point.max_age_s]
         self._changed: set[str] = set()
         self._measured: set[str] = set()
         self._remeasured: set[str] = set()  # with the same value
         self._reread: set[str] = set()  # devices whose flag was polled for, and has come unchanged
-        self._first_change_s = self._last_change_s = self._told_s = -math.inf
+        self._first_change_s = self._last_change_s = self._told_s = self._silent_since_s = -math.inf
         self._is_alive = False  # the field has been heard since the last telemetry
         self._started_s: float | None = None
         self._review_s = math.inf  # when the blind points are next to be listed
@@ -73,11 +86,27 @@ class Gateway:
         if not understood or self._blind[1]:
             self._review_soon(now_s)
 
+    def hear_rtu(self, news: News, now_s: float) -> None:
+        if isinstance(news, ControlResult):
+            self._controls.hear_rtu(news)
+            return
+        self._polling.hear_rtu(news, now_s)
+        if isinstance(news, Loss):
+            self._lose_rtu(news, now_s)
+            return
+        self._rtu_heard_s[news.rtu], self._is_alive = now_s, True
+        for sample in news.samples:
+            self.commissioning.hear(sample.address, sample.value, now_s)
+            for point in self._sampled[news.rtu].get(sample.address, ()):
+                self._take_sample(point, sample, now_s, read_s=now_s if news.asked_s is None else news.asked_s)
+        if self._blind[1] and news.samples:
+            self._review_soon(now_s)
+
     def doubt_all(self, now_s: float, why: str = "it has not come since messages from the broker were lost") -> None:
-        """Call this when messages may have been missed."""
+        """Call this when messages may have been missed. It says nothing of the points of RTUs."""
         since_s = min(now_s, self._table.heard_s)
         for point in self._table.readings:
-            if self._table.doubt(point, why, since_s):
+            if not point.rtu and self._table.doubt(point, why, since_s):
                 self._note_change(point, now_s)
         self._reports.doubt(since_s)
         self._polling.refresh(now_s)
@@ -92,7 +121,8 @@ class Gateway:
         said: list[Message] = []
         for message in inbox:
             if isinstance(message, Command):
-                said.append(self._controls.obey(now_s, message, has_untold_change=bool(self._changed)))
+                result = self._controls.obey(now_s, message, has_untold_change=bool(self._changed))
+                said += [result] if result else []
             elif isinstance(message, SnapshotRequest):
                 self._polling.ask(now_s, message, self._controls.under_way)
         if self._changed and now_s < self._settled_s:
@@ -105,6 +135,9 @@ class Gateway:
 
     def take_writes(self) -> list[tuple[str, str]]:
         return self._controls.take_writes() + self._polling.take_write()
+
+    def take_rtu_requests(self) -> list[Control | Refresh]:
+        return [*self._controls.take_controls(), *self._polling.take_rtu_refreshes()]
 
     @property
     def _settled_s(self) -> float:
@@ -121,13 +154,27 @@ class Gateway:
         if table.heard_s == -math.inf:  # a second answer shows what the timestamps mean, and which points are levels
             polling.refresh_soon(now_s + 2 * REPEAT_S)
         elif now_s - table.heard_s > SILENCE_S:
-            self.doubt_all(now_s, f"it has not come since the field was silent for over {SILENCE_S:.0f} s")
+            self.doubt_all(now_s, _SILENT)
         if polling.flags and now_s > table.heard_s:
             vouched = set(filter(table.is_vouched_for, polling.flags))
             polling.flags -= vouched
             self._reread |= {point.device for point in vouched}
         table.heard_s, self._is_alive = now_s, True
         self._reports.hear_field(now_s)
+
+    def _take_sample(self, point: Point, sample: Sample, now_s: float, read_s: float) -> None:
+        reading = self._table.readings[point]
+        unheard_since_s, reading.read_s = reading.doubted_s, max(reading.read_s, read_s)
+        self._take_value(point, point.value_of(sample, now_s), now_s, retained=False)
+        if sample.is_past:  # so the change that follows it may also have come at any time since then
+            self._table.doubt(point, "its present value has not come", unheard_since_s)
+
+    def _lose_rtu(self, loss: Loss, now_s: float) -> None:
+        for point in chain.from_iterable(self._sampled[loss.rtu].values()):
+            if self._table.doubt(point, loss.why, self._rtu_heard_s[loss.rtu], loss.quality):
+                self._note_change(point, now_s)
+            self._table.readings[point].trouble = loss.why
+        self._review_soon(now_s)
 
     def _take_value(self, point: Point, given: PointValue, now_s: float, retained: bool) -> bool:
         if self._table.update(point, given, now_s, retained):
@@ -138,7 +185,8 @@ class Gateway:
         if reading.quality != "good":
             self._review_soon(now_s)
         if not retained and reading.heard_s == now_s:
-            self._polling.hear(point, now_s)
+            if not point.rtu:
+                self._polling.hear(point, now_s)
             if point.quantity in ANALOGS or point.quantity == "good":
                 self._remeasured.add(point.device)
             if point in self._polling.flags:
@@ -149,6 +197,10 @@ class Gateway:
         return given.value is not None
 
     def _age(self, now_s: float) -> None:
+        heard_s = self._table.heard_s
+        if self._sampled and now_s > heard_s + SILENCE_S and heard_s > self._silent_since_s:
+            self._silent_since_s = heard_s  # the RTUs keep the telemetry going, so nothing else would show it
+            self.doubt_all(now_s, _SILENT)
         for point in self._aging:
             due_s = self._table.readings[point].heard_s + (point.max_age_s or 0)
             if now_s > due_s and self._table.doubt(point, f"it has not come for {point.max_age_s:g} s", due_s):
@@ -168,6 +220,9 @@ class Gateway:
 
     def _name_the_blind(self, now_s: float) -> list[BlindPoints]:
         if now_s < self._review_s:
+            return []
+        if not self.names_the_blind:
+            self._review_s = now_s + REPEAT_S
             return []
         points, count, self._review_s = self.commissioning.blind(now_s, self._started_s or 0.0)
         if (points, count) == self._blind:
@@ -205,4 +260,5 @@ class Gateway:
             request_id=request_id,
             status={name: self._table.status(name) for name in names},
             measurements={name: measurement for name, measurement in measurements.items() if measurement},
+            time_of_day=self._time_of_day,
         )

@@ -8,6 +8,8 @@ from functools import cached_property
 from typing import Any, Literal
 
 from gridmend.bus.pointmap.payload import ABSENT, Content, Path, number, timestamp_s, word
+from gridmend.bus.rtu.address import Address, Rtu
+from gridmend.bus.rtu.exchange import Sample
 
 BLOCKS = ("hot_line", "inhibit")
 STATUSES = ("closed", "lockout", "fault_flag", "reclosing", "moving", "local", "held", "good", *BLOCKS)
@@ -24,6 +26,7 @@ PLACEHOLDERS = ("value", "device", "action", "id", "expires_s")
 LARGEST_VALUE = 1e8
 LARGEST_TAP = 128
 GOOD_CODES = ("good", "true", "192")
+_DOUBLE_BITS = ("intermediate", "off", "on", "indeterminate")
 _PLAINLY_BAD = ("bad", "uncertain", "invalid", "questionable", "stale")
 
 
@@ -41,7 +44,7 @@ class Point:
     line: int  # of the file
     device: str  # empty for a point of the whole field
     quantity: str
-    address: str  # an MQTT topic or a HELICS key; empty if the value is assumed
+    address: str  # an MQTT topic, a HELICS key or a point of an RTU; empty if the value is assumed
     phase: int = 0  # 1 to 3, or 0 for the whole device
     field: Path = ()  # the path to the value in a JSON payload
     scale: float = 1.0  # with its sign
@@ -58,6 +61,16 @@ class Point:
     timestamp_field: Path | None = None
     timestamp_of: Literal["read", "change"] | None = None  # None if it is to be learned
     by_exception: bool = False  # the field vouches that the last value holds while it is heard
+    rtu_address: Address | None = None
+    rtu_options: tuple[tuple[str, Any], ...] = ()  # that this row gives for its whole RTU
+
+    @property
+    def rtu(self) -> Rtu | None:
+        return self.rtu_address.rtu if self.rtu_address else None
+
+    @property
+    def is_analog(self) -> bool:
+        return self.quantity in ANALOGS
 
     @property
     def is_output(self) -> bool:
@@ -81,6 +94,15 @@ class Point:
         else:
             for raw, holder in content.find(self.field or (("value",) if isinstance(content.value, dict) else ())):
                 yield self._value(content, raw, holder)
+
+    def value_of(self, sample: Sample, now_s: float) -> PointValue:
+        if sample.value is None:
+            return PointValue(None, trouble=sample.trouble)
+        if (value := self._convert(sample.value)) is not None:
+            return PointValue(value, now_s - sample.age_s)
+        if sample.address.table == "dbi":
+            return PointValue(None, trouble=f"its two bits say {_DOUBLE_BITS[int(sample.value)]}")
+        return PointValue(None, trouble=f"{sample.value:g} is not {self._expected}")
 
     def _value(self, content: Content, raw: Any, holder: Any) -> PointValue:
         stamp_s = None
@@ -146,6 +168,15 @@ class Point:
         if self.payload.startswith(('{"', "{ ", "[")):  # no name may break out of its JSON string
             known = {key: json.dumps(given)[1:-1] for key, given in known.items()}
         return PLACEHOLDER.sub(lambda found: known.get(found[1], ""), self.payload)
+
+    def signal(self, value: bool | int) -> float | None:
+        """What an output of an RTU is sent. None if its type cannot hold that."""
+        if not (address := self.rtu_address):
+            return None
+        if address.table == "bo" and address.options.control == "trip_close" and self.quantity == "open_command":
+            value = False
+        signal = number(self.write(value))
+        return signal if signal is not None and address.pack(signal) is not None else None
 
 
 def _shown(raw: Any) -> str:

@@ -1,4 +1,4 @@
-"""The point map: which outside topic or HELICS key carries which quantity of which device."""
+"""The point map: which outside topic, HELICS key or point of an RTU carries which quantity of which device."""
 
 import csv
 from collections import defaultdict
@@ -9,6 +9,9 @@ from pathlib import Path
 
 from gridmend.bus.pointmap.point import Point
 from gridmend.bus.pointmap.rows import COLUMNS, read_rows
+from gridmend.bus.pointmap.rtu_rows import clashing_options, polled_rtus
+from gridmend.bus.rtu.address import Rtu, RtuOptions
+from gridmend.bus.rtu.exchange import PolledRtu
 from gridmend.errors import InputError, some
 from gridmend.grid.network import Network
 from gridmend.grid.topology import feeder_heads
@@ -32,8 +35,27 @@ class PointMap:
             found.setdefault(point.device, {}).setdefault(point.quantity, []).append(point)
         return found
 
+    @cached_property
+    def rtus(self) -> dict[Rtu, PolledRtu]:
+        return polled_rtus(self.points)
+
+    @property
+    def simulator(self) -> RtuOptions:
+        """The options of an RTU that is `gridmend sim`, or else the defaults."""
+        return next((one.options for one in self.rtus.values() if one.options.sim_speed), RtuOptions())
+
+    @property
+    def in_flight_s(self) -> float:
+        """The longest that a control to an RTU may take to act, in wall time."""
+        outputs = (point.rtu_address for point in self.points if point.is_output and point.rtu_address)
+        return max((self.rtus[output.rtu].in_flight_s(output) for output in outputs), default=0.0)
+
     def find(self, device: str, quantity: str) -> Point | None:
         return next(iter(self.by_device.get(device, {}).get(quantity, ())), None)
+
+    def rtus_of(self, devices: Iterable[str]) -> set[Rtu]:
+        quantities = (points for device in devices for points in self.by_device.get(device, {}).values())
+        return {point.rtu for points in quantities for point in points if point.rtu and not point.is_output}
 
     def position(self, device: str) -> Point | None:
         return self.find(device, "closed") or self.find(device, "tap") or self.find(device, "group")
@@ -81,6 +103,7 @@ def read_point_map(path: Path, network: Network) -> PointMap:
     point_map = PointMap(network, _with_own_quality(points), tuple(ignored))
     if not errors:
         clashes = (*_repeats(point_map), *_shared_addresses(point_map), *_half_controls(point_map))
+        clashes += tuple(clashing_options(point_map.points))
         errors = [f"{path}: line {point.line}: {cause}" for point, cause in clashes]
     if errors:
         raise InputError("\n".join(errors[:ERRORS_SHOWN]))
@@ -177,7 +200,8 @@ def _shared_addresses(point_map: PointMap) -> Iterator[tuple[Point, str]]:
             )
             for value in values:
                 action = {"command": str(value)}.get(point.quantity, point.quantity)
-                alike = writers[point.address, point.write(value, device=point.device, action=action)]
+                sent = str(point.signal(value)) if point.rtu else point.write(value, device=point.device, action=action)
+                alike = writers[point.address, sent]
                 if alike and not (alike[0].device != point.device and whole(alike[0].device) == whole(point.device)):
                     twin = "on and off have" if alike[0] is point else f"line {alike[0].line} has"
                     yield point, f"{twin} the same address and payload, so the field could not tell them apart."

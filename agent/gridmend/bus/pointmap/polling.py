@@ -3,12 +3,14 @@
 import math
 from collections import Counter, deque
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from gridmend.bus.messages.field import SnapshotRequest
 from gridmend.bus.pointmap.point import ANALOGS, Point
 from gridmend.bus.pointmap.point_map import PointMap
 from gridmend.bus.pointmap.table import REPEAT_S, PointTable
+from gridmend.bus.rtu.address import Rtu
+from gridmend.bus.rtu.exchange import Loss, Refresh, Report
 
 ANSWER_S = 3.0  # how long a snapshot or a poll waits for a point
 LONGEST_ANSWER_S = 20.0
@@ -26,6 +28,7 @@ class Question:
     devices: Collection[str]
     unheard: set[Point]
     heard_s: float = -math.inf  # when the last point came
+    awaited: set[Rtu] = field(default_factory=set)  # each will answer, or be reported lost
 
 
 class Polling:
@@ -42,6 +45,9 @@ class Polling:
         self._recent_s = deque[float](maxlen=BURST)
         self._burst_s = -math.inf
         self._write: tuple[str, str] | None = None
+        self._rtu_refreshes: dict[Rtu, Refresh] = {}
+        self._lost: set[Rtu] = set()
+        self._rtu_heard_s = -math.inf
         self.can_refresh = table.can_refresh
         self.refreshes = 0
         self.flags: set[Point] = set()  # polled for, and to be told as soon as they are next read
@@ -71,8 +77,27 @@ class Polling:
             unheard -= {point for point in flags if readings[point].quality != "good"}
         else:
             unheard |= {point for point, reading in readings.items() if reading.quality != "good"}
-        self._questions = [*self._questions[1 - MOST_WAITING :], Question(request, now_s, devices, unheard)]
+        rtus = point_map.rtus_of(devices) if request.devices else set(point_map.rtus)
+        self._rtu_refreshes |= {rtu: Refresh(rtu, now_s) for rtu in sorted(rtus)}
+        unheard = {point for point in unheard if not point.rtu}
+        question = Question(request, now_s, devices, unheard, awaited=rtus - self._lost)
+        self._questions = [*self._questions[1 - MOST_WAITING :], question]
         self.refresh(now_s)
+
+    def hear_rtu(self, news: Report | Loss, now_s: float) -> None:
+        if isinstance(news, Loss):
+            self._lost.add(news.rtu)
+            answered_s = math.inf
+        else:
+            self._lost.discard(news.rtu)
+            self._rtu_heard_s, answered_s = now_s, -math.inf if news.asked_s is None else news.asked_s
+        for question in self._questions:
+            if question.asked_s <= answered_s:
+                question.awaited.discard(news.rtu)
+
+    def take_rtu_refreshes(self) -> list[Refresh]:
+        refreshes, self._rtu_refreshes = self._rtu_refreshes, {}
+        return list(refreshes.values())
 
     def hear(self, point: Point, now_s: float) -> None:
         self._misses.pop(point, None)
@@ -123,15 +148,18 @@ class Polling:
 
     def _due_s(self, question: Question) -> float:
         """A long answer is waited for while its points keep coming."""
+        if question.awaited:
+            return math.inf
         if not question.unheard:
             return max(question.asked_s, question.heard_s + SETTLE_S)
         coming_s = max(question.heard_s, self._burst_s) + REPEAT_S
         return max(question.asked_s + ANSWER_S, min(coming_s, question.asked_s + LONGEST_ANSWER_S))
 
     def _answers(self, point: Point) -> bool:
-        return bool(point.address) and not self._table.is_vouched_for(point)
+        return bool(point.address) and not point.rtu and not self._table.is_vouched_for(point)
 
     @property
     def _answerable(self) -> list[Question]:
         """A field that has gone quiet gives no answer: what is remembered of it must not pass for news."""
-        return [question for question in self._questions if self._table.heard_s >= question.asked_s - ANSWER_S]
+        heard_s = max(self._table.heard_s, self._rtu_heard_s)
+        return [question for question in self._questions if heard_s >= question.asked_s - ANSWER_S]

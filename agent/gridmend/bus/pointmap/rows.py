@@ -19,6 +19,8 @@ from gridmend.bus.pointmap.point import (
     STATUSES,
     Point,
 )
+from gridmend.bus.pointmap.rtu_rows import in_an_rtu
+from gridmend.bus.rtu.address import is_of_an_rtu
 from gridmend.errors import InputError, suggest
 from gridmend.files import read_csv
 from gridmend.grid.network import Network
@@ -26,7 +28,8 @@ from gridmend.grid.network import Network
 REQUIRED = ("device", "quantity", "address")
 _VALUE_COLUMNS = ("field", "scale", "sign", "invert", "on", "off", "payload", "phase", "offset", "assume")
 _TRUST_COLUMNS = ("quality_field", "good_quality", "timestamp_field", "timestamp_of", "by_exception")
-COLUMNS = (*REQUIRED, *_VALUE_COLUMNS, "retained", "max_age_s", *_TRUST_COLUMNS, "note")
+_LATER_COLUMNS = (*_TRUST_COLUMNS, "rtu_options")  # a map of the first release may have its own with like names
+COLUMNS = (*REQUIRED, *_VALUE_COLUMNS, "retained", "max_age_s", *_TRUST_COLUMNS, "rtu_options", "note")
 ALIASES = {
     "topic": "address", "key": "address", "inverted": "invert", "multiplier": "scale",
     "notes": "note", "comment": "note", "description": "note",
@@ -61,7 +64,7 @@ def read_rows(path: Path) -> tuple[list["MapRow"], list[str]]:
     ignored = [cell for cell, name in zip(written, headings, strict=True) if name and name not in COLUMNS]
     for cell in ignored:
         # A misspelt "invert" that was passed over would reverse a breaker.
-        if (hint := suggest(_heading(cell), {*COLUMNS} - {*headings, *_TRUST_COLUMNS, "note"})) and len(cell) > 3:
+        if (hint := suggest(_heading(cell), {*COLUMNS} - {*headings, *_LATER_COLUMNS, "note"})) and len(cell) > 3:
             raise InputError(f'{path}: line {line}: unknown column "{cell}".{hint} If not, start its heading with #.')
     for name in COLUMNS[:-1]:
         if headings.count(name) > 1 or (name in REQUIRED and name not in headings):
@@ -132,7 +135,7 @@ class MapRow:
             by_exception=self._choice("by_exception", _YES_NO, "yes or no"),
         )
         self._check(point)
-        return point
+        return in_an_rtu(point, self["rtu_options"], self.where) if is_of_an_rtu(point.address) else point
 
     def _device(self, network: Network, quantity: str) -> str:
         if quantity in _OF_THE_FIELD:
@@ -170,10 +173,13 @@ class MapRow:
             ("field", bool(point.field), not point.is_output),
             *((column, bool(getattr(point, column)), not point.is_output) for column in _TRUST_COLUMNS),
             ("payload", bool(point.payload), point.is_output),
+            ("rtu_options", bool(self["rtu_options"]), is_of_an_rtu(point.address)),
             ("assume", point.assume is not None, quantity == "closed"),
         ):
             if is_given and not applies:
-                raise self._error(column, f"does not apply to {quantity}.")
+                raise self._error(
+                    column, f"does not apply to {point.address if column == 'rtu_options' else quantity}."
+                )
         if point.assume is not None and point.address:
             raise self._error("assume", "is for a point that has no address.")
         if not point.scale:

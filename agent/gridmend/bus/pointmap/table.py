@@ -28,6 +28,7 @@ class Reading:
     stamp_s: float | None = None
     stamped_s: float = -math.inf  # the time of that stamp
     epoch: int = 0  # of the field's clock at that stamp
+    read_s: float = -math.inf  # of a point of an RTU: it was last read no earlier than this
     held_back: tuple[PointValue, float] | None = None  # a change with an old timestamp, and when it came
 
 
@@ -41,7 +42,7 @@ class PointTable:
         }
         self.can_refresh = point_map.find("", "refresh") is not None
         self.refreshed_s = -math.inf  # when the field was last asked for every point
-        self.heard_s = -math.inf  # when anything last came
+        self.heard_s = -math.inf  # when anything last came on a topic or a key
         self._stamped: set[Point] = set()  # the status points that have come with a timestamp
         self._repeated: set[Point] = set()  # those of them that have come again unchanged
         self._restamped: set[Point] = set()  # and those of them whose timestamp had moved on
@@ -64,12 +65,12 @@ class PointTable:
         if retained and reading.quality == "good":  # it can only be as new as what came live
             return False
         before = (reading.value, reading.quality, reading.rose_s)
-        if given.stamp_s is not None:
+        if given.stamp_s is not None and not point.rtu:
             self.clock.hear(given.stamp_s, now_s)
         if given.value is None:
             self.doubt(point, given.trouble, now_s, "bad")
             reading.heard_s = now_s
-        elif not self._is_history(point, given, now_s):
+        elif point.rtu or not self._is_history(point, given, now_s):
             self._take(point, given, now_s)
             if retained and not point.retained:
                 self.doubt(point, "its only value is a retained one, of unknown age", -math.inf)
@@ -150,6 +151,8 @@ class PointTable:
 
     def _take(self, point: Point, given: PointValue, now_s: float) -> None:
         reading, at_s = self.readings[point], now_s - self.clock.age_s(given.stamp_s, now_s)
+        if point.rtu:  # each has a clock of its own, from which its client has worked out the time
+            at_s, given = now_s if given.stamp_s is None else given.stamp_s, PointValue(given.value)
         if given.value != reading.value and reading.value is not None:
             is_seen = reading.quality == "good"
             reading.changed_at_s = at_s if is_seen else None
@@ -179,6 +182,8 @@ class PointTable:
         reading = self.readings[point]
         if reading.value is None:
             return None
+        if point.rtu:
+            return max(-1e12, reading.read_s)
         if self.is_vouched_for(point):
             return max(reading.heard_s, self.heard_s)
         return max(-1e12, reading.stamped_s if self.stamps_reads(point) else reading.heard_s)

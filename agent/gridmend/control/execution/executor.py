@@ -69,6 +69,8 @@ class Executor:
         now_s = recorder.now_s
         verdict_s = self._verdict_s()
         expiry_s = min(now_s + self._settings.expire_s + link.round_trip_s, verdict_s)
+        expiry_s = max(expiry_s, now_s + self._settings.least_expire_s)
+        verdict_s = max(verdict_s, expiry_s)
         command = Command(
             **recorder.header(),
             command_id=recorder.new_id("c"),

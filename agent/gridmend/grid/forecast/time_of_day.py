@@ -52,6 +52,13 @@ class TimeOfDay:
             return self.zero_s + at_s
         return wall_seconds(datetime.fromtimestamp(self.zero_s + at_s, UTC).astimezone(self.zone))
 
+    @property
+    def iso(self) -> str:
+        """The time at 0 s, as one word that `read` takes."""
+        if self.has_date:
+            return f"{datetime.fromtimestamp(self.zero_s, UTC):%Y-%m-%dT%H:%M:%SZ}"
+        return f"{on_the_wall(self.zero_s):%H:%M:%S}"
+
     def text(self, at_s: float) -> str:
         return f"{on_the_wall(round(self.wall_s(at_s))):%H:%M}"
 

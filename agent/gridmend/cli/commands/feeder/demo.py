@@ -10,7 +10,7 @@ import typer
 
 from gridmend.cli import bus_options as options
 from gridmend.cli.bus_options import Bus, Mode
-from gridmend.cli.commands.loop.cosim import ConsoleOption, ConsolePortOption, check_mode, describe
+from gridmend.cli.commands.loop.cosim import ConsoleOption, ConsolePortOption, check_mode, describe, usual_speed
 
 STORY_SPEED = 300.0
 SCAN_S = 15.0
@@ -34,7 +34,7 @@ def demo(
     from gridmend.demo import CASE, SCENARIO
     from gridmend.runtime.launch import SimulatorLaunch
 
-    speed = speed or (1.0 if console else None)
+    speed = usual_speed(speed, bus, console)
     check_mode(mode, speed)
     ends = not console and mode is not Mode.ADVISORY
     pace = {"speed": speed} if speed else {"story_speed": STORY_SPEED, "linger_s": LINGER_S, "scan_s": SCAN_S}

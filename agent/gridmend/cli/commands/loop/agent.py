@@ -34,7 +34,7 @@ def agent(
         float | None, typer.Option(min=0.1, max=1e9, metavar="N", show_default="1000", help="Prune down to this size.")
     ] = None,
     points: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="A point map, for a field that has its own topics or keys.")
+        Path | None, typer.Option(metavar="FILE", help="A point map, for a field with its own topics, keys or RTUs.")
     ] = None,
     margin: options.MarginOption = None,
     normal: Annotated[bool, typer.Option(help="Return the grid to normal after a repair.")] = True,
@@ -63,6 +63,8 @@ def agent(
     joining = options.choose_bus(bus, broker, area, helics, metrics)
     options.only_for_helics(bus, solve_delay=solve_delay, until_s=until_s)
     delay = options.read_solve_delay(solve_delay)
+    if bus.is_polled and not points:
+        raise InputError(f"--bus {bus} needs --points, a map with its addresses.")
     if journal and no_journal:
         raise InputError("Give --journal or --no-journal, not both.")
 
@@ -90,7 +92,13 @@ def agent(
             )
             monitor.readings.append(running.readings)
             monitor.checks.append(running.problem)
-            if bus is Bus.HELICS:
+            if running.point_map and running.point_map.rtus:
+                if bus is Bus.HELICS:
+                    raise InputError(f"{points}: DNP3 and Modbus run on the wall clock, and so not with --bus helics.")
+                from gridmend.bus.rtu.agent_transport import join as join_rtus
+
+                serve(running, join_rtus(running, running.point_map, joining, shutdown, monitor))
+            elif bus is Bus.HELICS:
                 from gridmend.bus.helics.agent_transport import join as join_helics
 
                 serve(running, join_helics(running, joining, shutdown, monitor, delay, until_s))

@@ -10,6 +10,8 @@ from gridmend.cli import bus_options as options
 from gridmend.cli.bus_options import Bus, Mode
 from gridmend.errors import InputError, printable
 
+POLLED_SPEED = 10.0
+
 ConsoleOption = Annotated[
     bool, typer.Option("--console", help="Serve the operator's console, in real time, until Ctrl-C.")
 ]
@@ -36,7 +38,7 @@ def cosim(
     from gridmend.runtime.launch import SimulatorLaunch
 
     options.only_for_helics(bus, solve_delay=solve_delay)
-    speed = speed or (1.0 if console else None)
+    speed = usual_speed(speed, bus, console)
     if options.read_solve_delay(solve_delay) == "live" and not speed:
         raise InputError("--solve-delay live needs --speed.")
     check_mode(mode, speed)
@@ -58,6 +60,11 @@ def cosim(
             run.check_planner()
     if not is_complete and ends:
         raise typer.Exit(EXIT_INTERRUPTED)
+
+
+def usual_speed(speed: float | None, bus: Bus, console: bool) -> float | None:
+    """DNP3 and Modbus have no lock step."""
+    return speed or (1.0 if console else POLLED_SPEED if bus.is_polled else None)
 
 
 def check_mode(mode: Mode, speed: float | None) -> None:

@@ -10,6 +10,11 @@ import typer
 
 from gridmend.cli import bus_options as options
 from gridmend.cli.bus_options import Bus
+from gridmend.errors import InputError
+
+LOOPBACK = "127.0.0.1"
+PORTS = {Bus.DNP3: 20000, Bus.MODBUS: 5020}  # Modbus's own, 502, is only for root
+_RTU = "DNP3 and Modbus"
 
 
 def sim(
@@ -28,7 +33,8 @@ def sim(
     until_s: options.UntilOption = None,
     at: options.AtOption = None,
     out: Annotated[
-        Path | None, typer.Option(metavar="DIR", help="Write executed.json, summary.json and measured.json here.")
+        Path | None,
+        typer.Option(metavar="DIR", help="Write the run's JSON files here, and any point list and point map."),
     ] = None,
     state: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Keep the grid's state here, and go on from it after a restart.")
@@ -41,6 +47,13 @@ def sim(
         str | None,
         typer.Option(metavar="KEY", help="Take the source voltage, in pu, from this key.", rich_help_panel="HELICS"),
     ] = None,
+    listen: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", show_default=LOOPBACK, help="Serve here.", rich_help_panel=_RTU)
+    ] = None,
+    port: Annotated[
+        int | None,
+        typer.Option(min=0, max=65535, show_default="20000, or 5020", help="0 is any free one.", rich_help_panel=_RTU),
+    ] = None,
     metrics_port: options.MetricsPortOption = None,
     metrics_host: options.MetricsHostOption = "127.0.0.1",
 ) -> None:
@@ -51,10 +64,12 @@ def sim(
     helics, metrics = (helics_config, helics_broker, join_s, timeout_s), (metrics_host, metrics_port)
     joining = options.choose_bus(bus, broker, area, helics, metrics)
     options.only_for_helics(bus, source_voltage=source_voltage)
+    if not bus.is_polled and (listen or port is not None):
+        raise InputError("--listen and --port need --bus dnp3 or modbus.")
     if out:
         check_writable(out)
-    if scenario is None and until_s is None:
-        speed = speed or 1.0  # at full speed it would be over before anything could be injected
+    if bus.is_polled or (scenario is None and until_s is None):
+        speed = speed or 1.0  # at full speed it would be over before anything could be polled or injected
     command = SimulatorLaunch(
         case=case,
         scenario=scenario,
@@ -67,6 +82,8 @@ def sim(
         until_s=until_s,
         ends_when_idle=speed is None,
         source_voltage_key=source_voltage,
+        listen=listen or LOOPBACK,
+        port=PORTS.get(bus, 0) if port is None else port,
     ).command
     if os.name == "posix":  # the simulator takes over this process, and so gets its signals
         os.execv(command[0], command)

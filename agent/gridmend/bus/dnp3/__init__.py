@@ -1,0 +1,1 @@
+"""The agent as a DNP3 master, on yadnp3."""

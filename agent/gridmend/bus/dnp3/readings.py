@@ -1,0 +1,107 @@
+"""From an outstation's objects to samples: their flags as quality, and their timestamps as age."""
+
+import math
+import time
+from typing import Any, NamedTuple
+
+import opendnp3
+
+from gridmend.bus.pointmap.field_clock import HISTORY_S, FieldClock
+from gridmend.bus.rtu.address import BIT_TABLES, Address
+from gridmend.bus.rtu.exchange import Changes, Sample
+
+_TABLES = {
+    opendnp3.IndexedBinary: "bi",
+    opendnp3.IndexedDoubleBitBinary: "dbi",
+    opendnp3.IndexedAnalog: "ai",
+    opendnp3.IndexedBinaryOutputStatus: "bo",
+    opendnp3.IndexedAnalogOutputStatus: "ao",
+}
+_ONLINE = 0x01
+_OF_ALL = {0x02: "restart", 0x04: "communication lost", 0x08: "remote forced", 0x10: "local forced"}
+_OF_BITS = _OF_ALL | {0x20: "chatter"}
+_OF_ANALOGS = _OF_ALL | {0x20: "over range", 0x40: "reference error"}
+_LACKING = "the outstation has no such point in its class 0 data"
+
+
+class _Object(NamedTuple):
+    address: Address
+    value: float
+    flags: int
+    is_event: bool
+    stamp_s: float | None
+
+
+class Readings:
+    """Objects collect here in their order of arrival, until an answer is whole."""
+
+    def __init__(self, inputs: tuple[Address, ...]) -> None:
+        self._inputs, self._objects = inputs, list[_Object]()
+        self._mapped: dict[str, dict[int, Address]] = {table: {} for table in _TABLES.values()}
+        for address in inputs:
+            self._mapped[address.table][address.number] = address
+        self._clock, self._changes = FieldClock(), Changes()
+        self._doubted: set[Address] = set()  # whose event was too old to be news
+        self.has_unannounced = False  # a status has changed without an event
+
+    @property
+    def needs_statics(self) -> bool:
+        return bool(self._doubted)
+
+    def add(self, header: Any, items: list[Any]) -> None:
+        if not items or not (mapped := self._mapped.get(_TABLES.get(type(items[0]), ""))):
+            return
+        is_event = header.isEventVariation
+        is_stamped = is_event and header.tsquality != opendnp3.TimestampQuality.INVALID
+        for item in items:
+            if address := mapped.get(item.index):
+                measured = item.value
+                value = measured.value.value if address.table == "dbi" else measured.value
+                stamp_s = measured.time.value / 1e3 if is_stamped else None
+                self._objects.append(_Object(address, float(value), measured.flags.value, is_event, stamp_s))
+
+    def forget(self) -> None:
+        """Events are kept, since the outstation will not send again those that were confirmed."""
+        self._objects = [one for one in self._objects if one.is_event][-100 * len(self._inputs) :]
+        self._changes = Changes()
+
+    def take(self, is_live: bool, has_statics: bool) -> tuple[list[Sample], list[Sample]]:
+        """The changes in their order, and the present value of each point. `is_live` if no event can have waited."""
+        objects, self._objects = self._objects, []
+        changes, present = list[Sample](), dict[Address, Sample]()
+        for one in objects:
+            if (age_s := self._age_s(one.stamp_s, is_live)) > HISTORY_S and is_live:
+                self._doubted.add(one.address)  # a replay, or a wrong clock. The static value will tell
+                continue
+            trouble = _trouble(one)
+            sample = Sample(one.address, None if trouble else one.value, trouble, age_s, one.is_event and not is_live)
+            present[one.address] = sample
+            if is_live and not one.is_event:
+                self.has_unannounced |= self._is_unannounced(sample)
+            changes += self._changes.among([sample]) if is_live else [sample] * one.is_event
+        if not has_statics:
+            return changes, []
+        self._doubted.clear()
+        whole = [present.get(address) or Sample(address, None, _LACKING) for address in self._inputs]
+        whole = [sample._replace(is_past=False) if sample.is_past else sample for sample in whole]
+        return changes + self._changes.among(whole), whole
+
+    def _age_s(self, stamp_s: float | None, is_live: bool) -> float:
+        if stamp_s is None:
+            return 0.0
+        if is_live:
+            self._clock.hear(stamp_s, time.time())
+        return self._clock.age_s(stamp_s, time.time())
+
+    def _is_unannounced(self, sample: Sample) -> bool:
+        if sample.address.table not in BIT_TABLES or sample.address in self._doubted or sample.value is None:
+            return False
+        return self._changes.told.get(sample.address, (None,))[0] not in (None, sample.value)
+
+
+def _trouble(one: _Object) -> str:
+    meanings = _OF_BITS if one.address.table in BIT_TABLES else _OF_ANALOGS
+    if one.flags & _ONLINE and not one.flags & sum(meanings):
+        return "" if math.isfinite(one.value) else "it is not a number"
+    words = [word for bit, word in meanings.items() if one.flags & bit] or ["offline"]
+    return f"the outstation flags it as {' and '.join(words)}"

@@ -1,0 +1,202 @@
+"""One outstation: what to ask of it next, and what to make of its answers.
+
+The library would keep a control in its own queue behind a stalled poll, and send it late. So it is given one request
+at a time, and a session whose control is overdue is stopped. Every method runs under the master's lock.
+"""
+
+import math
+import time
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass
+from threading import RLock
+from typing import Any
+
+import opendnp3
+from opendnp3 import IINBit, MasterTaskType, TaskCompletion
+
+from gridmend.bus.dnp3.callbacks import Application, Objects
+from gridmend.bus.dnp3.controls import control_object, result_of
+from gridmend.bus.dnp3.readings import Readings
+from gridmend.bus.dnp3.upkeep import Upkeep
+from gridmend.bus.rtu.exchange import Control, ControlResult, Loss, PolledRtu, Report, Tell
+
+
+@dataclass(eq=False)
+class _Order:
+    control: Control
+    send_by: float
+    may_go: bool  # a direct operate waits until a poll has shown that the link is not stalled
+
+
+@dataclass(frozen=True)
+class _Poll:
+    has_statics: bool
+    asked_s: float | None = None
+    clears: tuple[_Order, ...] = ()
+
+
+class Session:
+    def __init__(
+        self, channel: Any, outstation: PolledRtu, lock: RLock, tell: Tell, on_unannounced: Callable[[], None]
+    ) -> None:
+        self.rtu, self._options, self._lock = outstation.rtu, outstation.options, lock
+        self._tell, self._on_unannounced = tell, on_unannounced
+        self._readings, self._upkeep = Readings(outstation.inputs), Upkeep()
+        self.is_wanted = self.is_connected = self.is_online = self.must_stop = False
+        self.heard = -math.inf
+        self._is_live = self._may_write = False  # live: no event has been missed since its points were last reported
+        self._why_lost = ""
+        self._request: _Poll | _Order | str | None = None  # with the library. Text stands for upkeep
+        self._orders: deque[_Order] = deque()
+        self._asked_s: float | None = None
+        self._poll_at = self._statics_at = 0.0
+        # The library keeps no Python object alive, and lets go of a callback without the interpreter's lock.
+        self._objects, self._application = Objects(self, lock), Application(self, lock)
+        self._callbacks: deque[object] = deque(maxlen=8)
+        self.stack = channel.AddMaster(str(self.rtu), self._objects, self._application, self._config())
+
+    def allow(self, why_not_connect: str, may_write: bool) -> None:
+        self.is_wanted, self._may_write = not why_not_connect, may_write
+        if why_not_connect:
+            self._stop(why_not_connect)
+        self._advance()
+
+    def refresh(self, asked_s: float) -> None:
+        self._asked_s = asked_s
+        self._advance()
+
+    def read_statics_soon(self) -> None:
+        self._statics_at = 0.0
+
+    def operate(self, control: Control, send_by: float) -> None:
+        self._orders.append(_Order(control, send_by, may_go=control.address.is_selected))
+        self._advance()
+
+    def tend(self, now: float) -> None:
+        if isinstance(self._request, _Order) and now > self._request.send_by:
+            self._stop("it did not answer a control in time")
+        if self._orders or now >= self._poll_at or now >= self._statics_at:
+            self._advance()
+
+    def lose(self, why: str) -> None:
+        self._is_live = False
+        self._readings.forget()
+        if why != self._why_lost:
+            self._why_lost = why
+            self._tell(Loss(self.rtu, why))
+
+    def on_open(self) -> None:
+        self.is_connected, self._upkeep = True, Upkeep()
+
+    def on_close(self) -> None:
+        if not self.must_stop:
+            self.lose("the connection was lost")
+        self.is_connected = self.is_online = False
+        self._request = None
+        self._advance()
+
+    def on_objects(self, header: Any, items: list[Any]) -> None:
+        self._readings.add(header, items)
+
+    def on_unsolicited(self) -> None:
+        if self._is_live and not (isinstance(self._request, _Poll) and self._request.has_statics):
+            self._report(_Poll(has_statics=False))
+            self._advance()
+
+    def on_indications(self, indications: Any) -> None:
+        self.heard = time.monotonic()
+        risen = self._upkeep.hear(indications)
+        for bit, why in ((IINBit.DEVICE_RESTART, "it restarted"), (IINBit.EVENT_BUFFER_OVERFLOW, "it lost events")):
+            if bit in risen and self.is_online:
+                self.lose(why)
+        self._advance()
+
+    def on_task(self, task: Any, result: Any) -> None:
+        request = self._request if task == MasterTaskType.USER_TASK else None
+        if task == MasterTaskType.STARTUP_INTEGRITY_POLL:
+            request = _Poll(has_statics=True)
+        elif request is not None and not isinstance(request, _Order):  # which has a callback of its own
+            self._request = None
+        if result == TaskCompletion.FAILURE_RESPONSE_TIMEOUT:
+            asking = f"outstation {self.rtu.unit} did not answer master {self._options.master}"
+            self._stop(f"{asking} in {self._options.timeout_s:g} s")
+        elif isinstance(request, _Poll) and result == TaskCompletion.SUCCESS and not self.must_stop:
+            self.is_online = True
+            self._report(request)
+        elif isinstance(request, _Poll) and result != TaskCompletion.FAILURE_NO_COMMS and not self.must_stop:
+            self.is_online = False
+            self.lose("its answer to a poll could not be read")
+        self._advance()
+
+    def _report(self, poll: _Poll) -> None:
+        for order in poll.clears:
+            order.may_go = True
+        if not (self._is_live or poll.has_statics):
+            return
+        readings, was_unannounced = self._readings, self._readings.has_unannounced
+        changes, whole = readings.take(self._is_live, poll.has_statics)
+        self._is_live, self._why_lost = True, ""
+        self._tell(Report(self.rtu, changes if poll.asked_s is None else changes + whole, poll.asked_s))
+        if readings.has_unannounced and not was_unannounced:
+            self._on_unannounced()
+
+    def _stop(self, why: str) -> None:
+        """The channel then ends the session, and with it whatever the library still holds."""
+        if not self.must_stop or not self.is_wanted:
+            self.lose(why)
+        self.must_stop, self.is_online = True, False
+
+    def _advance(self) -> None:
+        now = time.monotonic()
+        for order in list(self._orders):
+            if why := self._why_not(order, now):
+                self._orders.remove(order)
+                self._tell(ControlResult.unsent(order.control, why))
+        if self._request or not self.is_online:
+            return
+        needs_statics = self._asked_s is not None or self._readings.needs_statics or not self._is_live
+        if self._orders and self._orders[0].may_go:
+            self._send(self._orders.popleft())
+        elif self._orders or needs_statics or now >= min(self._poll_at, self._statics_at):
+            self._poll(now, needs_statics or now >= self._statics_at)
+        elif chore := self._upkeep.take_chore(now, self._may_write):
+            self._request = chore.name
+            self.stack.PerformFunction(*chore)
+
+    def _why_not(self, order: _Order, now: float) -> str:
+        if not self._may_write:
+            return "the agent may no longer write"
+        if not (self.is_online and self._is_live):
+            return self._why_lost or "there is no connection"
+        return "it would have come too late" if now > order.send_by else ""
+
+    def _poll(self, now: float, has_statics: bool) -> None:
+        options, has_statics = self._options, has_statics or self._readings.has_unannounced
+        self._request, self._asked_s = _Poll(has_statics, self._asked_s, tuple(self._orders)), None
+        self._poll_at = now + options.poll_s
+        self._statics_at = now + options.integrity_s if has_statics else self._statics_at
+        self.stack.ScanClasses(opendnp3.ClassField(has_statics, True, True, True), self._objects)
+
+    def _send(self, order: _Order) -> None:
+        def on_answer(answer: Any) -> None:
+            with self._lock:
+                self._tell(result_of(order.control, answer))
+                self._request = None if self._request is order else self._request
+                self.read_statics_soon()
+                self._advance()
+
+        self._request, address = order, order.control.address
+        self._callbacks.append(on_answer)
+        send = self.stack.SelectAndOperate if address.is_selected else self.stack.DirectOperate
+        send(control_object(order.control), address.number, on_answer)
+
+    def _config(self) -> Any:
+        """Left to itself, the library would write to the outstation even in shadow mode."""
+        config, duration = opendnp3.MasterStackConfig(), opendnp3.TimeDuration
+        config.link.LocalAddr, config.link.RemoteAddr = self._options.master, self.rtu.unit
+        config.master.responseTimeout = duration.Milliseconds(round(1e3 * self._options.timeout_s))
+        config.master.taskStartTimeout = duration.Minutes(5)
+        config.master.timeSyncMode = opendnp3.TimeSyncMode.__members__["None"]
+        config.master.ignoreRestartIIN, config.master.integrityOnEventOverflowIIN = True, False
+        return config

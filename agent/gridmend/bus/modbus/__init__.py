@@ -1,0 +1,1 @@
+"""The agent as a Modbus TCP client, on pymodbus."""

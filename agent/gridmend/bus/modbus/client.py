@@ -1,0 +1,100 @@
+"""The client: a thread for each server, which polls its units in turn and writes between the polls."""
+
+import math
+import threading
+import time
+from collections import defaultdict, deque
+from collections.abc import Callable, Sequence
+from functools import partial
+
+from gridmend.bus.modbus.link import Link
+from gridmend.bus.modbus.unit import Unit
+from gridmend.bus.rtu.exchange import Control, ControlResult, PolledRtu, Refresh, Tell
+
+_REST = 4  # times as long as it took, for each lost unit: together they hold the connection for a fifth of the time
+
+
+class ModbusClient:
+    def __init__(self, units: Sequence[PolledRtu], tell: Tell) -> None:
+        by_endpoint = defaultdict[object, list[PolledRtu]](list)
+        for unit in units:
+            by_endpoint[unit.rtu[:3]].append(unit)
+        self._servers = {endpoint: _Server(alike, tell) for endpoint, alike in by_endpoint.items()}
+
+    def allow(self, why_not_connect: str, may_write: bool) -> None:
+        for server in self._servers.values():
+            with server.news:
+                server.why_not_connect, server.may_write = why_not_connect, may_write
+                server.news.notify()
+
+    def refresh(self, request: Refresh) -> None:
+        with (server := self._servers[request.rtu[:3]]).news:
+            server.asked_s[server.units[request.rtu]] = request.asked_s
+            server.news.notify()
+
+    def operate(self, control: Control, send_by: float) -> None:
+        with (server := self._servers[control.address.rtu[:3]]).news:
+            server.orders.append((control, send_by))
+            server.news.notify()
+
+    def close(self) -> None:
+        for server in self._servers.values():
+            with server.news:
+                server.is_closed = True
+                server.news.notify()
+
+
+class _Server:
+    def __init__(self, units: Sequence[PolledRtu], tell: Tell) -> None:
+        self._timeout_s, self._tell = max(unit.options.timeout_s for unit in units), tell
+        self._link = Link(units[0].rtu.host, units[0].rtu.port, self._timeout_s)
+        self.units = {unit.rtu: Unit(unit, self._link, tell) for unit in units}
+        self._poll_at = dict.fromkeys(self.units.values(), 0.0)
+        self.news = threading.Condition()  # guards all that follows
+        self.why_not_connect, self.may_write, self.is_closed = "the agent is starting", False, False
+        self.orders: deque[tuple[Control, float]] = deque()
+        self.asked_s: dict[Unit, float] = {}
+        threading.Thread(target=self._run, name="modbus", daemon=True).start()
+
+    def _run(self) -> None:
+        while not self.is_closed:
+            with self.news:
+                if not (work := self._next_work()):
+                    due = math.inf if self.why_not_connect else min(map(self._due, self.units.values()))
+                    self.news.wait(min(due - time.monotonic(), 1.0))
+                    continue
+            work()
+        self._link.close()
+
+    def _next_work(self) -> Callable[[], None] | None:
+        if self.orders:
+            return partial(self._operate, *self.orders.popleft())
+        if self.why_not_connect:
+            self._link.close()
+            for unit in self.units.values():
+                unit.lose(self.why_not_connect)
+            return None
+        unit = min(self.units.values(), key=self._due)
+        return partial(self._poll, unit, self.asked_s.pop(unit, None)) if self._due(unit) <= time.monotonic() else None
+
+    def _due(self, unit: Unit) -> float:
+        if unit.why_lost:
+            return self._poll_at[unit]
+        return 0.0 if unit in self.asked_s else min(self._poll_at[unit], unit.pulse_ends_at)
+
+    def _poll(self, unit: Unit, asked_s: float | None) -> None:
+        began = time.monotonic()
+        unit.poll(asked_s)
+        lost = sum(bool(other.why_lost) for other in self.units.values())
+        rest_s = _REST * (time.monotonic() - began) * lost if unit.why_lost and lost < len(self.units) else 0.0
+        self._poll_at[unit] = began + max(unit.poll_s, rest_s)
+
+    def _operate(self, control: Control, send_by: float) -> None:
+        def why_not() -> str:
+            if self.why_not_connect or not self.may_write:
+                return self.why_not_connect or "the agent may no longer write"
+            return unit.why_lost or "it would have come too late" * (time.monotonic() > send_by)
+
+        unit = self.units[control.address.rtu]
+        self._tell(ControlResult.unsent(control, why) if (why := why_not()) else unit.operate(control, why_not))
+        self._poll_at[unit] = 0.0

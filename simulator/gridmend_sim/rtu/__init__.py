@@ -1,0 +1,1 @@
+"""The simulator as one DNP3 outstation or Modbus server, with all the grid's points."""
