@@ -23,6 +23,7 @@ import paho.mqtt.client as mqtt
 from tests.bus.lab import program
 
 GRIDMEND = Path(sys.executable).with_name("gridmend")
+STARTING = threading.Semaphore(2)  # more at once would starve those that are running
 SWITCHES = {
     "north_breaker": ("sub", "A"),
     "north_sw1": ("A", "B"),
@@ -128,9 +129,9 @@ class Village:
 class Gateway(Village):
     """Sends each point as it changes, all of them on a poll, and a heartbeat every second."""
 
-    def __init__(self, rig, encode=lambda switch, quantity, value: str(int(value))):
+    def __init__(self, rig, encode=None):
         super().__init__(lambda text: rig.log("field", text))
-        self.encode, self.shown = encode, dict(self.points)
+        self.encode, self.shown, self.bad = encode or self._plainly, dict(self.points), set()
         self.delay_s, self.silent, self.others = {}, set(), {}  # by point, points, and payloads by topic
         self.client = mqtt.Client(mqtt.CallbackAPIVersion.VERSION2)
         self.client.on_connect = lambda *_: (
@@ -148,6 +149,31 @@ class Gateway(Village):
             later(self.delay_s[point], self._send, point, self.points[point])
         else:
             self._send(point, self.points[point])
+
+    def spoil(self, point):
+        self.bad.add(point)
+
+    def silence(self, point):
+        self.silent.add(point)
+
+    def replay(self, point, value, age_s):
+        payload = json.dumps({"value": value, "timestamp": int((time.time() - age_s) * 1000)})
+        self.client.publish("gw/{}/{}".format(*point), payload, 1)
+
+    def address(self, switch, quantity, index=None):
+        return f"gw/{switch}/{quantity}{index or ''}"
+
+    def point_map(self, mistyped=()):
+        rows = [("", "refresh", "gw/poll"), ("", "heartbeat", "gw/heartbeat"), ("", "repair", "gw/repair")]
+        for name in SWITCHES:
+            for quantity in ["closed", "fault_flag", "command"] + ["lockout", "kw"] * (name in BREAKERS):
+                rows.append(
+                    (f"Line.{name}", quantity, self.address(name, quantity, 9 * ((name, quantity) in mistyped)))
+                )
+        return rows
+
+    def _plainly(self, switch, quantity, value):
+        return json.dumps({"value": False, "quality": "Bad"}) if (switch, quantity) in self.bad else str(int(value))
 
     def resend(self):
         for point, value in list(self.shown.items()):
@@ -174,18 +200,11 @@ class Gateway(Village):
             self.client.disconnect()
 
 
-def point_map(mistyped=()):
-    rows = [("", "refresh", "gw/poll"), ("", "heartbeat", "gw/heartbeat"), ("", "repair", "gw/repair")]
-    for name in SWITCHES:
-        quantities = ["closed", "fault_flag", "command"] + ["lockout", "kw"] * (name in BREAKERS)
-        rows += [(f"Line.{name}", quantity, f"gw/{name}/{quantity}") for quantity in quantities]
-    return [(device, quantity, address + "x" * (address in mistyped)) for device, quantity, address in rows]
-
-
 class Rig:
     """A folder with the village's case, a broker, and the processes that a case starts."""
 
-    def __init__(self):
+    def __init__(self, kind_of_field):
+        self._kind_of_field, self._field, self.closing = kind_of_field, None, []
         self.folder, self.port = Path(tempfile.mkdtemp(prefix="rig-")), free_port()
         self.url, self.running = f"mqtt://127.0.0.1:{self.port}", True
         self.began, self.lines, self.processes = time.monotonic(), [], []
@@ -194,6 +213,10 @@ class Rig:
         (self.folder / "broker.conf").write_text(f"listener {self.port} 127.0.0.1\nallow_anonymous true\n")
         broker = self.start("broker", program("mosquitto"), "-c", "broker.conf")
         assert broker.says("running"), "Mosquitto did not start"
+
+    def field(self, *arguments):
+        self._field = self._kind_of_field(self, *arguments)
+        return self._field
 
     def log(self, who, text):
         self.lines.append(f"{time.monotonic() - self.began:6.1f} {who}: {text}")
@@ -215,15 +238,17 @@ class Rig:
         self.processes.append(process)
         return process
 
-    def agent(self, name="agent", points=None, until="in charge"):
-        """In auto mode, from the journal of any earlier agent of that name. Empty `points` mean no point map."""
-        options = ["--broker", self.url, "--mode", "auto", "--journal", f"{name}.sqlite"]
-        if points := point_map() if points is None else points:
+    def agent(self, name="agent", points=None, until="in charge", mode="auto"):
+        """From the journal of any earlier agent of that name. Empty `points` mean no point map."""
+        options = ["--broker", self.url, "--mode", mode, "--journal", f"{name}.sqlite"]
+        if points := self._field.point_map() if points is None else points:
             options += ["--points", "points.csv"]
             with (self.folder / "points.csv").open("w", newline="") as file:
                 csv.writer(file).writerows([("device", "quantity", "address"), *points])
-        agent = self.start(name, GRIDMEND, "agent", "case.toml", *options)
-        agent.says(until, 30)
+        with STARTING:
+            agent = self.start(name, GRIDMEND, "agent", "case.toml", *options)
+            agent.says("joined the broker")
+        agent.says(until, 90)
         assert agent.poll() is None, f"the agent ended: {agent.said[-1:]}"
         time.sleep(2)
         return agent
@@ -238,4 +263,6 @@ class Rig:
         for process in reversed(self.processes):
             process.kill()
             process.wait()
+        for rtu in self.closing:
+            rtu.close()
         shutil.rmtree(self.folder)

@@ -72,7 +72,7 @@ class Controller:
         evidence = Evidence(recorder, memory, estimate)
         self._observer = Observer(recorder, settings, memory, link, points, estimate, evidence)
         self._monitor = LoadMonitor(recorder, points, estimate)
-        interlocking = Interlocking(estimate, memory)
+        interlocking = Interlocking(estimate, memory, settings.lag_s)
         self._strategy = Strategy(recorder, settings, memory, estimate, interlocking)
         self._executor = Executor(recorder, settings, memory, link, points, estimate)
         self._ahead, self._outlook = LoadAhead(recorder, memory, link, estimate), Outlook(recorder, estimate)

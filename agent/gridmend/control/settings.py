@@ -19,5 +19,6 @@ class Settings(BaseModel):
     reclose_s: float = Field(default=60.0, ge=0)  # a recloser that stays open this long counts as locked out
     expire_s: float = Field(default=8.0, gt=0)  # the field refuses a command older than this
     least_expire_s: float = Field(default=0.0, ge=0)  # what a control to an RTU needs, even in a transfer
+    lag_s: float = Field(default=0.0, ge=0)  # for a poll to find a trip and a control to act, while cold load grows
     confirm_s: float = Field(default=20.0, gt=0)  # a device that has not moved by then is stuck
     travel_s: float = Field(default=180.0, gt=0)  # the longest wait for a device that reports that it is moving

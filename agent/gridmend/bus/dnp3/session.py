@@ -50,7 +50,7 @@ class Session:
         self._request: _Poll | _Order | str | None = None  # with the library. Text stands for upkeep
         self._orders: deque[_Order] = deque()
         self._asked_s: float | None = None
-        self._poll_at = self._statics_at = 0.0
+        self._poll_at = self._statics_at = self._retry_at = 0.0
         # The library keeps no Python object alive, and lets go of a callback without the interpreter's lock.
         self._objects, self._application = Objects(self, lock), Application(self, lock)
         self._callbacks: deque[object] = deque(maxlen=8)
@@ -76,7 +76,7 @@ class Session:
     def tend(self, now: float) -> None:
         if isinstance(self._request, _Order) and now > self._request.send_by:
             self._stop("it did not answer a control in time")
-        if self._orders or now >= self._poll_at or now >= self._statics_at:
+        if self._orders or now >= min(self._poll_at, self._statics_at) or not self._is_live:
             self._advance()
 
     def lose(self, why: str) -> None:
@@ -87,7 +87,9 @@ class Session:
             self._tell(Loss(self.rtu, why))
 
     def on_open(self) -> None:
+        """The library would poll only on its first connection."""
         self.is_connected, self._upkeep = True, Upkeep()
+        self._advance()
 
     def on_close(self) -> None:
         if not self.must_stop:
@@ -125,7 +127,7 @@ class Session:
             self.is_online = True
             self._report(request)
         elif isinstance(request, _Poll) and result != TaskCompletion.FAILURE_NO_COMMS and not self.must_stop:
-            self.is_online = False
+            self.is_online, self._retry_at = False, time.monotonic() + self._options.poll_s
             self.lose("its answer to a poll could not be read")
         self._advance()
 
@@ -153,7 +155,7 @@ class Session:
             if why := self._why_not(order, now):
                 self._orders.remove(order)
                 self._tell(ControlResult.unsent(order.control, why))
-        if self._request or not self.is_online:
+        if self._request or self.must_stop or not self.is_connected or now < self._retry_at:
             return
         needs_statics = self._asked_s is not None or self._readings.needs_statics or not self._is_live
         if self._orders and self._orders[0].may_go:

@@ -18,16 +18,18 @@ class Chore(NamedTuple):
 
 
 class Upkeep:
+    """Of one connection."""
+
     def __init__(self) -> None:
         self._set: set[Any] | None = None
         self._written_at: dict[Any, float] = {}
-        self._has_restarted = False
+        self._must_enable = True
 
     def hear(self, indications: Any) -> set[Any]:
         """The indications that have just come on."""
         before, self._set = self._set, {bit for bit in _WATCHED if indications.IsSet(bit)}
         risen = set() if before is None else self._set - before
-        self._has_restarted |= IINBit.DEVICE_RESTART in risen
+        self._must_enable |= IINBit.DEVICE_RESTART in risen
         self._written_at = {bit: at for bit, at in self._written_at.items() if bit in self._set}
         return risen
 
@@ -37,8 +39,8 @@ class Upkeep:
         if may_write and self._is_due(IINBit.NEED_TIME, now):
             milliseconds = round(1e3 * time.time()).to_bytes(6, "little")
             return Chore("set the time", FunctionCode.WRITE, [Header.Raw(_ONE_TIME + milliseconds)])
-        if self._has_restarted:
-            self._has_restarted = False
+        if self._must_enable:
+            self._must_enable = False
             classes = [Header.AllObjects(60, variation) for variation in (2, 3, 4)]
             return Chore("enable unsolicited events", FunctionCode.ENABLE_UNSOLICITED, classes)
         return None

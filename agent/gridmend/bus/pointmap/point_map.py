@@ -12,6 +12,7 @@ from gridmend.bus.pointmap.rows import COLUMNS, read_rows
 from gridmend.bus.pointmap.rtu_rows import clashing_options, polled_rtus
 from gridmend.bus.rtu.address import Rtu, RtuOptions
 from gridmend.bus.rtu.exchange import PolledRtu
+from gridmend.bus.rtu.extras import missing_extra
 from gridmend.errors import InputError, some
 from gridmend.grid.network import Network
 from gridmend.grid.topology import feeder_heads
@@ -85,7 +86,8 @@ class PointMap:
             ("No setting group, so it is taken to stay in its first", lacking("group", relays)),
             ("Columns passed over", list(self.ignored_columns)),
         ]
-        return [f"{text}: {some(names, NAMES_SHOWN)}." for text, names in gaps if names]
+        extras = filter(None, map(missing_extra, sorted({rtu.protocol for rtu in self.rtus})))
+        return [*extras, *(f"{text}: {some(names, NAMES_SHOWN)}." for text, names in gaps if names)]
 
 
 def read_point_map(path: Path, network: Network) -> PointMap:

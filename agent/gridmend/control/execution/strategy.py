@@ -15,14 +15,13 @@ from gridmend.control.execution.switching_order import Goal, SwitchingOrder
 from gridmend.control.memory.whole import Memory, Sent
 from gridmend.control.recorder import Recorder
 from gridmend.control.safety.constraints import Constraints
-from gridmend.control.safety.interlocking import Intent, Interlocking
+from gridmend.control.safety.interlocking import Intent, Interlocking, colder
 from gridmend.control.safety.interlocks import Refusal
 from gridmend.control.settings import Settings
 from gridmend.control.telemetry.link import RETRY_S
 from gridmend.control.telemetry.state_estimate import StateEstimate, after, is_unfinished
 from gridmend.errors import some
 from gridmend.grid.limits.operating import advice_on
-from gridmend.grid.state import GridState
 from gridmend.grid.steps import Step
 from gridmend.planning.isolation import isolating_switches
 from gridmend.planning.plan import Situation
@@ -221,7 +220,7 @@ class Strategy:
         self._isolation = self._begin("isolate", steps, "isolate") if steps else None
         margin = self._settings.margin
         situation = Situation(
-            _colder(state, self._allowance_s),
+            colder(state, self._allowance_s + self._settings.lag_s),
             ready_s,
             suspect=constraints.suspect,
             tagged=constraints.barred(state),
@@ -285,11 +284,6 @@ class Strategy:
     def _give_up(self, why: str) -> None:
         self.trouble, self.overloaded = why, False
         self._recorder.notice("failure", why, level="alarm")
-
-
-def _colder(state: GridState, by_s: float) -> GridState:
-    """As if the outage had begun earlier, so that the plan still holds when it starts that much late."""
-    return replace(state, changed_at_s=state.changed_at_s - by_s * ~state.served) if by_s else state
 
 
 def _summary(plan: PlanView) -> str:

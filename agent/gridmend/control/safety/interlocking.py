@@ -37,15 +37,15 @@ class InterlockResult:
 
 
 class Interlocking:
-    def __init__(self, estimate: StateEstimate, memory: Memory) -> None:
-        self._estimate, self._memory = estimate, memory
+    def __init__(self, estimate: StateEstimate, memory: Memory, lag_s: float = 0.0) -> None:
+        self._estimate, self._memory, self._lag_s = estimate, memory, lag_s
         self._limits = estimate.limits
 
     def check(self, intents: Iterable[Intent], constraints: Constraints, relieving: bool) -> InterlockResult:
         """A transfer is checked to its end, so that no load is dropped for one that could not finish."""
         estimate = self._estimate
         constraints = replace(constraints, unproven=constraints.unproven | self._memory.findings.awaited)
-        steps, states = transfer(estimate.state, intents)
+        steps, states = transfer(colder(estimate.state, self._lag_s), intents)
         is_idle = len(steps) == 1 and _is_dead(
             steps[0], estimate.state
         )  # it changes no flow, so there is none to solve
@@ -83,6 +83,12 @@ class Interlocking:
         network, evidence = state.network, self._memory.findings.evidence()
         energized = sorted(newly_live(network, self._estimate.state.supply, state.supply))
         return {network.sections[one].name: evidence.get(one, "it is dead in the normal state") for one in energized}
+
+
+def colder(state: GridState, by_s: float) -> GridState:
+    """As if the outage had begun earlier, so that a pickup still holds when it comes that much late."""
+    is_out = ~(state.served | state.blinking)
+    return replace(state, changed_at_s=state.changed_at_s - by_s * is_out) if by_s else state
 
 
 def transfer(state: GridState, intents: Iterable[Intent]) -> tuple[list[Step], list[GridState]]:

@@ -1,0 +1,255 @@
+"""The master against py1815's outstation, and against yadnp3's for what that one lacks."""
+
+import ssl
+import subprocess
+import time
+
+import opendnp3
+import pytest
+from py1815.control import CommandStatus
+
+from gridmend import InputError
+from gridmend.bus.rtu.exchange import Loss
+from tests.bus.lab import program, until
+from tests.rtu.conftest import Agent
+from tests.rtu.peers import ONLINE, Outstation, Proxy, dnp3_function, free_port
+
+SELDOM = {"poll_s": 20, "integrity_s": 3600}
+WRITE = 2
+
+
+def at(peer, point, unit=10):
+    return f"dnp3://127.0.0.1:{peer.port}/{unit}/{point}"
+
+
+@pytest.fixture
+def start(own):
+    """An outstation with a binary input that is on, and an agent that has read it."""
+
+    def both(agent=None, **session):
+        outstation = own(Outstation(**session))
+        outstation.set(0, True, event=False)
+        outstation.set(3, -12.5, event=False)
+        outstation.proxy = own(Proxy(outstation.port))
+        master = own(Agent([at(outstation.proxy, "bi/0"), at(outstation.proxy, "ai/3")], **agent or {}))
+        master.sees(1)
+        return outstation, master
+
+    return both
+
+
+def test_statics_come_at_the_start_and_events_by_class_polls(start):
+    outstation, agent = start({"integrity_s": 3600})
+    agent.sees(-12.5, 1)
+    outstation.do(lambda: [outstation.set(0, value) for value in (False, True)])
+    until(lambda: len(agent.samples()) == 3)
+    assert [sample.value for sample in agent.samples()] == [1, 0, 1]
+
+
+def test_unsolicited_events_need_no_poll_even_after_a_restart(start):
+    outstation, agent = start(SELDOM, unsolicited=True)
+    agent.refresh()
+    outstation.set(0, False)
+    agent.sees(0)
+    outstation.do(
+        lambda: (outstation.set(0, True, event=False), outstation.session.restart(), outstation.server.notify())
+    )
+    agent.sees(1)
+    assert [news.why for news in agent.news if isinstance(news, Loss)] == ["it restarted"]
+    outstation.set(3, 4.0)
+    agent.sees(4, 1)
+
+
+def test_lost_events_are_made_up_for_by_an_integrity_poll(start):
+    outstation, agent = start({"integrity_s": 3600}, capacity=2)
+    outstation.do(lambda: [outstation.set(0, False), *(outstation.set(3, float(kw)) for kw in range(5))])
+    agent.sees(0)
+    agent.sees(4, 1)
+
+
+def test_a_point_with_no_events_makes_every_poll_an_integrity_poll(start):
+    outstation, agent = start({"integrity_s": 3600})
+    outstation.set(0, False, event=False)
+    agent.refresh()
+    outstation.set(0, True, event=False)
+    agent.sees(1)
+
+
+def test_a_replay_of_old_events_is_no_news_but_a_wrong_clock_loses_nothing(start):
+    outstation, agent = start({"integrity_s": 3600})
+    outstation.set(0, False, age_s=86400, static=False)
+    until(lambda: not outstation.events.classes_with_events())
+    agent.refresh()
+    assert {sample.value for sample in agent.samples()} == {1}
+    outstation.set(3, 7.0, age_s=86400)
+    agent.sees(7, 1)
+
+
+def test_an_event_has_the_age_of_its_timestamp(start):
+    outstation, agent = start({"integrity_s": 3600})
+    outstation.set(3, 1.0)
+    agent.sees(1, 1)
+    outstation.set(0, False, age_s=9)
+    agent.sees(0)
+    assert agent.samples()[-1].age_s == pytest.approx(9, abs=2)
+
+
+def test_events_from_while_the_link_was_down_are_marked_as_past(start):
+    outstation, agent = start()
+    outstation.proxy.hold()
+    agent.sees("did not answer")
+    outstation.proxy.cut()
+    outstation.do(lambda: [outstation.set(0, value) for value in (False, True)])
+    outstation.proxy.release()
+    agent.sees(1)
+    assert [(one.value, one.is_past) for one in agent.samples()[1:]] == [(0, True), (1, True), (1, False)]
+
+
+def test_flags_are_quality(start):
+    outstation, agent = start()
+    for flags, word in ((0, "offline"), (0x03, "restart"), (0x05, "lost"), (0x11, "local forced"), (0x21, "chatter")):
+        outstation.set(0, True, flags)
+        agent.sees(word)
+    outstation.set(3, 1.0, ONLINE | 0x20)
+    agent.sees("over range", 1)
+
+
+def test_what_is_wrong_with_an_address_is_named(own):
+    first, second, nobody = own(Outstation()), own(Outstation()), free_port()
+    first.set(0, True)
+    agent = own(Agent([at(first, "bi/7"), at(second, "bi/0", unit=11), f"dnp3://127.0.0.1:{nobody}/10/bi/0"]))
+    agent.sees("no such point")
+    agent.sees("outstation 11 did not answer master 1", 1)
+    agent.sees("refused", 2)
+
+
+def test_an_outstation_that_is_lost_takes_no_other_with_it_even_on_its_own_connection(own):
+    first, second = own(Outstation()), own(Outstation())
+    first.set(0, True)
+    second.set(0, True)
+    agent = own(Agent([at(first, "bi/0"), at(second, "bi/0"), at(first, "bi/0", unit=11)]))
+    agent.sees(1, 1)
+    second.close()
+    agent.sees("connection", 1)
+    agent.sees("did not answer", 2)
+    first.set(0, False)
+    agent.sees(0)
+    assert {news.rtu for news in agent.news if isinstance(news, Loss)} == {one.rtu for one in agent.inputs[1:]}
+
+
+@pytest.mark.parametrize(
+    ("options", "value", "code", "selects"),
+    [
+        ("", 1, 0x41, 1),  # the control codes of IEEE 1815: close and pulse on
+        ("", 0, 0x81, 1),  # trip and pulse on
+        ("control=latch", 0, 0x04, 1),
+        ("control=latch operate=direct", 1, 0x03, 0),
+        ("control=pulse pulse_ms=250", 1, 0x01, 1),
+    ],
+)
+def test_each_kind_of_control(start, options, value, code, selects):
+    outstation, agent = start()
+    assert agent.operate(at(outstation.proxy, f"bo/300 {options}"), value).outcome == "accepted"
+    ((_, control),) = outstation.operated
+    assert (control.index, control.command.control_code, len(outstation.selected)) == (300, code, selects)
+
+
+def test_analog_outputs(start):
+    outstation, agent = start()
+    for options in ("", "type=int32", "type=float32"):
+        agent.operate(at(outstation.proxy, f"ao/2 {options}"), -7, quantity="tap_command")
+    assert [(one.variation, one.command.value) for _, one in outstation.operated] == [(2, -7), (1, -7), (3, -7)]
+
+
+@pytest.mark.parametrize("options", ["", "operate=direct"])
+def test_a_refusal_is_named(start, options):
+    outstation, agent = start()
+    for status, outcome in (("LOCAL", "local"), ("NOT_SUPPORTED", "invalid"), ("HARDWARE_ERROR", "failed")):
+        outstation.status = CommandStatus[status]
+        result = agent.operate(at(outstation.proxy, f"bo/5 {options}"))
+        assert (result.refusal or result.outcome, result.text.endswith(f"/10/bo/5 answers {status}.")) == (
+            outcome,
+            True,
+        )
+    assert outstation.operated == []
+
+
+def test_an_outstation_with_no_controls_refuses_them(start):
+    outstation, agent = start(control_provider=None)
+    assert agent.operate(at(outstation.proxy, "bo/5")).refusal == "invalid"
+
+
+def test_nothing_is_written_until_the_agent_may_write(start):
+    outstation, agent = start({"may_write": False}, need_time=True)
+
+    def writes():
+        return sum(is_masters and dnp3_function(data) == WRITE for is_masters, data in outstation.proxy.passed)
+
+    assert agent.operate(at(outstation.proxy, "bo/0")).outcome == "refused"
+    agent.refresh()
+    agent.refresh()
+    assert (writes(), outstation.times, outstation.selected) == (0, [], [])
+    agent.clients.allow("", may_write=True)
+    assert until(lambda: outstation.times)[0] / 1e3 == pytest.approx(time.time(), abs=30)
+    agent.refresh()
+    assert writes() == 2  # the time, and that the restart has been seen
+
+
+def test_it_lets_go_of_an_outstation_and_takes_it_up_again(start):
+    _, agent = start()
+    agent.clients.allow("it stands by", may_write=False)
+    agent.sees("it stands by")
+    agent.clients.allow("", may_write=False)
+    agent.sees(1)
+
+
+def test_double_bit_positions(own):
+    class Controls(opendnp3.ICommandHandler):
+        pass
+
+    manager, port, kept = opendnp3.DNP3Manager(1), free_port(), (Controls(), opendnp3.IOutstationApplication())
+    config = opendnp3.OutstationStackConfig(opendnp3.DatabaseConfig(1))
+    config.link.LocalAddr, config.link.RemoteAddr = 10, 3
+    endpoint, mode = opendnp3.IPEndpoint("127.0.0.1", port), opendnp3.ServerAcceptMode.CloseExisting
+    stack = manager.AddTCPServer("rtu", opendnp3.LogLevels.none(), mode, endpoint, None).AddOutstation(
+        "rtu", *kept, config
+    )
+    stack.Enable()
+    try:
+        agent = own(Agent([f"dnp3://localhost:{port}/10/dbi/0"], master=3, integrity_s=0.05))
+        agent.sees("restart")
+        for name, value in (("DETERMINED_ON", 2), ("INTERMEDIATE", 0), ("DETERMINED_OFF", 1), ("INDETERMINATE", 3)):
+            updates = opendnp3.UpdateBuilder()
+            updates.Update(opendnp3.DoubleBitBinary(getattr(opendnp3.DoubleBit, name)), 0, opendnp3.EventMode.Detect)
+            stack.Apply(updates.Build())
+            agent.sees(value)
+    finally:
+        manager.Shutdown()
+
+
+def test_tls_needs_a_certificate_from_the_right_authority(own, tmp_path, monkeypatch):
+    def issue(name, *signing):
+        key = ("-newkey", "ec", "-pkeyopt", "ec_paramgen_curve:P-256", "-noenc", "-keyout", f"{name}.key")
+        command = [program("openssl"), "req", "-x509", *key, "-subj", f"/CN={name}", "-out", f"{name}.crt", *signing]
+        subprocess.run(command, cwd=tmp_path, check=True, capture_output=True)
+
+    issue("ca")
+    issue("stranger")
+    for name in ("rtu", "agent"):
+        issue(name, "-CA", "ca.crt", "-CAkey", "ca.key", "-addext", f"subjectAltName=DNS:{name}")
+    context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH, cafile=tmp_path / "ca.crt")
+    context.load_cert_chain(tmp_path / "rtu.crt", tmp_path / "rtu.key")
+    context.verify_mode = ssl.CERT_REQUIRED
+    outstation = own(Outstation(tls=context))
+    outstation.set(0, True)
+    inputs = [at(outstation, "bi/0").replace("dnp3:", "dnp3s:")]
+    with pytest.raises(InputError, match="needs GRIDMEND_DNP3_CA_FILE"):
+        Agent(inputs)
+    for name, file in (("CA", "stranger.crt"), ("CERT", "agent.crt"), ("KEY", "rtu.key")):
+        monkeypatch.setenv(f"GRIDMEND_DNP3_{name}_FILE", str(tmp_path / file))
+    with pytest.raises(InputError, match="GRIDMEND_DNP3_CERT_FILE: cannot use"):
+        Agent(inputs)
+    monkeypatch.setenv("GRIDMEND_DNP3_KEY_FILE", str(tmp_path / "agent.key"))
+    own(Agent(inputs)).sees("certificate")
+    monkeypatch.setenv("GRIDMEND_DNP3_CA_FILE", str(tmp_path / "ca.crt"))
+    own(Agent(inputs)).sees(1)

@@ -1,0 +1,99 @@
+"""The client against pymodbus's server."""
+
+import pytest
+from pymodbus.constants import ExcCodes
+
+from gridmend.bus.rtu.exchange import Loss
+from tests.bus.lab import until
+from tests.rtu.conftest import Agent
+from tests.rtu.peers import ModbusServer, Proxy, free_port
+
+MINUS_ONE_AND_A_HALF = 0xBFC0, 0x0000  # in IEEE 754
+
+
+def at(peer, point, unit=1):
+    return f"modbus://127.0.0.1:{peer.port}/{unit}/{point}"
+
+
+@pytest.fixture
+def server(own):
+    return own(ModbusServer())
+
+
+def test_each_type_is_read_and_near_points_share_a_request(server, own):
+    server.bits = {0: True, 17: True}
+    server.registers = dict(enumerate([0xFFFE, 0x0001, *MINUS_ONE_AND_A_HALF, 0xBFC0, 0x7FC0, 0]))
+    expected = {
+        "coil/0": 1, "coil/1": 0, "discrete/17": 1, "holding/0": 65534, "input/0 type=int16": -2,
+        "input/0 bit=0": 0, "input/0 bit=15": 1, "input/0 type=uint32": 0xFFFE0001, "input/0 type=int32": -131071,
+        "input/0 type=uint32 words=low_first": 0x0001FFFE, "input/2 type=float32": -1.5,
+        "input/3 type=float32 words=low_first": -1.5, "input/5 type=float32": "it is not a number",
+    }  # fmt: skip
+    agent = own(Agent([at(server, point) for point in expected], poll_s=20))
+    agent.sees(1)
+    assert {point: agent.state(number) for number, point in enumerate(expected)} == expected
+    assert sorted(function for function, _ in server.reads) == [1, 2, 3, 4]
+
+
+def test_no_request_is_longer_than_the_protocol_allows(server, own):
+    server.registers = {address: address for address in range(300)}
+    agent = own(Agent([at(server, f"input/{address} type=uint32") for address in range(0, 300, 2)], poll_s=20))
+    agent.sees(298 * 65536 + 299, 149)
+    assert server.reads == [(4, 0), (4, 124), (4, 248)]
+
+
+def test_an_address_that_the_server_lacks_is_named_and_spoils_no_other(server, own):
+    server.registers = {0: 5, 4: 6}
+    agent = own(Agent([at(server, f"input/{address}") for address in (0, 2, 4)]))
+    agent.sees("Modbus exception 2, illegal data address", 1)
+    assert (agent.state(0), agent.state(2)) == (5, 6)
+
+
+def test_a_time_out_is_bad_quality_for_that_unit_alone(server, own):
+    server.registers, proxy = {0: 5}, own(Proxy(server.port))
+    nobody = f"modbus://127.0.0.1:{free_port()}/1/input/0"
+    agent = own(Agent([at(server, "input/0"), at(proxy, "input/0"), nobody, at(server, "input/0", unit=2)]))
+    agent.sees(5, 1)
+    agent.sees("refused", 2)
+    proxy.hold()
+    agent.sees("no answer", 1)
+    server.registers[0] = 6
+    agent.sees(6)
+    losses = [news for news in agent.news if isinstance(news, Loss) and "starting" not in news.why]
+    assert ({loss.quality for loss in losses}, agent.inputs[0].rtu in {loss.rtu for loss in losses}) == ({"bad"}, False)
+    assert isinstance(agent.state(3), str)
+    proxy.release()
+    agent.sees(6, 1)
+
+
+def test_each_type_is_written(server, own):
+    agent = own(Agent([at(server, "discrete/0")]))
+    agent.sees(0)
+    writes = [
+        ("coil/3", 1),
+        ("coil/3", 0),
+        ("holding/4 type=int16", -2),
+        ("holding/6 type=float32 words=low_first", -1.5),
+    ]
+    assert {agent.operate(at(server, output), value).outcome for output, value in writes} == {"accepted"}
+    assert [write for _, write in server.operated] == [(3, 1), (3, 0), (4, 0xFFFE), (6, *MINUS_ONE_AND_A_HALF[::-1])]
+
+
+def test_a_pulse_begins_and_ends_with_the_coil_off(server, own):
+    server.bits[3] = True
+    agent = own(Agent([at(server, "discrete/0")]))
+    agent.sees(0)
+    agent.operate(at(server, "coil/3 pulse_ms=100"), quantity="close_command")
+    until(lambda: len(server.operated) == 3)
+    assert [write for _, write in server.operated] == [(3, 0), (3, 1), (3, 0)]
+
+
+def test_a_refusal_is_named_and_shadow_mode_writes_nothing(server, own):
+    agent = own(Agent([at(server, "discrete/0")]))
+    agent.sees(0)
+    server.exception = ExcCodes.DEVICE_BUSY
+    result = agent.operate(at(server, "coil/3"))
+    assert (result.refusal, "/1/coil/3 answers Modbus exception 6" in result.text) == ("busy", True)
+    server.exception = None
+    agent.clients.allow("", may_write=False)
+    assert (agent.operate(at(server, "coil/3")).outcome, server.operated) == ("refused", [])
