@@ -19,7 +19,7 @@ from gridmend.bus.dnp3.callbacks import Application, Objects
 from gridmend.bus.dnp3.controls import control_object, result_of
 from gridmend.bus.dnp3.readings import Readings
 from gridmend.bus.dnp3.upkeep import Upkeep
-from gridmend.bus.rtu.exchange import Control, ControlResult, Loss, PolledRtu, Report, Tell
+from gridmend.bus.rtu.exchange import TO_MOVE_S, Control, ControlResult, Loss, PolledRtu, Report, Tell
 
 
 @dataclass(eq=False)
@@ -185,7 +185,7 @@ class Session:
             with self._lock:
                 self._tell(result_of(order.control, answer))
                 self._request = None if self._request is order else self._request
-                self.read_statics_soon()
+                self._statics_at = time.monotonic() + TO_MOVE_S
                 self._advance()
 
         self._request, address = order, order.control.address

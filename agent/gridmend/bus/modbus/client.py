@@ -9,7 +9,7 @@ from functools import partial
 
 from gridmend.bus.modbus.link import Link
 from gridmend.bus.modbus.unit import Unit
-from gridmend.bus.rtu.exchange import Control, ControlResult, PolledRtu, Refresh, Tell
+from gridmend.bus.rtu.exchange import TO_MOVE_S, Control, ControlResult, PolledRtu, Refresh, Tell
 
 _REST = 4  # times as long as it took, for each lost unit: together they hold the connection for a fifth of the time
 
@@ -97,4 +97,4 @@ class _Server:
 
         unit = self.units[control.address.rtu]
         self._tell(ControlResult.unsent(control, why) if (why := why_not()) else unit.operate(control, why_not))
-        self._poll_at[unit] = 0.0
+        self._poll_at[unit] = time.monotonic() + TO_MOVE_S

@@ -3,7 +3,6 @@
 import math
 from collections import defaultdict
 from collections.abc import Collection, Sequence
-from itertools import chain
 from typing import Literal
 
 from gridmend.bus.messages.base import Author, Message
@@ -16,9 +15,9 @@ from gridmend.bus.pointmap.point import ANALOGS, Point, PointValue
 from gridmend.bus.pointmap.point_map import PointMap
 from gridmend.bus.pointmap.polling import AGAIN_S, SETTLE_S, Polling
 from gridmend.bus.pointmap.reports import Reports
+from gridmend.bus.pointmap.rtu_inputs import RtuInputs
 from gridmend.bus.pointmap.table import REPEAT_S, PointTable
-from gridmend.bus.rtu.address import Address, Rtu
-from gridmend.bus.rtu.exchange import Control, ControlResult, Loss, News, Refresh, Sample
+from gridmend.bus.rtu.exchange import Control, ControlResult, Loss, News, Refresh
 
 LONGEST_HOLD_S = 2.0
 HEARTBEAT_S = 1.0
@@ -38,13 +37,10 @@ class Gateway:
         self._reports = Reports(point_map.network, table, self._polling, session)
         self.commissioning = Commissioning(point_map, table, self._reports.remarks)
         self._readers: dict[str, list[Point]] = defaultdict(list)
-        self._sampled: dict[Rtu, dict[Address, list[Point]]] = {rtu: defaultdict(list) for rtu in point_map.rtus}
         for point in self.commissioning.inputs:
-            if not (address := point.rtu_address):
+            if not point.rtu:
                 self._readers[point.address].append(point)
-            elif point.device:
-                self._sampled[address.rtu][address].append(point)
-        self._rtu_heard_s = dict.fromkeys(point_map.rtus, -math.inf)
+        self._rtu_inputs = RtuInputs(table, self.commissioning)
         self._time_of_day = point_map.simulator.sim_at
         self.inputs = tuple(self._readers)
         outputs = (point.address for point in point_map.points if point.is_output and not point.rtu)
@@ -92,14 +88,12 @@ class Gateway:
             return
         self._polling.hear_rtu(news, now_s)
         if isinstance(news, Loss):
-            self._lose_rtu(news, now_s)
-            return
-        self._rtu_heard_s[news.rtu], self._is_alive = now_s, True
-        for sample in news.samples:
-            self.commissioning.hear(sample.address, sample.value, now_s)
-            for point in self._sampled[news.rtu].get(sample.address, ()):
-                self._take_sample(point, sample, now_s, read_s=now_s if news.asked_s is None else news.asked_s)
-        if self._blind[1] and news.samples:
+            for point in self._rtu_inputs.lose(news):
+                self._note_change(point, now_s)
+        else:
+            self._is_alive = True
+            self._rtu_inputs.hear(news, now_s, self._take_value)
+        if isinstance(news, Loss) or (self._blind[1] and news.samples):
             self._review_soon(now_s)
 
     def doubt_all(self, now_s: float, why: str = "it has not come since messages from the broker were lost") -> None:
@@ -162,21 +156,7 @@ class Gateway:
         table.heard_s, self._is_alive = now_s, True
         self._reports.hear_field(now_s)
 
-    def _take_sample(self, point: Point, sample: Sample, now_s: float, read_s: float) -> None:
-        reading = self._table.readings[point]
-        unheard_since_s, reading.read_s = reading.doubted_s, max(reading.read_s, read_s)
-        self._take_value(point, point.value_of(sample, now_s), now_s, retained=False)
-        if sample.is_past:  # so the change that follows it may also have come at any time since then
-            self._table.doubt(point, "its present value has not come", unheard_since_s)
-
-    def _lose_rtu(self, loss: Loss, now_s: float) -> None:
-        for point in chain.from_iterable(self._sampled[loss.rtu].values()):
-            if self._table.doubt(point, loss.why, self._rtu_heard_s[loss.rtu], loss.quality):
-                self._note_change(point, now_s)
-            self._table.readings[point].trouble = loss.why
-        self._review_soon(now_s)
-
-    def _take_value(self, point: Point, given: PointValue, now_s: float, retained: bool) -> bool:
+    def _take_value(self, point: Point, given: PointValue, now_s: float, retained: bool = False) -> bool:
         if self._table.update(point, given, now_s, retained):
             self._note_change(point, now_s)
         reading = self._table.readings[point]
@@ -198,7 +178,7 @@ class Gateway:
 
     def _age(self, now_s: float) -> None:
         heard_s = self._table.heard_s
-        if self._sampled and now_s > heard_s + SILENCE_S and heard_s > self._silent_since_s:
+        if self.point_map.rtus and now_s > heard_s + SILENCE_S and heard_s > self._silent_since_s:
             self._silent_since_s = heard_s  # the RTUs keep the telemetry going, so nothing else would show it
             self.doubt_all(now_s, _SILENT)
         for point in self._aging:

@@ -7,6 +7,8 @@ from typing import NamedTuple, Protocol, TypeAlias
 from gridmend.bus.messages.field import Outcome, Quality, Refusal
 from gridmend.bus.rtu.address import Address, Rtu, RtuOptions
 
+TO_MOVE_S = 0.02  # after a control, every point is read this much later
+
 
 class PolledRtu(NamedTuple):
     """All that the map says of one RTU."""
