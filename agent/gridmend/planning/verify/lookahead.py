@@ -1,7 +1,8 @@
 """Whether a configuration keeps the limits as the load changes, and until when.
 
 A span of times is tried all at once, with each load at its most and PV at its least, and then the other way round. If
-both hold, so does every time in it. If not, the span is halved.
+both hold, so does every time in it. If not, the span is halved. So it is if they hold only by being no worse than the
+normal configuration, as that says nothing of the times between.
 """
 
 from collections.abc import Iterator, Sequence
@@ -149,7 +150,7 @@ class _Trial:
         self._lookahead, self._end, self._is_strict, self._is_warm = lookahead, end, is_strict, share is not None
         self._share: Floats = np.where(end.state.served, 1.0 if share is None else share, 0.0)
         self._held: list[Loading] = []
-        self._failed: list[tuple[Loading, OperatingPoint]] = []
+        self._doubtful: list[tuple[Loading, OperatingPoint]] = []
 
     def first_failure(self, times_s: list[float], heaviest_first: bool = False) -> OperatingPoint | None:
         if not times_s:
@@ -162,27 +163,27 @@ class _Trial:
         spans: list[tuple[slice, tuple[bool, ...]]] = [(slice(0, len(times_s)), (True, False))]
         while spans:
             span, sides = spans.pop()
-            failures = {heavy: point for heavy in sides if (point := self._try(loading.extreme(span, heavy), heavy))}
-            if failures and span.stop - span.start == 1:
-                point = next(iter(failures.values()))
-                return replace(point, state=point.state.at(times_s[span.start]))
-            if failures:
+            doubts = {heavy: point for heavy in sides if (point := self._try(loading.extreme(span, heavy), heavy))}
+            if doubts and span.stop - span.start > 1:
                 middle = (span.start + span.stop) // 2
-                spans += [(slice(middle, span.stop), tuple(failures)), (slice(span.start, middle), tuple(failures))]
+                spans += [(slice(middle, span.stop), tuple(doubts)), (slice(span.start, middle), tuple(doubts))]
+            elif point := next((point for point in doubts.values() if not point.ok), None):
+                return replace(point, state=point.state.at(times_s[span.start]))
         return None
 
     def _try(self, loading: Loading, heavy: bool) -> OperatingPoint | None:
-        """The point, if it fails."""
+        """The point, unless it vouches for every lesser loading."""
         if any(loading.is_within(other, heavy) for other in self._held):
             return None
-        for other, point in self._failed:
+        for other, point in self._doubtful:
             if loading.is_within(other, True) and loading.is_within(other, False):
                 return point
         point = self._lookahead.solve(self._end, self._share, loading, self._is_strict)
-        if point.ok:
+        is_excused = point.operating_limits.loading is not self._lookahead.limits.loading
+        if point.ok and not (is_excused and self._is_strict):
             self._held.append(loading)
             return None
-        self._failed.append((loading, point))
+        self._doubtful.append((loading, point))
         return point
 
 
