@@ -6,6 +6,7 @@ import datetime
 import pytest
 
 import gridmend
+from benchmarks.holding import equipped_9500
 from gridmend.bus.messages.agent import Notice
 from gridmend.bus.messages.base import Author
 from gridmend.bus.messages.forecast import LoadForecast
@@ -14,8 +15,9 @@ from gridmend.control.journal.store import Journal
 from gridmend.control.replay import replay
 from tests.cli.conftest import gridmend as command  # noqa: F401
 from tests.control import rig
-from tests.models.mill import CASES, mill
+from tests.models.mill import CASES, mill, steps
 from tests.models.test_rules import PICKUP, both_judges
+from tests.support import feeder
 
 EVENING = CASES / "evening_peak/case.toml"
 FAULT = rig.fault("Line.a12")
@@ -53,6 +55,15 @@ def test_a_plan_says_until_when_it_holds_and_what_ends_that(tmp_path, at):
 def test_what_the_trip_itself_exceeds_does_not_end_a_plan(tmp_path):
     case = like_the_evening(tmp_path, "[limits]\nv_max = 1.0\n")  # the lost load raises voltages that are over already
     assert gridmend.load_case(case).plan("Line.a56", at="12:00").holds.limit == ""
+
+
+def test_what_is_overloaded_anyway_gets_no_worse_at_any_hour_and_not_just_at_the_peak(tmp_path):
+    feeder("ieee9500/case.toml")
+    grid = gridmend.load_case(equipped_9500(tmp_path))
+    tripped = steps("0 fault Line.ln5502532-1", "0 trip Line.ln5472335-1", "600 open Line.ln4586093_sw")
+    pickup = steps("605 open Capacitor.capbank3c", "610 close Line.a8645_48332_sw")
+    (broken,) = grid.verify(tripped + pickup, at="15:00").broken  # the referee finds 107.5% at the same hour
+    assert broken.startswith("by 16:45: Transformer.t2001014b at 107.5%")
 
 
 def test_the_report_says_what_was_checked_and_until_when_it_holds(tmp_path, command):  # noqa: F811

@@ -11,7 +11,8 @@ from py1815.master.sync import Master
 from pymodbus.client import ModbusTcpClient
 
 from gridmend import demo
-from tests.bus.lab import CASE, RESTORABLE_KW, SCENARIO, Lab, listens, program, steps_of, summary_of, until
+from tests.bus.lab import CASE, RESTORABLE_KW, Lab, listens, program, steps_of, summary_of, until
+from tests.models.mill import mill
 from tests.rtu.peers import Proxy, free_port
 from tests.support import feeder, referee
 
@@ -125,32 +126,45 @@ def test_with_no_broker_the_agent_starts_one_and_another_if_that_ends(lab):
 
 
 RUNS = {
-    "demo over dnp3": ("dnp3", lambda: demo.CASE, demo.SCENARIO.read_text(), "15:00", 4000),
+    "demo over dnp3": ("dnp3", lambda _: demo.CASE, demo.SCENARIO.read_text(), "15:00", 4000),
     "ieee9500 over dnp3": (
         "dnp3",
-        lambda: feeder("ieee9500/case.toml"),
+        lambda _: feeder("ieee9500/case.toml"),
         'events = [{at_s = 10, action = "fault", device = "Line.ln6326450-1"}]',
         None,
         2200,
     ),
-    "village over modbus": ("modbus", lambda: CASE, SCENARIO.read_text(), None, RESTORABLE_KW),
+    "pole banks over modbus": (
+        "modbus",
+        lambda folder: mill(folder, like="single_pole_banks"),
+        'events = [{at_s = 0, action = "fault", device = "Line.a12"}]',
+        None,
+        500,
+    ),
 }
 
 
 @pytest.fixture(scope="module")
-def runs(tmp_path_factory):
+def runs(request, tmp_path_factory):
     """They mostly wait, and so run side by side."""
 
     def run(name):
-        protocol, case, scenario, at, _ = RUNS[name]
+        protocol, case_in, scenario, at, _ = RUNS[name]
+        case = case_in(folders[name])
         with Lab(folders[name]) as lab:
             (lab.folder / "scenario.toml").write_text(scenario)
-            lab.gridmend("cosim", case(), "scenario.toml", f"--bus={protocol}", "--out=out").ends_with(0)
-        return referee(case(), steps_of(lab.folder / "out"), at), summary_of(lab.folder / "out")
+            lab.gridmend("cosim", case, "scenario.toml", f"--bus={protocol}", "--out=out").ends_with(0)
+        assert "blind" not in (lab.folder / "out/agent.log").read_text()
+        return referee(case, steps_of(lab.folder / "out"), at), summary_of(lab.folder / "out")
 
-    folders = {name: tmp_path_factory.mktemp("run") for name in RUNS}
+    chosen = [
+        item.callspec.params["name"]
+        for item in request.session.items
+        if item.originalname == "test_the_referee_accepts_a_run"
+    ]
+    folders = {name: tmp_path_factory.mktemp("run") for name in chosen}
     with ThreadPoolExecutor() as pool:
-        yield {name: pool.submit(run, name) for name in RUNS}
+        yield {name: pool.submit(run, name) for name in chosen}
 
 
 @pytest.mark.parametrize("name", RUNS)

@@ -79,8 +79,8 @@ class Cosimulation:
         try:
             while simulator.exit_code is None:
                 for child in (agent, *self._brokers):
-                    # Under HELICS the others end by themselves, just before the simulator has written its files.
-                    if child.exit_code or (child.exit_code == 0 and self._setup.bus is not Bus.HELICS):
+                    # On the other buses they end by themselves, just before the simulator has written its files.
+                    if child.exit_code or (child.exit_code == 0 and self._setup.bus is Bus.MQTT):
                         self._blame_the_first(child)
                 (meanwhile or simulator.wait)(POLL_S)
             if simulator.exit_code:

@@ -22,10 +22,10 @@ class Shutdown:
     """SIGTERM, Ctrl-C and the end of a supervising parent each set `requested`, which the main loop polls."""
 
     def __init__(self) -> None:
-        self.requested = False
+        self.requested, self.is_supervised = False, bool(os.environ.get(SUPERVISED))
         for number in (signal.SIGINT, signal.SIGTERM, getattr(signal, "SIGBREAK", signal.SIGTERM)):
             signal.signal(number, self._request)
-        if os.environ.get(SUPERVISED):
+        if self.is_supervised:
             threading.Thread(target=self._follow_the_parent, name="lifeline", daemon=True).start()
 
     def _request(self, *_: object) -> None:

@@ -27,7 +27,7 @@ class ModbusServer:
         self._terminal, self._endpoint, self._unit = terminal, (host, port), unit
         sizes = dict.fromkeys(_READS.values(), 1)
         for point in terminal.points:
-            sizes[point.table] = point.number + (2 if point.type == "float32" else 1)
+            sizes[point.table] = max(sizes[point.table], point.number + (2 if point.type == "float32" else 1))
         self._sizes, self._lock = sizes, threading.Lock()
         # The library keeps bits sixteen to a register.
         self._registers = {table: [0] * (-(-n // 16) if _has_bits(table) else n) for table, n in sizes.items()}

@@ -47,12 +47,15 @@ class Served(NamedTuple):
 
 
 def list_points(field: Field, protocol: str) -> list[Served]:
-    points, used = [], Counter[str]()
+    points, used, numbers = [], Counter[str](), dict[tuple[str, str, int], int]()
     for device, quantity, phase in _quantities(field, protocol):
         table, kind = _dnp3_place(quantity) if protocol == "dnp3" else _modbus_place(quantity)
         scale = _STEPS.get(quantity, 1.0) if protocol == "dnp3" else 1.0
-        points.append(Served(device, quantity, phase, table, used[table], kind, scale))
-        used[table] += 2 if kind == "float32" else 1
+        owner = field.network.whole(device) if quantity in _OUTPUTS else device  # a bank's poles share a command
+        if (owner, quantity, phase) not in numbers:
+            numbers[owner, quantity, phase] = used[table]
+            used[table] += 2 if kind == "float32" else 1
+        points.append(Served(device, quantity, phase, table, numbers[owner, quantity, phase], kind, scale))
     if max(used.values(), default=0) > MOST_POINTS:
         raise InputError(f'The grid has over {MOST_POINTS:,} points of one kind. Set telemetry.points = "minimal".')
     return points

@@ -50,7 +50,7 @@ class Terminal:
         network, status = self._field.network, self._status[output.device]
         if status.local:
             return "local"
-        if status.reclosing or (status.moving and network.whole(output.device) not in network.banks):
+        if status.reclosing or status.moving:
             return "busy"
         lowest, highest = 0, 1
         if output.quantity == "tap_command":

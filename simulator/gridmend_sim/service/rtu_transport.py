@@ -11,6 +11,7 @@ from typing import Protocol
 from gridmend.bus.inbox import Packet
 from gridmend.bus.messages.base import Channel, Message
 from gridmend.bus.messages.field import CommandResult, Telemetry
+from gridmend.bus.messages.link import Presence
 from gridmend.bus.mqtt.connection import Connection
 from gridmend.bus.mqtt.local_broker import local_broker
 from gridmend.bus.rtu.address import Rtu
@@ -27,7 +28,7 @@ from gridmend_sim.service.mqtt_transport import POLL_S, MqttFieldTransport, conn
 from gridmend_sim.service.run import Run
 
 UNITS = {"dnp3": 10, "modbus": 1}
-FIRST_POLL_S = 1.0
+FIRST_POLL_S, FAREWELL_S = 1.0, 3.0
 SELECT_S, LEAST_SELECT_S = 5.0, 1.0  # in simulated time, and on the wall clock
 LEAST_POLL_S = 0.05
 
@@ -71,6 +72,14 @@ class RtuFieldTransport(MqttFieldTransport):
     ) -> None:
         super().__init__(run, connection, shutdown, monitor)
         self._terminal, self._server = terminal, server
+
+    def turns(self) -> Iterator[Turn]:
+        yield from super().turns()
+        if self._run.launch.waits_for_agent:  # it leaves first, or its journal would end with the loss of the field
+            self._connection.send(Presence.of("field", self._run.field.session, online=False))
+            until = time.monotonic() + FAREWELL_S
+            while self._tocks and time.monotonic() < until:
+                self._listen(POLL_S)
 
     def send(self, messages: Sequence[Message], points: Sequence[Packet] = ()) -> None:
         for message in messages:

@@ -39,6 +39,7 @@ class Channel:
             self._channel = manager.AddTCPClient(*link, None)
         self.sessions = [Session(self._channel, one, lock, tell, on_unannounced) for one in outstations]
         self._timeout_s = max(one.options.timeout_s for one in outstations)
+        self._patience_s = (len(outstations) + 2) * self._timeout_s  # each may time out before one has its turn
         self._enabled: dict[Session, float] = {}  # and since when
         self._rests_until: dict[Session, float] = {}
         self._renewed = time.monotonic()
@@ -47,7 +48,7 @@ class Channel:
         """The calls that start and stop its sessions. When the last stops, the library closes the connection."""
         is_dead = self._is_dead(now)
         for session in self.sessions:
-            session.tend(now)
+            session.tend(now, self._patience_s)
             if session in self._enabled and (session.must_stop or is_dead):
                 del self._enabled[session]
                 self._rests_until[session] = now + (0 if is_dead else self._rest_s)
@@ -64,8 +65,7 @@ class Channel:
         """A connection can die, or never be made, without the system noticing for minutes."""
         if any(session.is_online for session in self.sessions):
             return False
-        heard = max(self._renewed, *(session.heard for session in self.sessions))
-        return now > heard + (len(self.sessions) + 2) * self._timeout_s
+        return now > max(self._renewed, *(session.heard for session in self.sessions)) + self._patience_s
 
     @property
     def _rest_s(self) -> float:
@@ -76,7 +76,7 @@ class Channel:
 def _tls_config() -> Any:
     """Python reads the files first, as the library would not say what is wrong with them."""
     if lacking := [name for name in _TLS_FILES if not os.environ.get(name)]:
-        raise InputError(f"A dnp3s:// address needs {' and '.join(lacking)}.")
+        raise InputError(f"A dnp3s:// address needs {', '.join(lacking)}.")
     authority, certificate, key = (os.environ[name] for name in _TLS_FILES)
     context, culprit = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT), f"{_TLS_FILES[0]}: cannot use {authority}"
     try:

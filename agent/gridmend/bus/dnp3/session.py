@@ -50,7 +50,7 @@ class Session:
         self._request: _Poll | _Order | str | None = None  # with the library. Text stands for upkeep
         self._orders: deque[_Order] = deque()
         self._asked_s: float | None = None
-        self._poll_at = self._statics_at = self._retry_at = 0.0
+        self._poll_at = self._statics_at = self._retry_at = self._requested_at = 0.0
         # The library keeps no Python object alive, and lets go of a callback without the interpreter's lock.
         self._objects, self._application = Objects(self, lock), Application(self, lock)
         self._callbacks: deque[object] = deque(maxlen=8)
@@ -73,7 +73,9 @@ class Session:
         self._orders.append(_Order(control, send_by, may_go=control.address.is_selected))
         self._advance()
 
-    def tend(self, now: float) -> None:
+    def tend(self, now: float, patience_s: float) -> None:
+        if self.is_online and self._request and now > max(self.heard, self._requested_at) + patience_s:
+            self._stop("a request to it has had no end")
         if isinstance(self._request, _Order) and now > self._request.send_by:
             self._stop("it did not answer a control in time")
         if self._orders or now >= min(self._poll_at, self._statics_at) or not self._is_live:
@@ -157,6 +159,7 @@ class Session:
                 self._tell(ControlResult.unsent(order.control, why))
         if self._request or self.must_stop or not self.is_connected or now < self._retry_at:
             return
+        self._requested_at = now
         needs_statics = self._asked_s is not None or self._readings.needs_statics or not self._is_live
         if self._orders and self._orders[0].may_go:
             self._send(self._orders.popleft())

@@ -1,5 +1,6 @@
 """The client: a thread for each server, which polls its units in turn and writes between the polls."""
 
+import logging
 import math
 import threading
 import time
@@ -12,6 +13,8 @@ from gridmend.bus.modbus.unit import Unit
 from gridmend.bus.rtu.exchange import TO_MOVE_S, Control, ControlResult, PolledRtu, Refresh, Tell
 
 _REST = 4  # times as long as it took, for each lost unit: together they hold the connection for a fifth of the time
+
+log = logging.getLogger(__name__)
 
 
 class ModbusClient:
@@ -63,7 +66,14 @@ class _Server:
                     due = math.inf if self.why_not_connect else min(map(self._due, self.units.values()))
                     self.news.wait(min(due - time.monotonic(), 1.0))
                     continue
-            work()
+            try:
+                work()
+            except Exception as error:  # if this thread ended, its points would stay good for ever
+                log.exception("the Modbus client has failed")
+                self._link.close()
+                for unit in self.units.values():
+                    unit.lose(f"the client has failed: {error!r}")
+                time.sleep(self._timeout_s)
         self._link.close()
 
     def _next_work(self) -> Callable[[], None] | None:

@@ -9,6 +9,7 @@ from dataclasses import replace
 
 from gridmend.bus.inbox import Packet
 from gridmend.bus.messages.base import Channel, Message
+from gridmend.bus.messages.link import Presence
 from gridmend.bus.mqtt.agent_transport import MqttAgentTransport, connect
 from gridmend.bus.mqtt.connection import Connection
 from gridmend.bus.mqtt.local_broker import local_broker
@@ -69,6 +70,11 @@ class RtuAgentTransport(MqttAgentTransport):
         self._do_without_ticks()
         turn = super()._wait()
         return turn and replace(turn, rtu_news=[self._news.popleft() for _ in range(len(self._news))])
+
+    def _sort(self, message: Message) -> list[Message]:
+        if isinstance(message, Presence) and message.role == "field" and not message.online:
+            self._shutdown.requested |= self._shutdown.is_supervised  # a co-simulation is over
+        return super()._sort(message)
 
     def _allow(self) -> None:
         self.clients.allow(self._why_not_connect(), self._agent.may_write)
