@@ -12,6 +12,7 @@ from paho.mqtt import publish
 
 from tests.field.rig import GRIDMEND, LINE, Gateway, Rig, wait
 from tests.field.rtus import Dnp3Rtus, ModbusRtus
+from tests.rtu.peers import Proxy, dnp3_function
 
 FAR_FLAG = ("north_sw2", "fault_flag")
 
@@ -57,6 +58,26 @@ def repair_comes_over_mqtt(rig):
     for payload in ("", report):
         publish.single("oms/repair", payload, qos=1, hostname="127.0.0.1", port=rig.port)
     field.ends_with(3800, after_s=0)
+
+
+def link_stalls_as_the_tie_is_to_close(rig):
+    def is_about_the_close(is_masters, data):
+        """A select, or the read of a coil that comes before its write."""
+        return is_masters and (dnp3_function(data) == 3 if isinstance(field, Dnp3Rtus) else data[7] == 1)
+
+    field = rig.field()
+    rig.closing.append(proxy := Proxy(field.ports["tie"]))
+    field.ports["tie"] = proxy.port
+    agent = rig.agent()
+    proxy.hold(is_about_the_close)
+    field.fault("B")
+    assert agent.says("was not operated"), "it does not say that the close was given up"
+    assert rig.operator("stop").returncode == 0
+    proxy.release()
+    assert not wait(lambda: "close tie" in field.commands, 8), "the close went out late"
+    rig.operator("mode", "auto")
+    field.ends_with(3000, after_s=0)
+    assert field.commands.count("close tie") == 1
 
 
 def shadow_mode_writes_nothing(rig):
@@ -169,6 +190,7 @@ CASES = {  # the longest first
     old_repair_is_resent_after_a_restart: ["mqtt"],
     one_of_two_crews_lifts_its_tag: FIELDS,
     standby_takes_the_rtus_over: RTUS,
+    link_stalls_as_the_tie_is_to_close: RTUS,
     one_of_two_suspect_sections_is_cleared: FIELDS,
     repair_comes_over_mqtt: RTUS,
     clean_fault: FIELDS,

@@ -38,6 +38,7 @@ class Clients:
         self._clients[rtu.protocol].operate(control, send_by=expires - self._rtus[rtu].in_flight_s(control.address))
 
     def close(self) -> None:
+        self.allow("the agent is ending", may_write=False)
         for client in self._clients.values():
             client.close()
 
