@@ -1,27 +1,40 @@
 """The independent referee, and the public feeders, which live in ../shared/feeders, beside the checkout."""
 
+import atexit
 import json
 import os
+import shutil
 import subprocess
 import sys
 import tempfile
+from functools import cache
 from pathlib import Path
 
 import pytest
+
+from gridmend.demo.generator import write_system
 
 ROOT = Path(__file__).resolve().parent.parent
 SHARED = ROOT.parent / "shared"
 REFEREE = ROOT / "tests/referee/referee.py"
 DEMO = ROOT / "agent/gridmend/demo/system/case.toml"  # generated, so it stands in where no public feeder is at hand
+BARE_DEMO = "the demo, with no relay settings and no shapes"
 GRIDMEND = [sys.executable, "-m", "gridmend"]
 
 
 def feeder(name):
     """A file under ../shared/feeders, such as "ieee123/case.toml". A full path is given back as it is."""
-    path = SHARED / "feeders" / name
+    path = _bare_demo() if name == BARE_DEMO else SHARED / "feeders" / name
     if not path.exists():
         (pytest.fail if os.environ.get("CI") else pytest.skip)(f"the public feeder {path} is absent")
     return path
+
+
+@cache
+def _bare_demo():
+    folder = tempfile.mkdtemp(prefix="bare-demo-")
+    atexit.register(shutil.rmtree, folder, ignore_errors=True)
+    return write_system(Path(folder), bare=True)
 
 
 def referee(case, steps, at=None):

@@ -16,7 +16,7 @@ from gridmend.bus.mqtt.broker import Broker
 from gridmend.bus.mqtt.connection import Connection
 from gridmend.bus.topics import AGENT_HEARS
 from tests.bus.lab import CASE, collect, listens, program, until
-from tests.field.rig import Gateway, Rig, point_map
+from tests.field.rig import Gateway, Rig
 
 BURST = 20_000
 TOPICS = [f"gw/rtu{number // 20}/point{number % 20}" for number in range(BURST)]
@@ -101,10 +101,10 @@ def test_the_commissioning_view_shows_each_point_and_flags_a_wrong_sign_and_scal
         wrong = {"north_breaker": -1, "south_breaker": 1000}[switch] if quantity == "kw" else 1
         return json.dumps({"value": value * wrong, "quality": "Bad" if switch == "tie" else "Good"})
 
-    rig = Rig()
+    rig = Rig(Gateway)
     try:
-        Gateway(rig, encode)
-        rig.agent(points=point_map(mistyped=["gw/north_sw1/fault_flag"])).says("fault_flagx")
+        field = rig.field(encode)
+        rig.agent(points=field.point_map(mistyped=[("north_sw1", "fault_flag")])).says("fault_flag9")
         views = {view["address"]: view for view in json.loads(rig.operator("points", "--json").stdout)["points"]}
         table, status = rig.operator("points", "--doubtful").stdout, rig.operator("status").stdout
     finally:
@@ -116,4 +116,4 @@ def test_the_commissioning_view_shows_each_point_and_flags_a_wrong_sign_and_scal
     assert views["gw/south_breaker/kw"]["remark"].endswith("so the scale may be wrong")
     assert 'its quality is "Bad"' in table
     assert "gw/north_sw1/closed" not in table
-    assert "Blind: Line.north_sw1 fault_flag at gw/north_sw1/fault_flagx: it has never arrived" in status
+    assert "Blind: Line.north_sw1 fault_flag at gw/north_sw1/fault_flag9: it has never arrived" in status

@@ -8,7 +8,7 @@ import pytest
 
 from gridmend import demo
 from gridmend.files import read_text
-from tests.support import GRIDMEND, ROOT, referee
+from tests.support import BARE_DEMO, GRIDMEND, ROOT, feeder, referee
 
 CASE = ROOT / "configs" / "case.toml"
 
@@ -81,8 +81,8 @@ def test_bad_input_exits_2_with_its_cause(gridmend, arguments, message):
 
 def test_the_demos_fault_needs_two_ties_and_leaves_out_only_its_own_section(gridmend):
     fault = read_text(demo.SCENARIO).partition('device = "')[2].partition('"')[0]
-    plan = json.loads(gridmend("plan", demo.CASE, "--fault", fault, "--json").out)
+    plan = json.loads(gridmend("plan", feeder(BARE_DEMO), "--fault", fault, "--json").out)
     closed = [step["device"] for step in plan["steps"] if step["action"] == "close"]
     assert {"Line.alder_breaker", "Line.tie_alder_birch", "Line.tie_alder_cedar"} <= set(closed)
     assert [part["cause"] for part in plan["unserved"]] == ["faulted"]
-    assert referee(demo.CASE, plan["steps"])["broken"] == []
+    assert referee(feeder(BARE_DEMO), plan["steps"])["broken"] == []

@@ -3,7 +3,7 @@
 import pytest
 
 from tests.bus.lab import steps_of, summary_of
-from tests.support import DEMO, ROOT, feeder, referee
+from tests.support import BARE_DEMO, ROOT, feeder, referee
 
 
 def scenario(lab, faults):
@@ -24,7 +24,7 @@ def cosim(lab, case, faults, bus, out):
         ("four_feeder_1069/study.toml", ["Line.d_241_159"], 2900, []),
         ("four_feeder_1069/study.toml", ["Line.b_193_195", "Line.d_105_191"], 4750, ["helics"]),
         ("ieee9500/case.toml", ["Line.ln5775442-1"], 3165, ["helics"]),
-        (DEMO, ["Line.alder_6"], 4900, ["helics"]),
+        (BARE_DEMO, ["Line.alder_6"], 4900, ["helics"]),
     ],
     ids=["ieee123", "scenario 1", "scenario 3", "ieee9500", "demo"],
 )

@@ -9,7 +9,7 @@ import pytest
 import gridmend
 from benchmarks.quality import plans_for
 from gridmend.grid.opendss.power_flow import PowerFlow
-from tests.support import DEMO, feeder, referee
+from tests.support import BARE_DEMO, DEMO, feeder, referee
 
 SCENARIOS = [["Line.d_241_159"], ["Line.c_181_182"], ["Line.b_193_195", "Line.d_105_191"]]
 TARGET_KW = {"study": [3098, 4146, 5006], "study_dg": [3627.5, 4366.9, 6474]}  # the best known, less the gap
@@ -107,7 +107,7 @@ def test_a_plan_for_ieee9500_does_not_depend_on_the_plans_before_it():
 
 @pytest.mark.parametrize("outage_s", [0, 1800])
 def test_the_demo_gets_back_all_that_a_path_reaches(outage_s):
-    assert restored_kw(DEMO, "Line.alder_6", outage_s=outage_s) == pytest.approx(4910, abs=1)
+    assert restored_kw(BARE_DEMO, "Line.alder_6", outage_s=outage_s) == pytest.approx(4910, abs=1)
 
 
 @pytest.mark.parametrize(("fault", "kw"), [("Line.cedar_15", 1714.7), ("Line.birch_2", 3419.1)])

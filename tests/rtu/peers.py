@@ -1,6 +1,7 @@
 """Other people's RTUs, and a network that stalls. All are on loopback, and hold no Gridmend code."""
 
 import asyncio
+import random
 import socket
 import threading
 import time
@@ -25,8 +26,11 @@ def in_the_loop(coroutine):
 
 
 def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        return probe.getsockname()[1]
+    """Below those of outgoing connections, one of which could take it meanwhile."""
+    for port in random.SystemRandom().sample(range(24_000, 32_000), 100):
+        with suppress(OSError), socket.create_server(("127.0.0.1", port)):
+            return port
+    raise OSError("no port is free")
 
 
 class Outstation:

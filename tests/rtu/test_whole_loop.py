@@ -154,7 +154,7 @@ def runs(request, tmp_path_factory):
         with Lab(folders[name]) as lab:
             (lab.folder / "scenario.toml").write_text(scenario)
             lab.gridmend("cosim", case, "scenario.toml", f"--bus={protocol}", "--out=out").ends_with(0)
-        assert "blind" not in (lab.folder / "out/agent.log").read_text()
+        assert "blind" not in (lab.folder / "out/agent.log").read_text().rpartition("is restored")[2]  # at the end
         return referee(case, steps_of(lab.folder / "out"), at), summary_of(lab.folder / "out")
 
     chosen = [

@@ -5,10 +5,10 @@ import pytest
 from gridmend.grid.opendss.power_flow import PowerFlow
 from gridmend.planning.planner import Planner
 from tests.simulator.rig import Rig, event, power_flow
-from tests.support import DEMO, feeder, referee
+from tests.support import BARE_DEMO, feeder, referee
 
 CASE = "ieee123/case.toml"
-FAULTS = {CASE: "Line.L59", DEMO: "Line.alder_6"}
+FAULTS = {CASE: "Line.L59", BARE_DEMO: "Line.alder_6"}
 
 
 @pytest.fixture(scope="module", params=FAULTS, ids=["ieee123", "demo"])
@@ -40,7 +40,7 @@ def test_the_log_is_the_plan_and_the_referee_finds_the_same_load_restored(case, 
 @pytest.mark.parametrize("scan_s", [1, 1000])
 @pytest.mark.parametrize(
     ("case", "switch", "bank"),
-    [(CASE, "Line.Sw4", "Capacitor.c83"), (DEMO, "Line.alder_recloser", "Capacitor.alder_26")],
+    [(CASE, "Line.Sw4", "Capacitor.c83"), (BARE_DEMO, "Line.alder_recloser", "Capacitor.alder_26")],
 )
 def test_each_step_meets_the_voltages_that_the_referee_finds_at_any_scan_period(case, switch, bank, scan_s):
     """Cold load decays for an hour between the steps, and the regulators follow it."""
@@ -54,7 +54,9 @@ def test_each_step_meets_the_voltages_that_the_referee_finds_at_any_scan_period(
     assert max(sample.v_max_pu for sample in after_commands) == pytest.approx(verdict["v_max"], abs=3e-4)
 
 
-@pytest.mark.parametrize(("case", "bank", "factor"), [(CASE, "Capacitor.c88a", 0.3), (DEMO, "Capacitor.alder_30", 1.5)])
+@pytest.mark.parametrize(
+    ("case", "bank", "factor"), [(CASE, "Capacitor.c88a", 0.3), (BARE_DEMO, "Capacitor.alder_30", 1.5)]
+)
 def test_stepwise_taps_do_not_depend_on_the_scans_and_continuous_ones_do(case, bank, factor):
     def taps(regulators, scan_s):
         swing = {"at_s": [0, 100, 200], "factors": [1, factor, 1]}

@@ -31,6 +31,7 @@ UNITS = {"dnp3": 10, "modbus": 1}
 FIRST_POLL_S, FAREWELL_S = 1.0, 3.0
 SELECT_S, LEAST_SELECT_S = 5.0, 1.0  # in simulated time, and on the wall clock
 LEAST_POLL_S = 0.05
+TIMEOUT_S = 5.0  # a large model on a busy machine can hold an answer up for seconds
 
 log = logging.getLogger(__name__)
 
@@ -118,7 +119,7 @@ def _select_s(run: Run) -> float:
 def _rtu_options(run: Run, protocol: str) -> str:
     speed, at = run.launch.speed or 1.0, run.field.scenario.at
     options = [f"sim_speed={speed:g}", f"poll_s={min(1.0, max(LEAST_POLL_S, 1 / speed)):g}"]
-    options += [f"select_s={_select_s(run):g}"] * (protocol == "dnp3")
+    options += [f"select_s={_select_s(run):g}", f"timeout_s={TIMEOUT_S:g}"] * (protocol == "dnp3")
     if at:
         options.append(f"sim_at={TimeOfDay.read(at, run.field.network.case.forecast.zone, 'at').iso}")
     return " ".join(options)
