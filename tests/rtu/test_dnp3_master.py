@@ -19,6 +19,7 @@ WRITE = 2
 
 
 def at(peer, point, unit=10):
+    """By number: yadnp3 resolves no host name in a process that has loaded HELICS, which the agent never does."""
     return f"dnp3://127.0.0.1:{peer.port}/{unit}/{point}"
 
 
@@ -216,7 +217,7 @@ def test_double_bit_positions(own):
     )
     stack.Enable()
     try:
-        agent = own(Agent([f"dnp3://localhost:{port}/10/dbi/0"], master=3, integrity_s=0.05))
+        agent = own(Agent([f"dnp3://127.0.0.1:{port}/10/dbi/0"], master=3, integrity_s=0.05))
         agent.sees("restart")
         for name, value in (("DETERMINED_ON", 2), ("INTERMEDIATE", 0), ("DETERMINED_OFF", 1), ("INDETERMINATE", 3)):
             updates = opendnp3.UpdateBuilder()
