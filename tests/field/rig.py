@@ -10,7 +10,6 @@ It starts a Mosquitto of its own, on loopback.
 import csv
 import json
 import shutil
-import socket
 import subprocess
 import sys
 import tempfile
@@ -21,6 +20,7 @@ from pathlib import Path
 import paho.mqtt.client as mqtt
 
 from tests.bus.lab import program
+from tests.rtu.peers import free_port
 
 GRIDMEND = Path(sys.executable).with_name("gridmend")
 STARTING = threading.Semaphore(2)  # more at once would starve those that are running
@@ -35,12 +35,6 @@ SWITCHES = {
 BREAKERS = ("north_breaker", "south_breaker")
 LOAD_KW = {"A": 600, "B": 800, "C": 700, "S1": 900, "S2": 800}
 LINE = {"A": "Line.n1_n2", "B": "Line.n3_n4", "C": "Line.n5_n6", "S1": "Line.s1_s2", "S2": "Line.s3_s4"}
-
-
-def free_port():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return probe.getsockname()[1]
 
 
 def wait(condition, seconds):

@@ -1,5 +1,6 @@
 """The master against py1815's outstation, and against yadnp3's for what that one lacks."""
 
+import socket
 import ssl
 import subprocess
 import time
@@ -19,8 +20,7 @@ WRITE = 2
 
 
 def at(peer, point, unit=10):
-    """By number: yadnp3 resolves no host name in a process that has loaded HELICS, which the agent never does."""
-    return f"dnp3://127.0.0.1:{peer.port}/{unit}/{point}"
+    return f"dnp3://localhost:{peer.port}/{unit}/{point}"
 
 
 @pytest.fixture
@@ -122,6 +122,27 @@ def test_what_is_wrong_with_an_address_is_named(own):
     agent.sees("no such point")
     agent.sees("outstation 11 did not answer master 1", 1)
     agent.sees("refused", 2)
+
+
+def test_a_host_name_is_looked_up_again_until_the_outstation_is_found(own, monkeypatch):
+    def name_server(name, *arguments, **options):
+        if name not in names:
+            raise socket.gaierror(socket.EAI_NONAME, "no such name")
+        return look_up(names[name], *arguments, **options)
+
+    outstation, names, look_up = own(Outstation()), {"localhost": "127.0.0.1"}, socket.getaddrinfo
+    outstation.set(0, True)
+    neighbour = own(Outstation())
+    neighbour.set(0, True)
+    monkeypatch.setattr(socket, "getaddrinfo", name_server)
+    agent = own(Agent([f"dnp3://recloser:{outstation.port}/10/bi/0", at(neighbour, "bi/0")], timeout_s=0.3))
+    agent.sees("recloser cannot be looked up: no such name")
+    agent.sees(1, 1)
+    names["recloser"] = "127.0.0.2"  # where the outstation does not listen
+    agent.sees("refused")
+    names["recloser"] = "127.0.0.1"
+    agent.sees(1)
+    assert agent.operate(f"dnp3://recloser:{outstation.port}/10/bo/1").outcome == "accepted"
 
 
 def test_an_outstation_that_is_lost_takes_no_other_with_it_even_on_its_own_connection(own):

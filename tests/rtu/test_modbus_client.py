@@ -88,6 +88,19 @@ def test_a_pulse_begins_and_ends_with_the_coil_off(server, own):
     assert [write for _, write in server.operated] == [(3, 0), (3, 1), (3, 0)]
 
 
+@pytest.mark.parametrize("ends", [True, False])
+def test_an_agent_that_lets_go_during_a_pulse_leaves_the_coil_off(server, own, ends):
+    agent = own(Agent([at(server, "discrete/0")]))
+    agent.sees(0)
+    agent.operate(at(server, "coil/3 pulse_ms=60000"), quantity="close_command")
+    if ends:
+        agent.close()
+    else:
+        agent.clients.allow("another agent is in charge", may_write=False)
+        agent.sees("another agent")
+    assert [write for _, write in server.operated] == [(3, 1), (3, 0)]
+
+
 def test_a_refusal_is_named_and_shadow_mode_writes_nothing(server, own):
     agent = own(Agent([at(server, "discrete/0")]))
     agent.sees(0)

@@ -76,6 +76,17 @@ def test_a_select_that_is_answered_late_is_not_followed_by_an_operate(own):
     assert (len(link.rtu.selected), link.rtu.operated) == (1, [])
 
 
+def test_a_select_is_not_followed_by_an_operate_once_the_agent_may_not_write(own):
+    link = Link(own, "select", timeout_s=5)
+    link.proxy.hold(lambda is_masters, _: not is_masters and link.rtu.selected)
+    control = link.send(window_s=20)
+    until(lambda: link.proxy.is_holding)
+    link.agent.clients.allow("", may_write=False)
+    time.sleep(0.3)
+    link.recover()
+    assert (link.agent.result(control).outcome, len(link.rtu.selected), link.rtu.operated) == ("refused", 1, [])
+
+
 def test_an_operate_that_the_network_holds_past_the_expiry_finds_its_select_lapsed(own):
     link = Link(own, "select")
     link.proxy.hold(link.is_the_operate)

@@ -54,7 +54,7 @@ def test_a_capture_has_one_select_and_one_operate_for_each_step(lab, own):
     (scenario := lab.folder / "quiet.toml").write_text("")
     field = simulator(lab, broker, "dnp3", scenario, "--speed=5")
     proxy, written = own(Proxy(field.port)), (lab.folder / "out/point_map.csv").read_text()
-    (lab.folder / "points.csv").write_text(written.replace(f":{field.port}/", f":{proxy.port}/"))
+    (lab.folder / "points.csv").write_text(written.replace(f"127.0.0.1:{field.port}/", f"localhost:{proxy.port}/"))
     agent = lab.gridmend("agent", CASE, "--points=points.csv", "--mode=auto", "--lease-s=0", broker.option)
     agent.says("in charge")
     lab.gridmend("inject", "fault", "Line.n3_n4", broker.option).ends_with(0)

@@ -4,18 +4,19 @@ import os
 import ssl
 import time
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from threading import RLock
 from typing import Any
 
 import opendnp3
 
+from gridmend.bus.dnp3.host import Host
 from gridmend.bus.dnp3.session import Session
-from gridmend.bus.rtu.exchange import PolledRtu, Tell
+from gridmend.bus.rtu.exchange import REST, PolledRtu, Tell
 from gridmend.errors import InputError
 
 _RETRY_MS = 250, 2000
 _TLS_FILES = ("GRIDMEND_DNP3_CA_FILE", "GRIDMEND_DNP3_CERT_FILE", "GRIDMEND_DNP3_KEY_FILE")
-_REST = 4  # time-outs for each lost outstation, so that together they hold the channel for a fifth of the time
 
 
 class Channel:
@@ -28,25 +29,28 @@ class Channel:
         on_unannounced: Callable[[], None],
         complaints: dict[str, str],
     ) -> None:
-        scheme, host, port, _ = outstations[0].rtu
-        self._name, self._complaints = f"{scheme}://{host}:{port}", complaints
-        levels = opendnp3.LogLevels(opendnp3.flags.ERR.value | opendnp3.flags.WARN.value)
-        retry = opendnp3.ChannelRetry(*map(opendnp3.TimeDuration.Milliseconds, _RETRY_MS))
-        link = self._name, levels, retry, [opendnp3.IPEndpoint(host, port)], "::" if ":" in host else "0.0.0.0"
-        if scheme == "dnp3s":
-            self._channel = manager.AddTLSClient(*link, _tls_config(), None)
-        else:
-            self._channel = manager.AddTCPClient(*link, None)
-        self.sessions = [Session(self._channel, one, lock, tell, on_unannounced) for one in outstations]
+        rtu = outstations[0].rtu
+        self._manager, self._name, self._complaints = manager, rtu.endpoint, complaints
+        self._host, self._port = Host(rtu.host), rtu.port
+        self._tls = _tls_config() if rtu.scheme == "dnp3s" else None
+        self._channel: Any = None
+        self._addresses: tuple[str, ...] = ()  # that it connects to
+        self.sessions = [Session(one, lock, tell, on_unannounced) for one in outstations]
         self._timeout_s = max(one.options.timeout_s for one in outstations)
         self._patience_s = (len(outstations) + 2) * self._timeout_s  # each may time out before one has its turn
         self._enabled: dict[Session, float] = {}  # and since when
         self._rests_until: dict[Session, float] = {}
         self._renewed = time.monotonic()
+        self._host.look_up()
 
     def tend(self, now: float) -> Iterator[Callable[[], object]]:
         """The calls that start and stop its sessions. When the last stops, the library closes the connection."""
-        is_dead = self._is_dead(now)
+        if self._addresses != self._host.addresses and not self._enabled:
+            yield partial(self._move_to, self._host.addresses)
+            return
+        if is_dead := self._is_dead(now):
+            self._renewed = now
+            self._host.look_up()
         for session in self.sessions:
             session.tend(now, self._patience_s)
             if session in self._enabled and (session.must_stop or is_dead):
@@ -56,10 +60,29 @@ class Channel:
             elif session in self._enabled:
                 if not session.is_connected and now > self._enabled[session] + self._timeout_s:
                     session.lose(f"there is no connection: {self._complaints.get(self._name, 'nothing answers')}")
+            elif session.is_wanted and not self._addresses:
+                if self._host.trouble:
+                    session.lose(f"there is no connection: {self._host.trouble}")
             elif session.is_wanted and now >= self._rests_until.get(session, now):
                 self._renewed = self._renewed if self._enabled else now
                 self._enabled[session], session.must_stop = now, False
                 yield session.stack.Enable
+
+    def _move_to(self, addresses: tuple[str, ...]) -> None:
+        """The library cannot change the addresses of a channel, so it gets a new one."""
+        if self._channel:
+            self._channel.Shutdown()
+        levels = opendnp3.LogLevels(opendnp3.flags.ERR.value | opendnp3.flags.WARN.value)
+        retry = opendnp3.ChannelRetry(*map(opendnp3.TimeDuration.Milliseconds, _RETRY_MS))
+        endpoints = [opendnp3.IPEndpoint(address, self._port) for address in addresses]
+        link = self._name, levels, retry, endpoints, "::" if ":" in addresses[0] else "0.0.0.0"
+        if self._tls:
+            self._channel = self._manager.AddTLSClient(*link, self._tls, None)
+        else:
+            self._channel = self._manager.AddTCPClient(*link, None)
+        self._addresses = addresses
+        for session in self.sessions:
+            session.join(self._channel)
 
     def _is_dead(self, now: float) -> bool:
         """A connection can die, or never be made, without the system noticing for minutes."""
@@ -70,7 +93,7 @@ class Channel:
     @property
     def _rest_s(self) -> float:
         lost = sum(not session.is_online for session in self.sessions)
-        return _REST * self._timeout_s * lost if lost < len(self.sessions) else 0.0
+        return REST * self._timeout_s * lost if lost < len(self.sessions) else 0.0
 
 
 def _tls_config() -> Any:

@@ -2,14 +2,13 @@
 
 import threading
 import time
-from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any
 
 import opendnp3
 
 from gridmend.bus.dnp3.channel import Channel
-from gridmend.bus.rtu.exchange import Control, PolledRtu, Refresh, Tell
+from gridmend.bus.rtu.exchange import Control, PolledRtu, Refresh, Tell, by_endpoint
 
 TICK_S = 0.05
 
@@ -19,12 +18,9 @@ class Master:
         self._lock, self._closed = threading.RLock(), threading.Event()
         self._complaints = _Complaints()
         self._manager = opendnp3.DNP3Manager(1, self._complaints)
-        by_endpoint = defaultdict[object, list[PolledRtu]](list)
-        for outstation in outstations:
-            by_endpoint[outstation.rtu[:3]].append(outstation)
         self._channels = [
             Channel(self._manager, alike, self._lock, tell, self._read_everything, self._complaints.latest)
-            for alike in by_endpoint.values()
+            for alike in by_endpoint(outstations).values()
         ]
         self._sessions = {session.rtu: session for channel in self._channels for session in channel.sessions}
         self._timer = threading.Thread(target=self._keep_time, name="dnp3", daemon=True)

@@ -1,7 +1,7 @@
 """One outstation: what to ask of it next, and what to make of its answers.
 
 The library would keep a control in its own queue behind a stalled poll, and send it late. So it is given one request
-at a time, and a session whose control is overdue is stopped. Every method runs under the master's lock.
+at a time, and a session whose control is overdue is stopped. All but `join` runs under the master's lock.
 """
 
 import math
@@ -19,7 +19,17 @@ from gridmend.bus.dnp3.callbacks import Application, Objects
 from gridmend.bus.dnp3.controls import control_object, result_of
 from gridmend.bus.dnp3.readings import Readings
 from gridmend.bus.dnp3.upkeep import Upkeep
-from gridmend.bus.rtu.exchange import TO_MOVE_S, Control, ControlResult, Loss, PolledRtu, Report, Tell
+from gridmend.bus.rtu.exchange import (
+    MAY_NOT_WRITE,
+    TO_MOVE_S,
+    TOO_LATE,
+    Control,
+    ControlResult,
+    Loss,
+    PolledRtu,
+    Report,
+    Tell,
+)
 
 
 @dataclass(eq=False)
@@ -37,9 +47,7 @@ class _Poll:
 
 
 class Session:
-    def __init__(
-        self, channel: Any, outstation: PolledRtu, lock: RLock, tell: Tell, on_unannounced: Callable[[], None]
-    ) -> None:
+    def __init__(self, outstation: PolledRtu, lock: RLock, tell: Tell, on_unannounced: Callable[[], None]) -> None:
         self.rtu, self._options, self._lock = outstation.rtu, outstation.options, lock
         self._tell, self._on_unannounced = tell, on_unannounced
         self._readings, self._upkeep = Readings(outstation.inputs), Upkeep()
@@ -54,12 +62,20 @@ class Session:
         # The library keeps no Python object alive, and lets go of a callback without the interpreter's lock.
         self._objects, self._application = Objects(self, lock), Application(self, lock)
         self._callbacks: deque[object] = deque(maxlen=8)
+        self.stack: Any = None
+
+    def join(self, channel: Any) -> None:
+        """While it is stopped, and without the lock."""
         self.stack = channel.AddMaster(str(self.rtu), self._objects, self._application, self._config())
 
     def allow(self, why_not_connect: str, may_write: bool) -> None:
         self.is_wanted, self._may_write = not why_not_connect, may_write
         if why_not_connect:
             self._stop(why_not_connect)
+        elif (
+            isinstance(self._request, _Order) and not may_write
+        ):  # or the library would follow a select with its operate
+            self._stop("the agent has called off a control")
         self._advance()
 
     def refresh(self, asked_s: float) -> None:
@@ -171,10 +187,10 @@ class Session:
 
     def _why_not(self, order: _Order, now: float) -> str:
         if not self._may_write:
-            return "the agent may no longer write"
+            return MAY_NOT_WRITE
         if not (self.is_online and self._is_live):
             return self._why_lost or "there is no connection"
-        return "it would have come too late" if now > order.send_by else ""
+        return TOO_LATE if now > order.send_by else ""
 
     def _poll(self, now: float, has_statics: bool) -> None:
         options, has_statics = self._options, has_statics or self._readings.has_unannounced

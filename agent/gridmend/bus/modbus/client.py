@@ -4,25 +4,31 @@ import logging
 import math
 import threading
 import time
-from collections import defaultdict, deque
+from collections import deque
 from collections.abc import Callable, Sequence
 from functools import partial
 
 from gridmend.bus.modbus.link import Link
 from gridmend.bus.modbus.unit import Unit
-from gridmend.bus.rtu.exchange import TO_MOVE_S, Control, ControlResult, PolledRtu, Refresh, Tell
-
-_REST = 4  # times as long as it took, for each lost unit: together they hold the connection for a fifth of the time
+from gridmend.bus.rtu.exchange import (
+    MAY_NOT_WRITE,
+    REST,
+    TO_MOVE_S,
+    TOO_LATE,
+    Control,
+    ControlResult,
+    PolledRtu,
+    Refresh,
+    Tell,
+    by_endpoint,
+)
 
 log = logging.getLogger(__name__)
 
 
 class ModbusClient:
     def __init__(self, units: Sequence[PolledRtu], tell: Tell) -> None:
-        by_endpoint = defaultdict[object, list[PolledRtu]](list)
-        for unit in units:
-            by_endpoint[unit.rtu[:3]].append(unit)
-        self._servers = {endpoint: _Server(alike, tell) for endpoint, alike in by_endpoint.items()}
+        self._servers = {endpoint: _Server(alike, tell) for endpoint, alike in by_endpoint(units).items()}
 
     def allow(self, why_not_connect: str, may_write: bool) -> None:
         for server in self._servers.values():
@@ -31,12 +37,12 @@ class ModbusClient:
                 server.news.notify()
 
     def refresh(self, request: Refresh) -> None:
-        with (server := self._servers[request.rtu[:3]]).news:
+        with (server := self._servers[request.rtu.endpoint]).news:
             server.asked_s[server.units[request.rtu]] = request.asked_s
             server.news.notify()
 
     def operate(self, control: Control, send_by: float) -> None:
-        with (server := self._servers[control.address.rtu[:3]]).news:
+        with (server := self._servers[control.address.rtu.endpoint]).news:
             server.orders.append((control, send_by))
             server.news.notify()
 
@@ -45,6 +51,8 @@ class ModbusClient:
             with server.news:
                 server.is_closed = True
                 server.news.notify()
+        for server in self._servers.values():
+            server.wait_for_pulses()
 
 
 class _Server:
@@ -57,10 +65,19 @@ class _Server:
         self.why_not_connect, self.may_write, self.is_closed = "the agent is starting", False, False
         self.orders: deque[tuple[Control, float]] = deque()
         self.asked_s: dict[Unit, float] = {}
-        threading.Thread(target=self._run, name="modbus", daemon=True).start()
+        self._thread = threading.Thread(target=self._run, name="modbus", daemon=True)
+        self._thread.start()
+
+    def wait_for_pulses(self) -> None:
+        """At the end. The thread would die with the process, and leave a coil on."""
+        if self._pulsing():
+            self._thread.join(3 * self._timeout_s)
+
+    def _pulsing(self) -> list[Unit]:
+        return [unit for unit in self.units.values() if unit.pulse_ends_at < math.inf and not unit.why_lost]
 
     def _run(self) -> None:
-        while not self.is_closed:
+        while not self.is_closed or self._pulsing():
             with self.news:
                 if not (work := self._next_work()):
                     due = math.inf if self.why_not_connect else min(map(self._due, self.units.values()))
@@ -80,6 +97,8 @@ class _Server:
         if self.orders:
             return partial(self._operate, *self.orders.popleft())
         if self.why_not_connect:
+            if pulsing := self._pulsing():
+                return pulsing[0].cut_pulses_short
             self._link.close()
             for unit in self.units.values():
                 unit.lose(self.why_not_connect)
@@ -96,14 +115,14 @@ class _Server:
         began = time.monotonic()
         unit.poll(asked_s)
         lost = sum(bool(other.why_lost) for other in self.units.values())
-        rest_s = _REST * (time.monotonic() - began) * lost if unit.why_lost and lost < len(self.units) else 0.0
+        rest_s = REST * (time.monotonic() - began) * lost if unit.why_lost and lost < len(self.units) else 0.0
         self._poll_at[unit] = began + max(unit.poll_s, rest_s)
 
     def _operate(self, control: Control, send_by: float) -> None:
         def why_not() -> str:
             if self.why_not_connect or not self.may_write:
-                return self.why_not_connect or "the agent may no longer write"
-            return unit.why_lost or "it would have come too late" * (time.monotonic() > send_by)
+                return self.why_not_connect or MAY_NOT_WRITE
+            return unit.why_lost or (TOO_LATE if time.monotonic() > send_by else "")
 
         unit = self.units[control.address.rtu]
         self._tell(ControlResult.unsent(control, why) if (why := why_not()) else unit.operate(control, why_not))

@@ -34,13 +34,20 @@ class Unit:
 
     def poll(self, asked_s: float | None) -> None:
         try:
-            self._end_pulses()
+            self._end_pulses(time.monotonic())
             samples = self._read_all()
         except NoAnswerError as error:
             self.lose(str(error))
         else:
             self.why_lost, changed = "", self._changes.among(samples)
             self._tell(Report(self._rtu, changed if asked_s is None else samples, asked_s))
+
+    def cut_pulses_short(self) -> None:
+        """Before the agent lets go of the server. A coil that stayed on would be a standing trip or close."""
+        try:
+            self._end_pulses(math.inf)
+        except NoAnswerError as error:
+            self.lose(str(error))
 
     def lose(self, why: str) -> None:
         if why != self.why_lost:
@@ -86,8 +93,8 @@ class Unit:
         self._batches = read
         return samples
 
-    def _end_pulses(self) -> None:
-        for address in [address for address, ends_at in self._pulses.items() if time.monotonic() >= ends_at]:
+    def _end_pulses(self, due_by: float) -> None:
+        for address in [address for address, ends_at in self._pulses.items() if ends_at <= due_by]:
             with suppress(ExceptionAnswer):
                 if self._is_on(address):  # many servers reset such a coil themselves
                     self._link.write(address, 0)

@@ -32,8 +32,13 @@ class Rtu(NamedTuple):
     def protocol(self) -> str:
         return self.scheme.replace("dnp3s", "dnp3")
 
+    @property
+    def endpoint(self) -> str:
+        """RTUs with the same one share a connection."""
+        return f"{self.scheme}://{f'[{self.host}]' if ':' in self.host else self.host}:{self.port}"
+
     def __str__(self) -> str:
-        return f"{self.scheme}://{f'[{self.host}]' if ':' in self.host else self.host}:{self.port}/{self.unit}"
+        return f"{self.endpoint}/{self.unit}"
 
 
 class RtuOptions(Table):

@@ -8,6 +8,8 @@ from gridmend.bus.messages.field import Outcome, Quality, Refusal
 from gridmend.bus.rtu.address import Address, Rtu, RtuOptions
 
 TO_MOVE_S = 0.02  # after a control, every point is read this much later
+REST = 4  # times as long as it held a shared connection, a lost RTU is left alone. So all such get a fifth of the time
+MAY_NOT_WRITE, TOO_LATE = "the agent may no longer write", "it would have come too late"
 
 
 class PolledRtu(NamedTuple):
@@ -20,6 +22,13 @@ class PolledRtu(NamedTuple):
     def in_flight_s(self, output: Address) -> float:
         """How long after its last word from the RTU the agent must take a control as able to act."""
         return self.options.select_s if output.is_selected else self.options.timeout_s
+
+
+def by_endpoint(rtus: Sequence[PolledRtu]) -> dict[str, list[PolledRtu]]:
+    sharing: dict[str, list[PolledRtu]] = {}
+    for one in rtus:
+        sharing.setdefault(one.rtu.endpoint, []).append(one)
+    return sharing
 
 
 class Sample(NamedTuple):

@@ -119,7 +119,8 @@ class Blocks:
         self._of_the_field = now
 
     def _field_block(self, kind: str, device: str) -> Block:
-        block = described(Block.model_validate({"kind": kind, "device": device, "operator": THE_FIELD}))
+        note = "its point is on, or cannot be read"
+        block = described(Block.model_validate({"kind": kind, "device": device, "operator": THE_FIELD, "note": note}))
         barred = section_names(self._network, self._covered(block)) if kind == "hot_line" else ()
         return block.model_copy(update={"sections": barred})
 

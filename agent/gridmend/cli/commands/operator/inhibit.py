@@ -21,4 +21,7 @@ def inhibit(
     from gridmend.bus.messages.operator import Inhibit, Uninhibit
 
     with asking.operator_link(broker, area, wait_s, operator) as link:
-        link.request(Uninhibit, feeder=feeder) if lift else link.request(Inhibit, seen=False, feeder=feeder, note=note)
+        if lift:
+            link.request(Uninhibit, feeder=feeder)
+        else:
+            link.request(Inhibit, seen=False, feeder=feeder, note=note)

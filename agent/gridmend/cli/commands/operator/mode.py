@@ -45,6 +45,7 @@ def mode(
     with asking.operator_link(broker, area, wait_s, operator) as link:
         if for_s is not None:
             link.request(LimitAuto, for_s=None if for_s == float("inf") else for_s)
-        link.request(SetFeederMode, feeder=feeder, mode=mode.value) if feeder else link.request(
-            SetMode, mode=mode.value
-        )
+        if feeder:
+            link.request(SetFeederMode, feeder=feeder, mode=mode.value)
+        else:
+            link.request(SetMode, mode=mode.value)
