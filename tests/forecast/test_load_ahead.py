@@ -15,9 +15,9 @@ from gridmend.control.journal.store import Journal
 from gridmend.control.replay import replay
 from tests.cli.conftest import gridmend as command  # noqa: F401
 from tests.control import rig
-from tests.models.mill import CASES, mill, steps
+from tests.models.mill import CASES, commands, mill, steps
 from tests.models.test_rules import PICKUP, both_judges
-from tests.support import feeder
+from tests.support import feeder, referee
 
 EVENING = CASES / "evening_peak/case.toml"
 FAULT = rig.fault("Line.a12")
@@ -25,6 +25,24 @@ EIGHT_HOURS = "[forecast]\nhours = 8\n"
 FLAT = ("BatchEdit Load..* daily=day", "")
 SUN = """New LoadShape.sun npts=24 interval=1 mult=[0 0 0 0 0 0 0 1 1 1 1 1 1 1 1 1 0 0 0 0 0 0 0 0]
 New PVSystem.roof bus1=a6 kv=11 kva=500 pmpp=500 irradiance=1 daily=sun"""
+
+SERVICE = """New Transformer.service buses=[b2 lv] kvs=[11 0.4] kvas=[100 100] xhl=2
+New Load.lv bus1=lv kv=0.4 kw=120 pf=0.95 vminpu=0.8 daily=day
+"""
+SPARE_BANK = "New Capacitor.spare bus1={} kv=11 kvar=900 states=[0]"
+LONG = ("length=1 units=km normamps=75", "length=4 units=km")
+WEAK = [
+    ("bus2=a2 linecode=oh length=1", "bus2=a2 linecode=oh length=12"),
+    ("kv=11 kw=300", "kv=11 kw=2000"),
+    ("kw=500", "kw=20"),
+    ("kw=700", "kw=70"),
+]
+ON_THE_TAPS_OF_THE_HOUR_BEFORE = (
+    "0 fault Line.ln6198039-1", "0 trip Line.ln3693186_sw", "600 open Line.a8869_48332_sw",
+    "605 set RegControl.vreg4_b 2", "610 open Capacitor.capbank3c", "615 open Line.v7041_48332_sw",
+    "620 close Line.a333_48332_sw", "625 close Line.v7173_48332_sw", "630 open Line.ln0774470_sw",
+    "635 close Line.tsw568613_sw", "640 open Line.2002200004868472_sw", "645 close Line.a8645_48332_sw",
+)  # fmt: skip
 
 
 def like_the_evening(folder, case="", **changes):
@@ -64,6 +82,30 @@ def test_what_is_overloaded_anyway_gets_no_worse_at_any_hour_and_not_just_at_the
     pickup = steps("605 open Capacitor.capbank3c", "610 close Line.a8645_48332_sw")
     (broken,) = grid.verify(tripped + pickup, at="15:00").broken  # the referee finds 107.5% at the same hour
     assert broken.startswith("by 16:45: Transformer.t2001014b at 107.5%")
+
+    # This one is under the band only on the taps to which the hours before have led. The referee finds 0.9445 pu.
+    (broken,) = grid.verify(steps(*ON_THE_TAPS_OF_THE_HOUR_BEFORE), at="15:00").broken
+    assert "l3312692.1 at 0.944" in broken
+
+
+def judged_plan(case, fault):
+    plan = gridmend.load_case(case).plan(fault, at="12:00")
+    return plan.restored_kw, commands(plan), referee(case, plan.steps, "12:00")["broken"]
+
+
+def test_a_service_that_is_overloaded_anyway_gets_the_voltage_that_it_needs(tmp_path):
+    case = like_the_evening(tmp_path, EIGHT_HOURS, adding=SERVICE + SPARE_BANK.format("b2"), replacing=[LONG])
+    restored_kw, done, broken = judged_plan(case, "Line.a12")
+    assert (restored_kw, "close Capacitor.spare" in done, broken) == (1200, True, [])
+
+
+@pytest.mark.parametrize("has_a_remedy", [True, False])
+def test_what_the_outage_itself_will_break_is_mended_if_it_can_be_and_else_keeps_no_load_out(tmp_path, has_a_remedy):
+    """The fault takes out the capacitor that holds up the rest of its feeder at the peak."""
+    adding = "New Capacitor.lost bus1=a4 kv=11 kvar=900\n" + SPARE_BANK.format("a2") * has_a_remedy
+    case = like_the_evening(tmp_path, EIGHT_HOURS, adding=adding, replacing=WEAK)
+    restored_kw, done, broken = judged_plan(case, "Line.a34")
+    assert (restored_kw, "close Capacitor.spare" in done, not broken) == (70, has_a_remedy, has_a_remedy)
 
 
 def test_the_report_says_what_was_checked_and_until_when_it_holds(tmp_path, command):  # noqa: F811

@@ -4,6 +4,8 @@ import fnmatch
 import math
 import tomllib
 from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -279,6 +281,21 @@ class Grid:
         for node, v in self.voltages().items():
             if node in self.band and self.zone[node] in live:
                 self.band[node] = (min(self.band[node][0], v), max(self.band[node][1], v))
+
+    @contextmanager
+    def controls_put_back(self) -> Iterator[None]:
+        taps = [(unit.Name(), unit.TapNumber()) for unit in dss.RegControls]
+        banks = [(bank.Name(), bank.States()) for bank in dss.Capacitors]
+        yield
+        for name, tap in taps:
+            dss.RegControls.Name(name)
+            if dss.RegControls.TapNumber() != tap:
+                dss.RegControls.TapNumber(tap)
+        for name, states in banks:
+            dss.Capacitors.Name(name)
+            if dss.Capacitors.States() != states:
+                dss.Capacitors.Close() if any(states) else dss.Capacitors.Open()
+                dss.Capacitors.States(states)
 
     def solve(self) -> bool:
         try:

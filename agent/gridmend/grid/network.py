@@ -93,6 +93,7 @@ class Load(Shunt):
     weight: float
     customers: int
     switch: str | None
+    p_exponent: float = 0.0  # its kW goes as the voltage to this power
 
 
 @dataclass(frozen=True)

@@ -3,9 +3,11 @@
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
+import numpy as np
+
 from gridmend.grid.case import ColdLoad, Planning
 from gridmend.grid.flow import Controls
-from gridmend.grid.network import Floats, Network
+from gridmend.grid.network import Floats, Mask, Network
 from gridmend.grid.pole_banks import by_pole
 from gridmend.grid.state import GridState
 from gridmend.grid.steps import Step
@@ -31,6 +33,11 @@ class Situation:
     to_normal: bool = False  # end as near to the normal state as is safe
     least_hold_s: float = 0.0  # for which the end must keep the limits, even if `forecast.hours` is less
     for_now: bool = False  # that is enough, even if `forecast.hours` is more
+
+    def allowance(self, picked_up: Mask) -> Floats:
+        """By load, as a multiple of the model's: what is known of real loads, with a margin on those picked up."""
+        margin = (self.options or self.state.network.case.planning).margin
+        return np.asarray((1.0 if self.load_scale is None else self.load_scale) * (1 + margin * picked_up))
 
     @property
     def hold_s(self) -> float:

@@ -28,9 +28,8 @@ from gridmend.planning.plan import Holds, Plan, Situation, Verdict
 from gridmend.planning.problem import Problem
 from gridmend.planning.search.explanation import explain
 from gridmend.planning.search.hunting import ways_to_hold
-from gridmend.planning.search.last_word import search_and_confirm
+from gridmend.planning.search.last_word import best_plan
 from gridmend.planning.search.relief import shed
-from gridmend.planning.search.steps import Search
 from gridmend.planning.solver import load_solver
 from gridmend.planning.verify.lookahead import Lookahead
 from gridmend.planning.verify.verification import OperatingPoint, Verifier
@@ -80,6 +79,7 @@ class Planner:
             return verdict
         tripped = next((point for point in reversed(points) if point.step and point.step.action == "trip"), start)
         lookahead = Lookahead(verifier, situation, forecast, tripped)
+        lookahead = lookahead.lenient() if lookahead.failure(tripped, situation.hold_s) else lookahead
         if ahead := lookahead.failure_in_a_wait(points) or lookahead.failure(last, situation.hold_s):
             why = worst_of(ahead.violations) or ahead.flow.failure
             return replace(verdict, broken=(*verdict.broken, f"by {forecast.text(ahead.state.at_s, 0)}: {why}"))
@@ -116,13 +116,9 @@ class Planner:
         ready_s = max(points[len(events)].state.at_s, situation.ready_s or 0.0)
         ready_s += len(isolation) * self.network.case.switches.operate_s
         problem = self._problem(screening, situation, points, suspect, ready_s, Budget(began + options.deadline_s))
-        search, start = Search(problem, screening), self._at_any_tap(situation, points[-1])
-        best = search_and_confirm(search, opendss, start)
-        if not best and problem.lookahead and problem.mending and situation.hold_s > situation.least_hold_s:
-            # Nothing relieves it for all of `forecast.hours`. No load is shed for an overload that is hours away.
-            problem = replace(problem, situation=replace(situation, for_now=True))
-            search = Search(problem, screening)
-            best = search_and_confirm(search, opendss, start)
+        start = self._at_any_tap(situation, points[-1])
+        search, best = best_plan(problem, screening, opendss, start)
+        problem = search.problem
         if best:
             points, settled = [*points, *best.points], best.settled
         else:
@@ -145,7 +141,7 @@ class Planner:
             plan_s=0.0,
             unchecked=self._unchecked + unchecked_ahead(self.network, situation.state.forecast),
             checked=checked(self.network, problem.situation.hold_s if problem.lookahead else None),
-            holds=_holds(problem, points[-1]),
+            holds=_holds(problem, points[-1], is_tried=bool(best)),
         )
         return replace(plan, plan_s=time.perf_counter() - began)
 
@@ -190,7 +186,6 @@ class Planner:
         )
 
     def _lookahead(self, screening: Verifier, situation: Situation, start: OperatingPoint) -> Lookahead | None:
-        """A plan need not mend what doing nothing would break too, unless it is a relief."""
         if not (forecast := situation.state.forecast):
             return None
         verifier = screening if self._screen and self._screen.follows_controls else self.verifier
@@ -207,9 +202,11 @@ class Planner:
         return replace(start, operating_limits=replace(start.operating_limits, tap_play=play))
 
 
-def _holds(problem: Problem, last: OperatingPoint) -> Holds | None:
-    for_s = max(DAY_S, problem.situation.hold_s)
-    return problem.lookahead.holds(last, problem.situation.state.at_s, for_s) if problem.lookahead else None
+def _holds(problem: Problem, last: OperatingPoint, is_tried: bool) -> Holds | None:
+    now_s, hold_s = problem.situation.state.at_s, problem.situation.hold_s
+    if not problem.lookahead:
+        return None
+    return problem.lookahead.holds(last, now_s, max(DAY_S, hold_s), tried_s=hold_s if is_tried else 0.0)
 
 
 def _isolate(

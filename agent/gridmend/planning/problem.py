@@ -128,6 +128,10 @@ class Problem:
         return bool(self.state.new_loops) or (self.situation.relieve and bool(self.start_failure))
 
     @property
+    def has_work(self) -> bool:
+        return bool(self.everything or self.mending or self.situation.to_normal)
+
+    @property
     def must_tidy(self) -> bool:
         """Whether a plan that restores no more load than another still matters, if it costs less."""
         return self.mending or self.situation.to_normal or self.exhaustive
@@ -185,9 +189,8 @@ class Problem:
     @cached_property
     def steady(self) -> Floats:
         """What each load draws once it is served and warm, as a multiple of the model's."""
-        scale = 1.0 if self.situation.load_scale is None else self.situation.load_scale
         picked_up = self.state.restored | ~(self.state.served | self.state.blinking)
-        return np.asarray(scale * (1 + self.options.margin * picked_up) * self.load_shape)
+        return np.asarray(self.situation.allowance(picked_up) * self.load_shape)
 
     @cached_property
     def load_shape(self) -> Floats:

@@ -68,6 +68,15 @@ class OperatingLimits:
             reach=self.reach and self.reach.excusing(state, flow),
         )
 
+    def widened(self, before: "OperatingLimits", after: "OperatingLimits") -> "OperatingLimits":
+        """With the voltages and ratings of `after` that are less strict than they were `before`."""
+        return replace(
+            self,
+            v_min=np.where(after.v_min < before.v_min, after.v_min, self.v_min),
+            v_max=np.where(after.v_max > before.v_max, after.v_max, self.v_max),
+            loading=np.where(after.loading > before.loading, after.loading, self.loading),
+        )
+
     def watched(self, state: GridState) -> Mask:
         return np.asarray(self.banded & state.supply.live[state.network.node_zone])
 

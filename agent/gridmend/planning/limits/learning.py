@@ -11,6 +11,7 @@ from gridmend.planning.limits.collapse import collapse_limit
 from gridmend.planning.limits.generator import SIDES, generator_limit
 from gridmend.planning.limits.protection import first_pickup_limits, protection_limits
 from gridmend.planning.limits.regulator import hold_runaways
+from gridmend.planning.limits.service import service_limits
 from gridmend.planning.limits.snapshot import Snapshot
 from gridmend.planning.limits.thermal import first_thermal_limits, thermal_limit
 from gridmend.planning.limits.voltage import HIGH, LOW, VoltagePath, voltage_limits
@@ -45,7 +46,7 @@ def learn(problem: Problem, limits: LinearLimits, point: OperatingPoint) -> None
     found += [limit for one in point.violations if one.kind in OF_PROTECTION for limit in protection_limits(at, one)]
     violations = list(_telling(at, [one for one in point.violations if one.kind not in OF_PROTECTION]))
     found += _voltage_limits(at, [violation for violation in violations if "voltage" in violation.kind])
-    found += [_rating(at, violation) for violation in violations if "voltage" not in violation.kind]
+    found += [limit for one in violations if "voltage" not in one.kind for limit in _ratings(at, one)]
     for limit in {limit.key: limit for limit in found}.values():
         _add(problem, limits, limit)
 
@@ -122,10 +123,10 @@ def _voltage_limits(at: Snapshot, violations: list[Violation]) -> Iterator[Linea
         yield from voltage_limits(VoltagePath(at, node), sign, only_with_taps=True)
 
 
-def _rating(at: Snapshot, violation: Violation) -> LinearLimit:
-    if violation.kind == "loading":
-        return thermal_limit(at, violation.index)
-    return generator_limit(at, violation.element, violation.kind, 1 if violation.value > 0 else -1)
+def _ratings(at: Snapshot, violation: Violation) -> list[LinearLimit]:
+    if violation.kind != "loading":
+        return [generator_limit(at, violation.element, violation.kind, 1 if violation.value > 0 else -1)]
+    return list(service_limits(at, violation)) or [thermal_limit(at, violation.index)]
 
 
 def _add(problem: Problem, limits: LinearLimits, limit: LinearLimit) -> None:
@@ -137,9 +138,9 @@ def _add(problem: Problem, limits: LinearLimits, limit: LinearLimit) -> None:
 
 
 def _allowing_the_start(problem: Problem, limit: LinearLimit) -> LinearLimit:
-    """The state that the plan starts from has passed in AC, so the row should not rule it out."""
+    """The row should not rule out the state that the plan starts from, if that has passed in AC."""
     row = lay_out(limit, problem.present)
-    if problem.mending or row.when == ():
+    if problem.mending or row.when == () or (limit.ahead is not None and problem.start_failure):
         return limit
     drawn = row.drawn(problem.present.slots.spread(problem.start.demand, 1.0)).sum()
     excess = float(drawn - limit.room_with(problem.state))

@@ -21,7 +21,7 @@ class Snapshot:
     def __init__(self, problem: Problem, point: OperatingPoint) -> None:
         self.problem, self.linear, self.network = problem, problem.linear, problem.network
         self.state, self.flow, self.operating_limits = point.state, point.flow, problem.operating_limits
-        self._ahead = point.ahead
+        self.ahead = point.ahead
         if point.ahead is not None:  # what is excused depends on the time
             self.operating_limits = point.operating_limits
         is_start = point.state.supply is problem.state.supply
@@ -47,10 +47,10 @@ class Snapshot:
             return limit
         key = (
             limit.key
-            if self._ahead is None
+            if self.ahead is None
             else (limit.key, self.state.load_shape.tobytes(), self.state.der_shape.tobytes())
         )
-        return replace(limit, key=key, der_shape=self.state.der_shape, ahead=self._ahead)
+        return replace(limit, key=key, der_shape=self.state.der_shape, ahead=self.ahead)
 
     def feeder_phase(self, node: int) -> tuple[object, ...]:
         """Something that the nodes on one phase of one feeder, or behind one tie, share. Empty if out of scope."""

@@ -28,14 +28,16 @@ class VoltagePath:
         return tuple(device for at, device in reversed(self._entries) if at >= entered)
 
 
-def voltage_limits(path: VoltagePath, sign: int, only_with_taps: bool = False) -> Iterator[LinearLimit]:
+def voltage_limits(
+    path: VoltagePath, sign: int, only_with_taps: bool = False, bound_pu: float = 0.0
+) -> Iterator[LinearLimit]:
     """One side of the band at a node: a row from the source, and one from each regulator that holds its output.
 
     A regulator on local control hides all that is before it, until it runs out of taps. Each row takes the later
-    regulators at their most helpful taps, so together they give the true limit.
+    regulators at their most helpful taps, so together they give the true limit. `bound_pu` stands in for the band.
     """
     limits = path.at.operating_limits
-    bound_pu = float((limits.v_max if sign == HIGH else limits.v_min)[path.node])
+    bound_pu = bound_pu or float((limits.v_max if sign == HIGH else limits.v_min)[path.node])
     anchors = path.regulators[:-1] if only_with_taps else path.regulators
     for anchor in (None, *(regulator for regulator in anchors if regulator.regulates)):
         yield voltage_limit(path, anchor, sign, bound_pu)

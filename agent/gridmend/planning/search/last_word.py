@@ -1,8 +1,10 @@
 """OpenDSS has the last word: the plan that the search has chosen is replayed in it, step by step."""
 
 import logging
+from dataclasses import replace
 
 from gridmend.planning.objective import merit
+from gridmend.planning.problem import Problem
 from gridmend.planning.search.rehearsal import Candidate
 from gridmend.planning.search.steps import Search
 from gridmend.planning.verify.verification import OperatingPoint, Verifier
@@ -10,6 +12,29 @@ from gridmend.planning.verify.verification import OperatingPoint, Verifier
 log = logging.getLogger(__name__)
 
 REFUSALS = 3  # One is mostly a capacitor that has come to rest otherwise. So many show that the screen is wrong here
+
+
+def best_plan(
+    problem: Problem, screening: Verifier, opendss: Verifier, start: OperatingPoint
+) -> tuple[Search, Candidate | None]:
+    """With the search that gave it. If no plan holds through `forecast.hours`, a second search may ask for less."""
+    search = Search(problem, screening)
+    if (best := search_and_confirm(search, opendss, start)) or not (easier := _asking_less(problem)):
+        return search, best
+    search, easier.budget.work = Search(easier, screening), 0
+    return search, search_and_confirm(search, opendss, start)
+
+
+def _asking_less(problem: Problem) -> Problem | None:
+    """No load is shed for an overload that is hours away. Nor is any kept out for what doing nothing would break."""
+    situation, lookahead = problem.situation, problem.lookahead
+    if not lookahead:
+        return None
+    if problem.mending and situation.hold_s > situation.least_hold_s:
+        return replace(problem, situation=replace(situation, for_now=True), lookahead=lookahead.lenient())
+    if problem.has_work and not situation.relieve and problem.failure_ahead(problem.start):
+        return replace(problem, lookahead=lookahead.lenient())
+    return None
 
 
 def search_and_confirm(search: Search, opendss: Verifier, start: OperatingPoint) -> Candidate | None:

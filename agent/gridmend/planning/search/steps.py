@@ -42,7 +42,7 @@ class Search:
     def run(self) -> None:
         """Afterwards `rehearsal.passed` ends with the best plan. It is empty if none beats doing nothing."""
         problem, rehearsal = self.problem, self.rehearsal
-        if not (problem.everything or problem.mending or problem.situation.to_normal):
+        if not problem.has_work:
             return
         self._is_wide = problem.must_tidy
         if not problem.must_tidy:

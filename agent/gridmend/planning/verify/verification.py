@@ -45,9 +45,7 @@ class OperatingPoint:
 
 def expected_demand(situation: Situation, state: GridState) -> Floats:
     """The state's demand, with what the situation knows of real loads and its margin on each pickup."""
-    margin = (situation.options or state.network.case.planning).margin
-    scale = 1.0 if situation.load_scale is None else situation.load_scale
-    return np.asarray(state.demand(situation.cold_load) * scale * (1 + margin * state.restored) * state.load_shape)
+    return np.asarray(state.demand(situation.cold_load) * situation.allowance(state.restored) * state.load_shape)
 
 
 class Verifier:

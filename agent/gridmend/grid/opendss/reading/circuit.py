@@ -12,12 +12,11 @@ from gridmend.grid.opendss.engine import Engine
 from gridmend.grid.opendss.preparation import FORMER_REACTANCE_PU
 from gridmend.grid.opendss.reading.controls import ControlReader
 from gridmend.grid.opendss.reading.elements import ElementReader
+from gridmend.grid.opendss.reading.load_models import exponents
 from gridmend.grid.screening.circuit import Circuit, Draws, Element
 from gridmend.grid.screening.equivalent import side_by_side
 
 _PASSIVE = ("Line", "Transformer", "AutoTrans", "Reactor", "Capacitor", "Fault")
-_EXPONENTS = {2: (2, 2), 3: (0, 2), 5: (1, 1), 7: (0, 2)}  # of P and Q, by OpenDSS's load model; others are constant
-_CVR_MODEL, _ZIP_MODEL = 4, 8
 _DER_RANGE_PU = (0.85, 1.15)  # about the normal voltage, in which a unit keeps its output
 
 
@@ -89,7 +88,7 @@ def _draws(reader: ElementReader, normal: Flow) -> Draws:
     for index, _ in enumerate(reader.each("Load")):
         phases, is_delta = reader.element.NumPhases(), load.IsDelta()
         base_v = 1e3 * load.kV() / (1 if is_delta or phases == 1 else math.sqrt(3))
-        law = (*_exponents(reader.engine), load.Vminpu(), load.Vmaxpu())
+        law = (*exponents(reader.engine), load.Vminpu(), load.Vmaxpu())
         va = _va(network.loads[index]) / phases * (1 if load.Status() else network.load_multiplier)
         for node, against, span in _pairs(reader.wire_nodes(), phases, is_delta, floating):
             rows.append((index, node, against, va.real, va.imag, base_v * span, *law))
@@ -107,17 +106,6 @@ def _draws(reader: ElementReader, normal: Flow) -> Draws:
 
 def _va(shunt: Shunt) -> complex:
     return 1e3 * complex(shunt.kw, shunt.kvar)
-
-
-def _exponents(engine: Engine) -> tuple[float, float]:
-    """A ZIP load gets the exponents that have its slope at nominal voltage."""
-    load = engine.Loads
-    if (model := load.Model()) == _CVR_MODEL:
-        return load.CVRwatts(), load.CVRvars()
-    if model == _ZIP_MODEL:
-        z_p, i_p, _, z_q, i_q, *_ = load.ZipV()
-        return 2 * z_p + i_p, 2 * z_q + i_q
-    return _EXPONENTS.get(model, (0, 0))
 
 
 def _pairs(nodes: tuple[int, ...], phases: int, is_delta: bool, floating: set[int]) -> Iterator[tuple[int, int, float]]:

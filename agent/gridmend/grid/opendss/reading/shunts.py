@@ -20,6 +20,7 @@ from gridmend.grid.network import (
     Source,
 )
 from gridmend.grid.opendss.reading.elements import ElementReader
+from gridmend.grid.opendss.reading.load_models import exponents
 
 
 class ShuntReader:
@@ -56,7 +57,8 @@ class ShuntReader:
             w for pattern, w in rules.priority.items() if matches(short, (pattern,)) or matches(name, (pattern,))
         ]
         switch = f"LoadSwitch.{self._reader.buses[bus]}" if matches(self._reader.buses[bus], rules.switchable) else None
-        return Load(name, bus, nodes, shares, load.kW(), load.kvar(), max(weights, default=1.0), load.NumCust(), switch)
+        weight, (p_exponent, _) = max(weights, default=1.0), exponents(self.engine)
+        return Load(name, bus, nodes, shares, load.kW(), load.kvar(), weight, load.NumCust(), switch, p_exponent)
 
     def der(self, name: str) -> Shunt:
         kw, kvar = self.element.TotalPowers()[:2]
