@@ -2,11 +2,11 @@
 
 A span of times is tried all at once, with each load at its most and PV at its least, and then the other way round. If
 both hold, so does every time in it. If not, the span is halved. So it is if they hold only by being no worse than the
-normal configuration, as that says nothing of the times between. A plan that rests on such an excuse is
-also walked through the hours in order, since it then matters on which tap each regulator has come to rest.
+normal configuration, as that says nothing of the times between. A finished plan that needs such an excuse is walked
+through the hours in order instead, since it then matters on which tap each regulator has come to rest.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
 from itertools import pairwise
@@ -49,14 +49,18 @@ class Lookahead:
         return Lookahead(self._verifier, self.situation, self.forecast, self._tripped, is_lenient=True)
 
     def failure(self, end: OperatingPoint, for_s: float, share: Floats | None = None) -> OperatingPoint | None:
-        """The heaviest time at which the positions of this point break a limit, if there is one.
+        """A time at which the positions of this point break a limit, if there is one.
 
         With a `share` of each load it is a proposal, whose pickups are not yet timed, and so are taken to be warm.
         """
         times_s = self.forecast.times_s(end.state.at_s, end.state.at_s + for_s)
         trial = _Trial(self, end, share, is_strict=True)
-        failure = trial.first_failure(times_s, heaviest_first=True)
-        return failure or (self._walk(end, times_s) if trial.has_excuses and share is None else None)
+        for at_s, point in trial.doubts(times_s, heaviest_first=True):
+            if point.ok and share is None:
+                return self._walk(end, times_s)
+            if at_s is not None and not point.ok:
+                return replace(point, state=point.state.at(at_s))
+        return None
 
     def failure_in_a_wait(self, points: Sequence[OperatingPoint]) -> OperatingPoint | None:
         """The load may also rise past a limit between two steps, while the second waits for cold load to decay."""
@@ -159,11 +163,19 @@ class _Trial:
         self._share: Floats = np.where(end.state.served, 1.0 if share is None else share, 0.0)
         self._held: list[Loading] = []
         self._doubtful: list[tuple[Loading, OperatingPoint]] = []
-        self.has_excuses = False
 
-    def first_failure(self, times_s: list[float], heaviest_first: bool = False) -> OperatingPoint | None:
+    def first_failure(self, times_s: list[float]) -> OperatingPoint | None:
+        for at_s, point in self.doubts(times_s):
+            if at_s is not None and not point.ok:
+                return replace(point, state=point.state.at(at_s))
+        return None
+
+    def doubts(
+        self, times_s: list[float], heaviest_first: bool = False
+    ) -> Iterator[tuple[float | None, OperatingPoint]]:
+        """Each point that fails or needs an excuse. With its time, or with None if it stands for a span."""
         if not times_s:
-            return None
+            return
         state = self._end.state
         loading = Loading.at(times_s, self._lookahead.situation, self._lookahead.forecast, state, self._is_warm)
         if heaviest_first:
@@ -173,12 +185,12 @@ class _Trial:
         while spans:
             span, sides = spans.pop()
             doubts = {heavy: point for heavy in sides if (point := self._try(loading.extreme(span, heavy), heavy))}
-            if doubts and span.stop - span.start > 1:
+            is_one_time = span.stop - span.start == 1
+            for point in sorted(doubts.values(), key=lambda point: point.ok):
+                yield times_s[span.start] if is_one_time else None, point
+            if doubts and not is_one_time:
                 middle = (span.start + span.stop) // 2
                 spans += [(slice(middle, span.stop), tuple(doubts)), (slice(span.start, middle), tuple(doubts))]
-            elif point := next((point for point in doubts.values() if not point.ok), None):
-                return replace(point, state=point.state.at(times_s[span.start]))
-        return None
 
     def _try(self, loading: Loading, heavy: bool) -> OperatingPoint | None:
         """The point, unless it vouches for every lesser loading."""
@@ -188,7 +200,6 @@ class _Trial:
             if loading.is_like(other):
                 return point
         point, is_excused = self._lookahead.solve(self._end, self._share, loading, self._is_strict)
-        self.has_excuses |= is_excused
         if point.ok and not (is_excused and self._is_strict):
             self._held.append(loading)
             return None
