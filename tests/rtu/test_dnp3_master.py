@@ -4,6 +4,7 @@ import socket
 import ssl
 import subprocess
 import time
+from contextlib import suppress
 
 import opendnp3
 import pytest
@@ -143,6 +144,21 @@ def test_a_host_name_is_looked_up_again_until_the_outstation_is_found(own, monke
     names["recloser"] = "127.0.0.1"
     agent.sees(1)
     assert agent.operate(f"dnp3://recloser:{outstation.port}/10/bo/1").outcome == "accepted"
+
+
+def test_outstations_that_share_a_host_and_port_get_one_connection_however_slowly_it_is_made(own):
+    with socket.create_server(("127.0.0.1", 0), backlog=0) as server:
+        endpoint = server.getsockname()
+        with socket.create_connection(endpoint):  # it fills the backlog, so that the next must wait
+            own(Agent([f"dnp3://127.0.0.1:{endpoint[1]}/{unit}/bi/0" for unit in range(10, 14)], timeout_s=10))
+            time.sleep(0.5)
+            server.listen(16)
+            server.settimeout(3)
+            accepted = []
+            with suppress(TimeoutError):
+                while True:
+                    accepted.append(own(server.accept()[0]))
+    assert len(accepted) == 2
 
 
 def test_an_outstation_that_is_lost_takes_no_other_with_it_even_on_its_own_connection(own):

@@ -57,16 +57,27 @@ class Channel:
                 del self._enabled[session]
                 self._rests_until[session] = now + (0 if is_dead else self._rest_s)
                 yield session.stack.Disable
-            elif session in self._enabled:
-                if not session.is_connected and now > self._enabled[session] + self._timeout_s:
-                    session.lose(f"there is no connection: {self._complaints.get(self._name, 'nothing answers')}")
-            elif session.is_wanted and not self._addresses:
-                if self._host.trouble:
-                    session.lose(f"there is no connection: {self._host.trouble}")
-            elif session.is_wanted and now >= self._rests_until.get(session, now):
+            elif session.is_wanted and session not in self._enabled and self._may_start(session, now):
                 self._renewed = self._renewed if self._enabled else now
                 self._enabled[session], session.must_stop = now, False
                 yield session.stack.Enable
+            elif session.is_wanted and (why := self._why_not_connected(now)):
+                session.lose(f"there is no connection: {why}")
+
+    def _may_start(self, session: Session, now: float) -> bool:
+        """For each session that starts before there is a connection, the library would make one more."""
+        is_connecting = bool(self._enabled) and not self._is_connected
+        return bool(self._addresses) and not is_connecting and now >= self._rests_until.get(session, now)
+
+    def _why_not_connected(self, now: float) -> str:
+        if not self._addresses:
+            return self._host.trouble
+        is_overdue = now > min(self._enabled.values(), default=now) + self._timeout_s
+        return self._complaints.get(self._name, "nothing answers") if is_overdue and not self._is_connected else ""
+
+    @property
+    def _is_connected(self) -> bool:
+        return any(session.is_connected for session in self._enabled)
 
     def _move_to(self, addresses: tuple[str, ...]) -> None:
         """The library cannot change the addresses of a channel, so it gets a new one."""
