@@ -37,6 +37,13 @@ def _bare_demo():
     return write_system(Path(folder), bare=True)
 
 
+def quick_referee(case, steps, at=None):
+    """In this process, and so on one thread only. For a small case, starting another takes longer than judging."""
+    from tests.referee.referee import judge
+
+    return judge(Path(case).resolve(), [step if isinstance(step, dict) else step.to_dict() for step in steps], at)
+
+
 def referee(case, steps, at=None):
     """The referee's verdict on steps, given as dictionaries or as Step objects."""
     steps = [step if isinstance(step, dict) else step.to_dict() for step in steps]

@@ -6,6 +6,7 @@ import tomllib
 from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -60,6 +61,7 @@ class Grid:
         self.rules = {table: values | case.get(table, {}) for table, values in DEFAULTS.items()}
         self.formers = {f"generator.{g['name'].lower()}": g for g in case.get("generators", [])}
         self.model = (case_path.parent / case["feeder"]["model"]).resolve()
+        dss("clear\nset defaultbasefrequency=60")  # as in a new process
         dss.Text.Command(f'redirect "{self.model}"')
         self._read_switch_controls()
         dss("set mode=snapshot controlmode=static maxiterations=100 maxcontroliter=200")
@@ -324,8 +326,18 @@ class Grid:
         return {name: (abs(p @ [1, a, a * a]) - abs(p @ [1, a * a, a])) / 3 for name, p in phases.items()}
 
     def loadings(self) -> dict[str, float]:
-        result = {}
-        for name, amps in self.amps.items():
-            dss.Circuit.SetActiveElement(name)
-            result[name] = float((np.array(dss.CktElement.CurrentsMagAng()[::2]) / amps).max())
-        return result
+        rated, first = self._rated_wires
+        most = np.maximum.reduceat(np.array(dss.PDElements.AllCurrentsMagAng()[::2]) / rated, list(first.values()))
+        by_element = dict(zip(first, most.tolist(), strict=True))
+        return {name: by_element[name] for name in self.amps}
+
+    @cached_property
+    def _rated_wires(self) -> tuple[np.ndarray, dict[str, int]]:
+        """The rating of every wire of every element, in OpenDSS's order, and each element's first wire."""
+        rated, first, elements = [], {}, dss.PDElements
+        for name, *counts in zip(
+            elements.AllNames(), elements.AllNumTerminals(), elements.AllNumConductors(), strict=True
+        ):
+            first[name.lower()] = len(rated)
+            rated.extend(self.amps.get(name.lower(), [math.inf] * math.prod(counts)))
+        return np.array(rated), first
