@@ -1,9 +1,11 @@
 """Plans that know the relays and the load ahead, against plans that do not: `python -m benchmarks.holding`."""
 
 import argparse
+import os
 import re
 import sys
 import tempfile
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from functools import cache
 from itertools import compress
@@ -100,7 +102,8 @@ def compare(name: str, case: Path, blind_case: Path) -> None:
             pairs += [pair] * bool(pair[1].reachable_kw)
     is_same = [first.steps == second.steps for first, second in pairs]
     for label, plans in zip(("Blind", "Gridmend"), zip(*pairs, strict=True), strict=True):
-        verdicts = [referee(case, plan.steps, AT) for plan in plans]
+        with ThreadPoolExecutor(os.cpu_count()) as pool:
+            verdicts = list(pool.map(lambda plan: referee(case, plan.steps, AT), plans))
         counts = np.sum([harms(verdict["broken"]) for verdict in verdicts], axis=0)
         unsound = [(plan, verdict) for plan, verdict in zip(plans, verdicts, strict=True) if not verdict["ok"]]
         anyway = sum(not is_sound(case, isolation(plan)) for plan, _ in unsound)

@@ -77,7 +77,7 @@ def test_what_the_trip_itself_exceeds_does_not_end_a_plan(tmp_path):
 
 def test_what_is_overloaded_anyway_gets_no_worse_at_any_hour_and_not_just_at_the_peak(tmp_path):
     feeder("ieee9500/case.toml")
-    grid = gridmend.load_case(equipped_9500(tmp_path))
+    grid = gridmend.load_case(case := equipped_9500(tmp_path))
     tripped = steps("0 fault Line.ln5502532-1", "0 trip Line.ln5472335-1", "600 open Line.ln4586093_sw")
     pickup = steps("605 open Capacitor.capbank3c", "610 close Line.a8645_48332_sw")
     (broken,) = grid.verify(tripped + pickup, at="15:00").broken  # the referee finds 107.5% at the same hour
@@ -86,6 +86,10 @@ def test_what_is_overloaded_anyway_gets_no_worse_at_any_hour_and_not_just_at_the
     # This one is under the band only on the taps to which the hours before have led. The referee finds 0.9445 pu.
     (broken,) = grid.verify(steps(*ON_THE_TAPS_OF_THE_HOUR_BEFORE), at="15:00").broken
     assert "l3312692.1 at 0.944" in broken
+
+    # A regulator happens to have the tap here that it would have without the plan, but may as well rest on the next.
+    plan = grid.plan("Line.ln5502543-2", outage_s=600, at="15:00", deadline_s=250)
+    assert (round(plan.restored_kw), referee(case, plan.steps, "15:00")["broken"]) == (637, [])
 
 
 def judged_plan(case, fault):

@@ -61,7 +61,7 @@ class Channel:
                 self._renewed = self._renewed if self._enabled else now
                 self._enabled[session], session.must_stop = now, False
                 yield session.stack.Enable
-            elif session.is_wanted and (why := self._why_not_connected(now)):
+            elif session.is_wanted and not session.is_connected and (why := self._why_not_connected(now)):
                 session.lose(f"there is no connection: {why}")
 
     def _may_start(self, session: Session, now: float) -> bool:

@@ -5,12 +5,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from gridmend.grid.flow import Controls
+from gridmend.grid.flow import Controls, Flow
 from gridmend.grid.limits.dead_bands import TapPlay
 from gridmend.grid.state import GridState
 from gridmend.planning.plan import Situation
 from gridmend.planning.verify.loading import Loading
 from gridmend.planning.verify.verification import OperatingPoint, Verifier, expected_demand
+
+_SAME_PU = 0.001  # a sixth of a tap
 
 
 class Baseline:
@@ -32,9 +34,16 @@ class Baseline:
         return self._solved[key]
 
     def excuse(self, point: OperatingPoint, loading: Loading, start: Controls) -> OperatingPoint:
-        """A regulator that stands where it would stand here has not been moved by the plan."""
         own, limits = self.under(loading, start), point.operating_limits
         if not own.flow.converged:
             return point
-        play = limits.tap_play and TapPlay(limits.tap_play.dead_bands, own.flow.controls)
+        play = limits.tap_play and _with_untouched_regulators(limits.tap_play, point.flow, own.flow)
         return point.judged_by(replace(limits.excusing(own.state, own.flow, slight=self._is_normal), tap_play=play))
+
+
+def _with_untouched_regulators(play: TapPlay, flow: Flow, without_the_plan: Flow) -> TapPlay:
+    """Only one that would give the same voltage on the same tap without the plan is known to stand there."""
+    is_same, stood = np.abs(flow.v_pu - without_the_plan.v_pu) < _SAME_PU, without_the_plan.controls
+    units = flow.network.regulators
+    taps = {name: tap for name, tap in stood.taps.items() if is_same[list(units[name].nodes)].all()}
+    return play._replace(stood=replace(stood, taps=taps))
