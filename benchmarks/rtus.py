@@ -28,6 +28,7 @@ from gridmend.bus.rtu.clients import Clients
 from gridmend.bus.rtu.exchange import ControlResult
 from gridmend.demo.generator import DEMO, write_system
 from gridmend.grid.opendss.power_flow import PowerFlow
+from gridmend.runtime.ports import free_ports
 from gridmend_sim.field import Field
 from gridmend_sim.rtu.dnp3_outstation import Dnp3Outstation
 from gridmend_sim.rtu.modbus_server import ModbusServer
@@ -35,7 +36,6 @@ from gridmend_sim.rtu.point_list import Served, list_points
 from gridmend_sim.rtu.terminal import Terminal, Value
 from gridmend_sim.scenario import Scenario
 from tests.bus.lab import CASE, Lab
-from tests.rtu.peers import free_port
 from tests.support import GRIDMEND
 
 HOST, UNIT, TIE = "127.0.0.1", 10, "Line.tie"
@@ -51,7 +51,7 @@ def serve(case: Path, protocol: str, count: int, changes_per_s: int, map_path: P
         points = sorted((one for one in points if not one.is_output), key=lambda one: one.quantity in ANALOGS)[:POINTS]
     rows, analogs = [], []
     for first in range(count):
-        own, port = renumbered(points[first::count]), free_port()
+        own, port = renumbered(points[first::count]), free_ports()
         terminal = Terminal(field, own, lambda: None)
         server = (
             Dnp3Outstation(terminal, HOST, port, UNIT, 10)

@@ -14,8 +14,8 @@ from pathlib import Path
 import psutil
 import pytest
 
-from gridmend.bus.embedded import free_ports
 from gridmend.bus.mqtt.broker import Broker
+from gridmend.runtime.ports import free_ports
 from tests.support import GRIDMEND, ROOT
 
 CASE, SCENARIO = ROOT / "configs/case.toml", ROOT / "configs/scenario.toml"

@@ -8,13 +8,13 @@ import time
 import paho.mqtt.client as mqtt
 import pytest
 
-from gridmend.bus.embedded import free_ports
 from gridmend.bus.inbox import Packet
 from gridmend.bus.messages.base import Author, Channel
 from gridmend.bus.messages.operator import Stop
 from gridmend.bus.mqtt.broker import Broker
 from gridmend.bus.mqtt.connection import Connection
 from gridmend.bus.topics import AGENT_HEARS
+from gridmend.runtime.ports import free_ports
 from tests.bus.lab import CASE, collect, listens, program, until
 from tests.field.rig import Gateway, Rig
 

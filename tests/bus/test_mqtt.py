@@ -6,7 +6,6 @@ import pytest
 from paho.mqtt import publish
 
 from gridmend.bus.codec import MAX_BYTES, encode
-from gridmend.bus.embedded import free_ports
 from gridmend.bus.inbox import Packet
 from gridmend.bus.messages.base import Author, Channel
 from gridmend.bus.messages.field import Command, LoadReadings, SnapshotRequest, Telemetry
@@ -14,6 +13,7 @@ from gridmend.bus.messages.link import Presence
 from gridmend.bus.mqtt.broker import Broker
 from gridmend.bus.mqtt.connection import Connection
 from gridmend.errors import InputError
+from gridmend.runtime.ports import free_ports
 from tests.bus.lab import Lab, collect, until
 
 AUTHOR = Author("test", "session")

@@ -9,13 +9,13 @@ from types import SimpleNamespace
 
 import pytest
 
-from gridmend.bus.embedded import free_ports
 from gridmend.bus.messages.base import Author, Channel
 from gridmend.bus.messages.field import Command, Injection, OutageReport, Telemetry
 from gridmend.bus.messages.operator import Approve
 from gridmend.bus.mqtt.broker import Broker
 from gridmend.bus.mqtt.connection import Connection
 from gridmend.errors import InputError
+from gridmend.runtime.ports import free_ports
 from tests.bus.lab import CASE, RESTORABLE_KW, SCENARIO, Lab, collect, listens, program, summary_of, until
 from tests.support import ROOT
 

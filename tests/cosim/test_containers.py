@@ -12,7 +12,7 @@ import urllib.request
 import pytest
 import yaml
 
-from gridmend.bus.embedded import free_ports
+from gridmend.runtime.ports import free_ports
 from tests.bus.lab import RESTORABLE_KW, program, summary_of, until
 from tests.support import ROOT
 

@@ -6,10 +6,10 @@ from collections import defaultdict
 
 import pytest
 
-from gridmend.bus.embedded import free_ports
 from gridmend.bus.helics.config import federate_config
 from gridmend.errors import InputError
 from gridmend.runtime.launch import Joining
+from gridmend.runtime.ports import free_ports
 from tests.bus.lab import CASE, HELICS_PROGRAMS, RESTORABLE_KW, SCENARIO, steps_of, summary_of
 from tests.support import ROOT, referee
 

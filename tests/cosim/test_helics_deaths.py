@@ -2,7 +2,7 @@
 
 import pytest
 
-from gridmend.bus.embedded import free_ports
+from gridmend.runtime.ports import free_ports
 from tests.bus.lab import CASE
 
 AGENT = ("agent", CASE, "--no-journal")

@@ -6,10 +6,10 @@ import sys
 import psutil
 import pytest
 
-from gridmend.bus.embedded import free_ports
 from gridmend.bus.helics.config import federate_config
 from gridmend.errors import InputError
 from gridmend.runtime.launch import Joining
+from gridmend.runtime.ports import free_ports
 from tests.bus.lab import CASE
 from tests.support import ROOT
 

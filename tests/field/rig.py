@@ -19,8 +19,8 @@ from pathlib import Path
 
 import paho.mqtt.client as mqtt
 
+from gridmend.runtime.ports import free_ports
 from tests.bus.lab import program
-from tests.rtu.peers import free_port
 
 GRIDMEND = Path(sys.executable).with_name("gridmend")
 STARTING = threading.Semaphore(2)  # more at once would starve those that are running
@@ -199,7 +199,7 @@ class Rig:
 
     def __init__(self, kind_of_field):
         self._kind_of_field, self._field, self.closing = kind_of_field, None, []
-        self.folder, self.port = Path(tempfile.mkdtemp(prefix="rig-")), free_port()
+        self.folder, self.port = Path(tempfile.mkdtemp(prefix="rig-")), free_ports()
         self.url, self.running = f"mqtt://127.0.0.1:{self.port}", True
         self.began, self.lines, self.processes = time.monotonic(), [], []
         for name in ("case.toml", "village.dss", "village_xy.csv"):

@@ -19,6 +19,7 @@ from gridmend.bus.pointmap.point_map import read_point_map
 from gridmend.console.server import serve
 from gridmend.control.settings import Settings
 from gridmend.grid.opendss.power_flow import PowerFlow
+from gridmend.runtime.ports import free_ports
 from gridmend_sim.scenario import Scenario
 from tests.bus.lab import collect, lab, steps_of, until  # noqa: F401
 from tests.cli.conftest import gridmend  # noqa: F401
@@ -146,7 +147,7 @@ def test_a_study_resumes(old, gridmend):  # noqa: F811
 
 
 def test_an_outage_goes_on_with_its_tag_and_its_stop(old, lab, gridmend):  # noqa: F811
-    broker, ports = lab.broker(), {"agent": record.free_port(), "simulator": record.free_port()}
+    broker, ports = lab.broker(), {"agent": free_ports(), "simulator": free_ports()}
     sim = ("sim", "case.toml", "--speed=4", "--state=simulator.json", "--out=out")
     agent = ("agent", "case.toml", "--journal=journal.sqlite")
     processes = [

@@ -1,7 +1,6 @@
 """Other people's RTUs, and a network that stalls. All are on loopback, and hold no Gridmend code."""
 
 import asyncio
-import random
 import socket
 import threading
 import time
@@ -23,14 +22,6 @@ threading.Thread(target=_LOOP.run_forever, daemon=True).start()
 
 def in_the_loop(coroutine):
     return asyncio.run_coroutine_threadsafe(coroutine, _LOOP).result(30)
-
-
-def free_port():
-    """Below those of outgoing connections, one of which could take it meanwhile."""
-    for port in random.SystemRandom().sample(range(24_000, 32_000), 100):
-        with suppress(OSError), socket.create_server(("127.0.0.1", port)):
-            return port
-    raise OSError("no port is free")
 
 
 class Outstation:
@@ -92,7 +83,7 @@ class ModbusServer:
     def __init__(self, unit=1):
         self.registers, self.bits, self.operated, self.reads = {}, {}, [], []
         self.exception, self.on_operate = None, lambda address, values: None
-        self.port, self.unit = free_port(), unit
+        self.unit = unit
         in_the_loop(self._start())
 
     async def _start(self):
@@ -101,8 +92,9 @@ class ModbusServer:
             SimData(0, 512, datatype=DataType.REGISTERS),
         )
         device = SimDevice(self.unit, ([bits], [bits], [words], [words]), action=self._act)
-        self._server = ModbusTcpServer(device, address=("127.0.0.1", self.port), ignore_missing_devices=True)
+        self._server = ModbusTcpServer(device, address=("127.0.0.1", 0), ignore_missing_devices=True)
         await self._server.serve_forever(background=True)
+        self.port = self._server.transport.sockets[0].getsockname()[1]
 
     async def _act(self, function, _start, first, count, memory, written):
         if written:

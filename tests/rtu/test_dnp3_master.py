@@ -12,9 +12,10 @@ from py1815.control import CommandStatus
 
 from gridmend import InputError
 from gridmend.bus.rtu.exchange import Loss
+from gridmend.runtime.ports import free_ports
 from tests.bus.lab import program, until
 from tests.rtu.conftest import Agent
-from tests.rtu.peers import ONLINE, Outstation, Proxy, dnp3_function, free_port
+from tests.rtu.peers import ONLINE, Outstation, Proxy, dnp3_function
 
 SELDOM = {"poll_s": 20, "integrity_s": 3600}
 WRITE = 2
@@ -117,7 +118,7 @@ def test_flags_are_quality(start):
 
 
 def test_what_is_wrong_with_an_address_is_named(own):
-    first, second, nobody = own(Outstation()), own(Outstation()), free_port()
+    first, second, nobody = own(Outstation()), own(Outstation()), free_ports()
     first.set(0, True)
     agent = own(Agent([at(first, "bi/7"), at(second, "bi/0", unit=11), f"dnp3://127.0.0.1:{nobody}/10/bi/0"]))
     agent.sees("no such point")
@@ -245,7 +246,7 @@ def test_double_bit_positions(own):
     class Controls(opendnp3.ICommandHandler):
         pass
 
-    manager, port, kept = opendnp3.DNP3Manager(1), free_port(), (Controls(), opendnp3.IOutstationApplication())
+    manager, port, kept = opendnp3.DNP3Manager(1), free_ports(), (Controls(), opendnp3.IOutstationApplication())
     config = opendnp3.OutstationStackConfig(opendnp3.DatabaseConfig(1))
     config.link.LocalAddr, config.link.RemoteAddr = 10, 3
     endpoint, mode = opendnp3.IPEndpoint("127.0.0.1", port), opendnp3.ServerAcceptMode.CloseExisting

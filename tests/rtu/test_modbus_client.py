@@ -4,9 +4,10 @@ import pytest
 from pymodbus.constants import ExcCodes
 
 from gridmend.bus.rtu.exchange import Loss
+from gridmend.runtime.ports import free_ports
 from tests.bus.lab import until
 from tests.rtu.conftest import Agent
-from tests.rtu.peers import ModbusServer, Proxy, free_port
+from tests.rtu.peers import ModbusServer, Proxy
 
 MINUS_ONE_AND_A_HALF = 0xBFC0, 0x0000  # in IEEE 754
 
@@ -51,7 +52,7 @@ def test_an_address_that_the_server_lacks_is_named_and_spoils_no_other(server, o
 
 def test_a_time_out_is_bad_quality_for_that_unit_alone(server, own):
     server.registers, proxy = {0: 5}, own(Proxy(server.port))
-    nobody = f"modbus://127.0.0.1:{free_port()}/1/input/0"
+    nobody = f"modbus://127.0.0.1:{free_ports()}/1/input/0"
     agent = own(Agent([at(server, "input/0"), at(proxy, "input/0"), nobody, at(server, "input/0", unit=2)]))
     agent.sees(5, 1)
     agent.sees("refused", 2)

@@ -11,9 +11,10 @@ from py1815.master.sync import Master
 from pymodbus.client import ModbusTcpClient
 
 from gridmend import demo
+from gridmend.runtime.ports import free_ports
 from tests.bus.lab import CASE, RESTORABLE_KW, Lab, listens, program, steps_of, summary_of, until
 from tests.models.mill import mill
-from tests.rtu.peers import Proxy, free_port
+from tests.rtu.peers import Proxy
 from tests.support import feeder, referee
 
 SELECT, OPERATE, TRIP, CLOSE = "3", "4", "2", "1"
@@ -25,7 +26,7 @@ def rows_of(path):
 
 def simulator(lab, broker, protocol, *arguments):
     """With the index of each point by its device and quantity."""
-    port = free_port()
+    port = free_ports()
     process = lab.gridmend("sim", CASE, *arguments, f"--bus={protocol}", f"--port={port}", broker.option, "--out=out")
     process.says("serving")
     listed = rows_of(lab.folder / "out/point_list.csv")
@@ -111,7 +112,7 @@ def test_a_plain_modbus_client_polls_and_operates_the_simulator(lab):
 
 def test_with_no_broker_the_agent_starts_one_and_another_if_that_ends(lab):
     assert not listens(1883), "this test needs the usual port of MQTT"
-    port = free_port()
+    port = free_ports()
     field = lab.gridmend("sim", CASE, "--bus=modbus", f"--port={port}")
     field.says("serving")
     agent = lab.gridmend("agent", CASE, "--points=point_map.csv")

@@ -6,8 +6,8 @@ import sys
 
 import pytest
 
-from gridmend.bus.embedded import free_ports
 from gridmend.bus.pointmap.point_map import read_point_map
+from gridmend.runtime.ports import free_ports
 from tests.bus.lab import CASE, RESTORABLE_KW, lab, until  # noqa: F401
 from tests.simulator.rig import power_flow
 from tests.support import ROOT, referee

@@ -5,17 +5,12 @@ python -m gridmend.bus.embedded mqtt|helics [PORT]
 
 import asyncio
 import logging
-import random
-import socket
 import sys
-from contextlib import ExitStack
 
 from gridmend.runtime.lifetime import EXIT_FAILED, Shutdown, leave
+from gridmend.runtime.ports import HOST, free_ports
 
-HOST = "127.0.0.1"
 POLL_S = 0.1
-HELICS_PORTS = 12  # the broker's two, and two for each federate's core
-_QUIET_PORTS = range(10_000, 23_000, HELICS_PORTS)  # below HELICS's defaults and those of outgoing connections
 
 
 async def serve_mqtt(port: int, shutdown: Shutdown) -> None:
@@ -46,19 +41,6 @@ def serve_helics(port: int, shutdown: Shutdown) -> None:
     while not shutdown.requested and not helics.helicsBrokerWaitForDisconnect(broker, int(1e3 * POLL_S)):
         pass
     leave()
-
-
-def free_ports() -> int:
-    """The first of a run of free ports. A HELICS broker hands those after its own to the federates."""
-    for first in random.sample(_QUIET_PORTS, 100):
-        with ExitStack() as held:
-            try:
-                for port in range(first, first + HELICS_PORTS):
-                    held.enter_context(socket.socket()).bind((HOST, port))
-            except OSError:
-                continue
-        return first
-    raise OSError("no run of loopback ports is free")
 
 
 if __name__ == "__main__":
