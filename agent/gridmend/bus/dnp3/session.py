@@ -72,9 +72,8 @@ class Session:
         self.is_wanted, self._may_write = not why_not_connect, may_write
         if why_not_connect:
             self._stop(why_not_connect)
-        elif (
-            isinstance(self._request, _Order) and not may_write
-        ):  # or the library would follow a select with its operate
+        elif isinstance(self._request, _Order) and not may_write:
+            # Or the library would follow a select with its operate.
             self._stop("the agent has called off a control")
         self._advance()
 

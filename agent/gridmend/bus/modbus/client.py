@@ -24,6 +24,7 @@ from gridmend.bus.rtu.exchange import (
 )
 
 log = logging.getLogger(__name__)
+_REQUESTS_TO_END = 4  # one that is under way, then a connection, a read and a write
 
 
 class ModbusClient:
@@ -65,19 +66,17 @@ class _Server:
         self.why_not_connect, self.may_write, self.is_closed = "the agent is starting", False, False
         self.orders: deque[tuple[Control, float]] = deque()
         self.asked_s: dict[Unit, float] = {}
+        self._has_had_orders = False
         self._thread = threading.Thread(target=self._run, name="modbus", daemon=True)
         self._thread.start()
 
     def wait_for_pulses(self) -> None:
         """At the end. The thread would die with the process, and leave a coil on."""
-        if self._pulsing():
-            self._thread.join(3 * self._timeout_s)
-
-    def _pulsing(self) -> list[Unit]:
-        return [unit for unit in self.units.values() if unit.pulse_ends_at < math.inf and not unit.why_lost]
+        if self._has_had_orders:
+            self._thread.join(_REQUESTS_TO_END * self._timeout_s)
 
     def _run(self) -> None:
-        while not self.is_closed or self._pulsing():
+        while not self.is_closed:
             with self.news:
                 if not (work := self._next_work()):
                     due = math.inf if self.why_not_connect else min(map(self._due, self.units.values()))
@@ -91,20 +90,27 @@ class _Server:
                 for unit in self.units.values():
                     unit.lose(f"the client has failed: {error!r}")
                 time.sleep(self._timeout_s)
-        self._link.close()
+        self._let_go()
 
     def _next_work(self) -> Callable[[], None] | None:
         if self.orders:
+            self._has_had_orders = True
             return partial(self._operate, *self.orders.popleft())
         if self.why_not_connect:
-            if pulsing := self._pulsing():
-                return pulsing[0].cut_pulses_short
-            self._link.close()
-            for unit in self.units.values():
-                unit.lose(self.why_not_connect)
-            return None
+            is_told = all(unit.why_lost == self.why_not_connect for unit in self.units.values())
+            return None if is_told else partial(self._stand_by, self.why_not_connect)
         unit = min(self.units.values(), key=self._due)
         return partial(self._poll, unit, self.asked_s.pop(unit, None)) if self._due(unit) <= time.monotonic() else None
+
+    def _stand_by(self, why: str) -> None:
+        self._let_go()
+        for unit in self.units.values():
+            unit.lose(why)
+
+    def _let_go(self) -> None:
+        for unit in sorted(self.units.values(), key=lambda unit: bool(unit.why_lost)):  # first those that answer
+            unit.cut_pulses_short()
+        self._link.close()
 
     def _due(self, unit: Unit) -> float:
         if unit.why_lost:
@@ -120,7 +126,7 @@ class _Server:
 
     def _operate(self, control: Control, send_by: float) -> None:
         def why_not() -> str:
-            if self.why_not_connect or not self.may_write:
+            if self.why_not_connect or self.is_closed or not self.may_write:
                 return self.why_not_connect or MAY_NOT_WRITE
             return unit.why_lost or (TOO_LATE if time.monotonic() > send_by else "")
 

@@ -1,5 +1,6 @@
 """One unit of a Modbus server: reading its points, and writing a control."""
 
+import logging
 import math
 import time
 from collections import deque
@@ -12,6 +13,7 @@ from gridmend.bus.modbus.link import ILLEGAL_ADDRESS, ILLEGAL_VALUE, ExceptionAn
 from gridmend.bus.rtu.address import Address
 from gridmend.bus.rtu.exchange import Changes, Control, ControlResult, Loss, PolledRtu, Report, Sample, Tell
 
+log = logging.getLogger(__name__)
 _OUTCOMES: dict[int, tuple[Outcome, Refusal | None]] = {  # by exception code
     1: ("refused", "invalid"),
     2: ("refused", "invalid"),
@@ -47,7 +49,7 @@ class Unit:
         try:
             self._end_pulses(math.inf)
         except NoAnswerError as error:
-            self.lose(str(error))
+            log.error("a pulse could not be ended, so %s may still be on: %s", ", ".join(map(str, self._pulses)), error)
 
     def lose(self, why: str) -> None:
         if why != self.why_lost:
