@@ -17,7 +17,7 @@ from tests.cli.conftest import gridmend as command  # noqa: F401
 from tests.control import rig
 from tests.models.mill import CASES, commands, mill, steps
 from tests.models.test_rules import PICKUP, both_judges
-from tests.support import feeder, referee
+from tests.support import feeder, quick_referee, referee
 
 EVENING = CASES / "evening_peak/case.toml"
 FAULT = rig.fault("Line.a12")
@@ -75,26 +75,38 @@ def test_what_the_trip_itself_exceeds_does_not_end_a_plan(tmp_path):
     assert gridmend.load_case(case).plan("Line.a56", at="12:00").holds.limit == ""
 
 
-def test_what_is_overloaded_anyway_gets_no_worse_at_any_hour_and_not_just_at_the_peak(tmp_path):
+@pytest.fixture(scope="module")
+def ieee9500(tmp_path_factory):
+    """With relay settings and a shape whose peak overloads it."""
     feeder("ieee9500/case.toml")
-    grid = gridmend.load_case(case := equipped_9500(tmp_path))
+    case = equipped_9500(tmp_path_factory.mktemp("ieee9500"))
+    return case, gridmend.load_case(case)
+
+
+def test_what_is_overloaded_anyway_gets_no_worse_at_any_hour_and_not_just_at_the_peak(ieee9500):
     tripped = steps("0 fault Line.ln5502532-1", "0 trip Line.ln5472335-1", "600 open Line.ln4586093_sw")
     pickup = steps("605 open Capacitor.capbank3c", "610 close Line.a8645_48332_sw")
-    (broken,) = grid.verify(tripped + pickup, at="15:00").broken  # the referee finds 107.5% at the same hour
+    (broken,) = ieee9500[1].verify(tripped + pickup, at="15:00").broken  # the referee finds 107.5% at the same hour
     assert broken.startswith("by 16:45: Transformer.t2001014b at 107.5%")
 
-    # This one is under the band only on the taps to which the hours before have led. The referee finds 0.9445 pu.
-    (broken,) = grid.verify(steps(*ON_THE_TAPS_OF_THE_HOUR_BEFORE), at="15:00").broken
-    assert "l3312692.1 at 0.944" in broken
 
-    # A regulator happens to have the tap here that it would have without the plan, but may as well rest on the next.
+@pytest.mark.parametrize("then", [(), ("29400 open Line.a8645_48332_sw",)], ids=["at the end", "in a wait"])
+def test_each_hour_starts_from_the_taps_of_the_hour_before(ieee9500, then):
+    """Only on those is it under the band. The referee finds 0.9445 pu."""
+    broken = ieee9500[1].verify(steps(*ON_THE_TAPS_OF_THE_HOUR_BEFORE, *then), at="15:00").broken
+    assert "l3312692.1 at 0.944" in broken[-1]
+    assert then or len(broken) == 1
+
+
+def test_a_regulator_that_happens_to_have_its_normal_tap_may_as_well_rest_on_the_next(ieee9500):
+    case, grid = ieee9500
     plan = grid.plan("Line.ln5502543-2", outage_s=600, at="15:00", deadline_s=250)
     assert (round(plan.restored_kw), referee(case, plan.steps, "15:00")["broken"]) == (637, [])
 
 
 def judged_plan(case, fault):
     plan = gridmend.load_case(case).plan(fault, at="12:00")
-    return plan.restored_kw, commands(plan), referee(case, plan.steps, "12:00")["broken"]
+    return plan.restored_kw, commands(plan), quick_referee(case, plan.steps, "12:00")["broken"]
 
 
 def test_a_service_that_is_overloaded_anyway_gets_the_voltage_that_it_needs(tmp_path):

@@ -1,6 +1,6 @@
 """What comes out of an AC power flow."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING, Protocol
@@ -21,6 +21,11 @@ class Controls:
     capacitors: Mapping[str, bool]  # true if closed
     reversed: frozenset[str] = frozenset()  # reversible regulators that now regulate their source side
     steps: Mapping[str, int] = field(default_factory=dict)  # of each capacitor that are on, where that is known
+
+    @property
+    def key(self) -> Hashable:
+        """Equal for equal positions, so that flows can be looked up by it."""
+        return *(frozenset(one.items()) for one in (self.taps, self.capacitors, self.steps)), self.reversed
 
 
 @dataclass(frozen=True, eq=False)

@@ -78,9 +78,14 @@ class Planner:
         if not (settle and forecast):
             return verdict
         tripped = next((point for point in reversed(points) if point.step and point.step.action == "trip"), start)
-        lookahead = Lookahead(verifier, situation, forecast, tripped)
-        lookahead = lookahead.lenient() if lookahead.failure(tripped, situation.hold_s) else lookahead
-        if ahead := lookahead.failure_in_a_wait(points) or lookahead.failure(last, situation.hold_s):
+        strict = Lookahead(verifier, situation, forecast, tripped)
+
+        def failure(lookahead: Lookahead) -> OperatingPoint | None:
+            return lookahead.failure_in_a_wait(points) or lookahead.failure(last, situation.hold_s)
+
+        if (ahead := failure(strict)) and strict.failure(tripped, situation.hold_s):  # doing nothing would fail too
+            ahead = failure(strict.lenient())
+        if ahead:
             why = worst_of(ahead.violations) or ahead.flow.failure
             return replace(verdict, broken=(*verdict.broken, f"by {forecast.text(ahead.state.at_s, 0)}: {why}"))
         return verdict

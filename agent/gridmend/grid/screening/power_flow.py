@@ -89,9 +89,8 @@ class RecentFlows:
         self._flows: dict[Hashable, Flow] = {}
 
     def solve(self, state: GridState, demand: Floats, start: Controls) -> Flow:
-        settings = (state.held, state.forced, start.taps, start.capacitors, start.steps)
-        key: tuple[Hashable, ...] = (state.closed, state.started, state.lost, start.reversed)
-        key += (*(frozenset(one.items()) for one in settings), demand.tobytes(), state.der_output.tobytes())
+        manual = frozenset(state.held.items()), frozenset(state.forced.items())
+        key = state.closed, state.started, state.lost, manual, start.key, demand.tobytes(), state.der_output.tobytes()
         self._flows[key] = flow = self._flows.pop(key, None) or self._screen.solve(state, demand, start)
         if len(self._flows) > _REMEMBERED:
             del self._flows[next(iter(self._flows))]

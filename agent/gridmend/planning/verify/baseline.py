@@ -24,8 +24,7 @@ class Baseline:
         self._solved: dict[Hashable, OperatingPoint] = {}
 
     def under(self, loading: Loading, start: Controls) -> OperatingPoint:
-        positions = *(frozenset(one.items()) for one in (start.taps, start.capacitors, start.steps)), start.reversed
-        key = loading.load_shape.tobytes(), loading.der_shape.tobytes(), positions
+        key = loading.load_shape.tobytes(), loading.der_shape.tobytes(), start.key
         if key not in self._solved:
             state = loading.put_on(self._state)
             demand = expected_demand(self._situation, state)

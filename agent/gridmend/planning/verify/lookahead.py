@@ -53,21 +53,14 @@ class Lookahead:
 
         With a `share` of each load it is a proposal, whose pickups are not yet timed, and so are taken to be warm.
         """
-        times_s = self.forecast.times_s(end.state.at_s, end.state.at_s + for_s)
-        trial = _Trial(self, end, share, is_strict=True)
-        for at_s, point in trial.doubts(times_s, heaviest_first=True):
-            if point.ok and share is None:
-                return self._walk(end, times_s)
-            if at_s is not None and not point.ok:
-                return replace(point, state=point.state.at(at_s))
-        return None
+        return self._failure_among(self.forecast.times_s(end.state.at_s, end.state.at_s + for_s), end, share)
 
     def failure_in_a_wait(self, points: Sequence[OperatingPoint]) -> OperatingPoint | None:
         """The load may also rise past a limit between two steps, while the second waits for cold load to decay."""
         for point, following in pairwise(points):
             if following.state.at_s - point.state.at_s >= _MINUTE_S and point.step and point.step.is_command:
                 times_s = self.forecast.times_s(point.state.at_s, following.state.at_s)[:-1]
-                if failure := _Trial(self, point, None, is_strict=True).first_failure(times_s):
+                if failure := self._failure_among(times_s, point):
                     return failure
         return None
 
@@ -107,6 +100,16 @@ class Lookahead:
         beyond = tuple(one for one in point.violations if is_beyond(one, *self.slack))
         return replace(point, violations=beyond), needs_excuse
 
+    def _failure_among(
+        self, times_s: list[float], end: OperatingPoint, share: Floats | None = None
+    ) -> OperatingPoint | None:
+        for at_s, point in _Trial(self, end, share, is_strict=True).doubts(times_s, heaviest_first=True):
+            if point.ok and share is None:
+                return self._walk(end, times_s)
+            if at_s is not None and not point.ok:
+                return _at(point, at_s)
+        return None
+
     def _walk(self, end: OperatingPoint, times_s: list[float]) -> OperatingPoint | None:
         """The first failure, with each tap and capacitor carried on from one time to the next."""
         baselines, share = self._baselines(is_strict=True), end.state.served.astype(float)
@@ -117,7 +120,7 @@ class Lookahead:
                 continue
             point, _ = self.solve(end, share, loading, is_strict=True, taps=taps)
             if not point.ok:
-                return replace(point, state=point.state.at(at_s))
+                return _at(point, at_s)
             taps = [one.under(loading, start).flow.controls for one, start in zip(baselines, taps, strict=True)]
             end, last = replace(end, flow=point.flow), loading
         return None
@@ -165,10 +168,8 @@ class _Trial:
         self._doubtful: list[tuple[Loading, OperatingPoint]] = []
 
     def first_failure(self, times_s: list[float]) -> OperatingPoint | None:
-        for at_s, point in self.doubts(times_s):
-            if at_s is not None and not point.ok:
-                return replace(point, state=point.state.at(at_s))
-        return None
+        failures = (_at(point, at_s) for at_s, point in self.doubts(times_s) if at_s is not None and not point.ok)
+        return next(failures, None)
 
     def doubts(
         self, times_s: list[float], heaviest_first: bool = False
@@ -205,3 +206,7 @@ class _Trial:
             return None
         self._doubtful.append((loading, point))
         return point
+
+
+def _at(point: OperatingPoint, at_s: float) -> OperatingPoint:
+    return replace(point, state=point.state.at(at_s))
