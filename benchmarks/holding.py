@@ -24,7 +24,8 @@ from gridmend.grid.topology import feeder_heads, sections_fed_by
 from gridmend.planning.planner import Planner
 from tests.support import referee
 
-AT, OUTAGE_S = "15:00", 600
+AT = "15:00"
+OPTIONS = {"outage_s": 600, "deadline_s": 600}  # so that no plan depends on how busy the machine is
 PUBLIC = Path(__file__).resolve().parents[2] / "shared/feeders/ieee9500/case.toml"
 _RELAY = '[[protection.relays]]\ndevice = "{}"\nphase_a = {}\nground_a = {}\n'
 
@@ -98,7 +99,7 @@ def compare(name: str, case: Path, blind_case: Path) -> None:
     knowing, unknowing, pairs = gridmend.load_case(case), gridmend.load_case(blind_case), []
     for fault in knowing.sections:
         with suppress(gridmend.InputError):
-            pair = unknowing.plan(fault, outage_s=OUTAGE_S), knowing.plan(fault, outage_s=OUTAGE_S, at=AT)
+            pair = unknowing.plan(fault, **OPTIONS), knowing.plan(fault, at=AT, **OPTIONS)
             pairs += [pair] * bool(pair[1].reachable_kw)
     is_same = [first.steps == second.steps for first, second in pairs]
     for label, plans in zip(("Blind", "Gridmend"), zip(*pairs, strict=True), strict=True):
@@ -120,13 +121,15 @@ def compare(name: str, case: Path, blind_case: Path) -> None:
         cells += [f"{sum(verdict['restored_kw'] for verdict in verdicts if verdict['ok']):,.0f}"]
         same_s = sum(plan.plan_s for plan in compress(plans, is_same))
         cells += [f"{sum(plan.plan_s for plan in plans):.1f}", f"{same_s:.2f} for {sum(is_same)}"]
+        cells += [f"{max(plan.plan_s for plan in plans):.1f}", sum(plan.timed_out for plan in plans)]
         print(f"| {' | '.join(map(str, cells))} |", flush=True)
 
 
 def main() -> None:
     argparse.ArgumentParser(description=__doc__).parse_args()
     print("| System | Planner | Plans | Trip | Out of reach | Overload later | Any rule | So does", end="")
-    print(" the isolation alone | kW | kW in sound plans | Time, s | Where both plan alike |\n|" + " --- |" * 12)
+    print(" the isolation alone | kW | kW in sound plans | Time, s | Where both plan alike | Longest, s", end="")
+    print(" | Cut short |\n|" + " --- |" * 14)
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         systems = {
