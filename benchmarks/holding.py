@@ -22,7 +22,7 @@ from gridmend.grid.forecast.forecast import Forecast
 from gridmend.grid.opendss.power_flow import PowerFlow
 from gridmend.grid.topology import feeder_heads, sections_fed_by
 from gridmend.planning.planner import Planner
-from tests.support import referee
+from tests.support import referee_apart
 
 AT = "15:00"
 OPTIONS = {"outage_s": 600, "deadline_s": 600}  # so that no plan depends on how busy the machine is
@@ -91,7 +91,7 @@ def isolation(plan: gridmend.Plan) -> tuple[gridmend.Step, ...]:
 
 @cache
 def is_sound(case: Path, steps: tuple[gridmend.Step, ...]) -> bool:
-    return referee(case, steps, AT)["ok"]
+    return referee_apart(case, steps, AT)["ok"]
 
 
 def compare(name: str, case: Path, blind_case: Path) -> None:
@@ -104,7 +104,7 @@ def compare(name: str, case: Path, blind_case: Path) -> None:
     is_same = [first.steps == second.steps for first, second in pairs]
     for label, plans in zip(("Blind", "Gridmend"), zip(*pairs, strict=True), strict=True):
         with ThreadPoolExecutor(os.cpu_count()) as pool:
-            verdicts = list(pool.map(lambda plan: referee(case, plan.steps, AT), plans))
+            verdicts = list(pool.map(lambda plan: referee_apart(case, plan.steps, AT), plans))
         counts = np.sum([harms(verdict["broken"]) for verdict in verdicts], axis=0)
         unsound = [(plan, verdict) for plan, verdict in zip(plans, verdicts, strict=True) if not verdict["ok"]]
         anyway = sum(not is_sound(case, isolation(plan)) for plan, _ in unsound)

@@ -10,7 +10,7 @@ from typing import Any
 import gridmend
 from benchmarks.baseline import CASES, FOLDER, SCENARIOS, isolate
 from gridmend.grid.opendss.power_flow import PowerFlow
-from tests.support import referee
+from tests.support import referee_apart
 
 OPERATION_KW = 50
 LARGE_KW = 4000  # an outage of `ieee9500` that is listed by itself
@@ -26,7 +26,7 @@ PUBLISHED = [
 
 
 def judged(case: Path, plan: gridmend.Plan) -> dict[str, Any]:
-    verdict = referee(case, plan.steps)
+    verdict = referee_apart(case, plan.steps)
     if not verdict["ok"]:
         raise SystemExit(f"{case}: the referee refuses the plan for {plan.steps[0].device}: {verdict['broken']}")
     return verdict
@@ -69,7 +69,7 @@ def cold() -> None:
     for name, scenario in CASES:
         case, faults = FOLDER / name.replace(".toml", "_cold.toml"), SCENARIOS[scenario]
         verdict = judged(case, gridmend.load_case(case).plan(faults, outage_s=1800))
-        blind = referee(case, gridmend.load_case(FOLDER / name).plan(faults, outage_s=1800).steps)
+        blind = referee_apart(case, gridmend.load_case(FOLDER / name).plan(faults, outage_s=1800).steps)
         print(
             f"| {case.name} | {scenario} | {verdict['restored_kw']:,.1f} | {(verdict['last_step_s'] - 1800) / 60:.0f} "
             f"| {verdict['commands'].get('loadswitch', 0)} | {blind['max_loading']:.0%} | {blind['v_min']:.3f} |",

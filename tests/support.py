@@ -37,20 +37,23 @@ def _bare_demo():
     return write_system(Path(folder), bare=True)
 
 
-def quick_referee(case, steps, at=None):
-    """In this process, and so on one thread only. For a small case, starting another takes longer than judging."""
+def referee(case, steps, at=None):
+    """The referee's verdict on steps, given as dictionaries or as Step objects. It uses OpenDSS's default engine."""
     from tests.referee.referee import judge
 
-    return judge(Path(case).resolve(), [step if isinstance(step, dict) else step.to_dict() for step in steps], at)
+    return judge(Path(case).resolve(), _as_dicts(steps), at)
 
 
-def referee(case, steps, at=None):
-    """The referee's verdict on steps, given as dictionaries or as Step objects."""
-    steps = [step if isinstance(step, dict) else step.to_dict() for step in steps]
+def referee_apart(case, steps, at=None):
+    """The same in a process of its own, so that several can run at once and none adds to this one's memory."""
     with tempfile.TemporaryDirectory() as folder:
         plan = Path(folder) / "plan.json"
-        plan.write_text(json.dumps({"steps": steps}))
+        plan.write_text(json.dumps({"steps": _as_dicts(steps)}))
         command = [sys.executable, REFEREE, Path(case).resolve(), plan, *(["--at", at] if at else [])]
         run = subprocess.run(command, capture_output=True, text=True, check=False)
     assert run.stdout, run.stderr
     return json.loads(run.stdout)
+
+
+def _as_dicts(steps):
+    return [step if isinstance(step, dict) else step.to_dict() for step in steps]

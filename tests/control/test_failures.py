@@ -28,7 +28,7 @@ from tests.control.rig import (
     trips,
     variant,
 )
-from tests.support import quick_referee
+from tests.support import referee
 
 REPAIR = event(600, "repair", MIDDLE)
 
@@ -45,7 +45,7 @@ def test_a_stuck_tie_is_replaced_by_another_path(points):
     world = run(fault(), failures=[failure(TIE, "stuck")], telemetry={"points": points})
     assert f"start {UNIT}" in done(world)
     assert restored_kw(world) == 1300
-    assert quick_referee(VILLAGE, world.field.executed)["broken"] == []
+    assert referee(VILLAGE, world.field.executed)["broken"] == []
 
 
 def test_a_failed_device_is_used_again_once_an_operator_clears_it():
@@ -61,7 +61,7 @@ def test_an_open_transfer_that_sticks_is_rolled_back_in_time(points):
     world = run(fault(), REPAIR, failures=[failure(SW2, "stuck", from_s=500)], telemetry={"points": points})
     assert time_of(world, f"close {TIE}", 600) - time_of(world, f"open {TIE}", 600) <= 30
     assert world.field.state.served.all()
-    assert quick_referee(VILLAGE, world.field.executed)["broken"] == []
+    assert referee(VILLAGE, world.field.executed)["broken"] == []
 
 
 def test_a_closed_transfer_that_sticks_is_opened_again(tmp_path):
@@ -69,7 +69,7 @@ def test_a_closed_transfer_that_sticks_is_opened_again(tmp_path):
     world = run(fault(), REPAIR, case=case, failures=[failure(TIE, "stuck", from_s=500)])
     assert notices(world, "failure") == [f"{TIE} has failed: it is stuck."]
     assert not world.field.state.supply.loops
-    assert quick_referee(case, world.field.executed)["broken"] == []
+    assert referee(case, world.field.executed)["broken"] == []
 
 
 @pytest.mark.parametrize("points", ["all", "minimal"])

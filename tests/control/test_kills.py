@@ -4,7 +4,7 @@ from gridmend.control.journal.store import read_journal
 from gridmend.control.replay import replay
 from tests.bus.lab import CASE, RESTORABLE_KW, SCENARIO, Lab, steps_of, summary_of, until
 from tests.control.rig import RESTORATION
-from tests.support import quick_referee
+from tests.support import referee
 
 
 def test_an_agent_killed_at_every_command_finishes_the_job_and_repeats_nothing(tmp_path):
@@ -37,7 +37,7 @@ def test_an_agent_killed_at_every_command_finishes_the_job_and_repeats_nothing(t
 
     steps = steps_of(tmp_path / "out")
     assert sorted(f"{step['action']} {step['device']}" for step in steps[2:]) == sorted(RESTORATION)
-    assert quick_referee(CASE, steps)["broken"] == []
+    assert referee(CASE, steps)["broken"] == []
     assert summary_of(tmp_path / "out")["restored_kw"] == RESTORABLE_KW
     assert len({start["session"] for start in written("start")}) >= 2
     assert [decision for decision in replay(journal) if not decision.is_same] == []

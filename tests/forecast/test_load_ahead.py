@@ -17,7 +17,7 @@ from tests.cli.conftest import gridmend as command  # noqa: F401
 from tests.control import rig
 from tests.models.mill import CASES, commands, mill, steps
 from tests.models.test_rules import PICKUP, both_judges
-from tests.support import feeder, quick_referee, referee
+from tests.support import feeder, referee
 
 EVENING = CASES / "evening_peak/case.toml"
 FAULT = rig.fault("Line.a12")
@@ -106,7 +106,7 @@ def test_a_regulator_that_happens_to_have_its_normal_tap_may_as_well_rest_on_the
 
 def judged_plan(case, fault):
     plan = gridmend.load_case(case).plan(fault, at="12:00")
-    return plan.restored_kw, commands(plan), quick_referee(case, plan.steps, "12:00")["broken"]
+    return plan.restored_kw, commands(plan), referee(case, plan.steps, "12:00")["broken"]
 
 
 def test_a_service_that_is_overloaded_anyway_gets_the_voltage_that_it_needs(tmp_path):

@@ -1,13 +1,12 @@
 """The native libraries: threads, memory, other users of the solver, and models that would crash the engine."""
 
-import gc
 import os
 import resource
 import subprocess
+import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import mip
-import psutil
 import pytest
 
 import gridmend
@@ -29,22 +28,31 @@ def test_a_grid_works_in_a_new_thread_after_the_environment_has_grown(monkeypatc
             assert thread.submit(lambda grid=grid: grid().plan("Line.a12").restored_kw).result() == 500
 
 
+GROWTH = """
+import gc, sys, psutil, gridmend
+case, closing, kept = sys.argv[1], sys.argv[2] == "True", []
+
+def growth(count, keep):
+    before = psutil.Process().memory_info().rss
+    for _ in range(count):
+        grid = gridmend.load_case(case)
+        kept.extend([grid] if keep or closing else [])
+        if closing and not keep:
+            grid.close()
+    gc.collect()
+    return psutil.Process().memory_info().rss - before
+
+growth(3, keep=False)
+print(growth(15, keep=False), growth(15, keep=True))
+"""
+
+
 @pytest.mark.parametrize("closing", [True, False])
 def test_a_grid_gives_its_memory_back(tmp_path, closing):
-    case, kept = write_system(tmp_path, Size(4, 100), seed=1), []
-
-    def growth_mb(count, keep):
-        before = psutil.Process().memory_info().rss
-        for _ in range(count):
-            grid = gridmend.load_case(case)
-            kept.extend([grid] if keep or closing else [])
-            if closing and not keep:
-                grid.close()
-        gc.collect()
-        return (psutil.Process().memory_info().rss - before) / 2**20
-
-    growth_mb(3, keep=False)
-    assert growth_mb(15, keep=False) < growth_mb(15, keep=True) / 3
+    """In a new process, since memory that other tests have freed would hide any growth."""
+    command = [sys.executable, "-c", GROWTH, write_system(tmp_path, Size(4, 100), seed=1), str(closing)]
+    let_go, kept = map(int, subprocess.run(command, capture_output=True, text=True, check=True).stdout.split())
+    assert let_go < kept / 3
 
 
 def test_a_closed_grid_says_so():

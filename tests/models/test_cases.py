@@ -8,7 +8,7 @@ import pytest
 
 from tests.cli.conftest import gridmend  # noqa: F401
 from tests.control import rig
-from tests.support import quick_referee
+from tests.support import referee
 
 FOLDER = Path(__file__).parent / "cases"
 CASES = {path.parent: tomllib.loads(path.read_text()) for path in sorted(FOLDER.glob("*/expected.toml"))}
@@ -31,7 +31,7 @@ def test_the_plan(gridmend, case, expected):  # noqa: F811
     assert commands == expected.get("commands", commands)
     assert [words for words in expected.get("says", ()) if words not in out] == []
     if expected.get("plain_opendss_reads_it", True):
-        verdict = quick_referee(case, plan["steps"], at)
+        verdict = referee(case, plan["steps"], at)
         assert (verdict["broken"], verdict["restored_kw"]) == ([], expected["restored_kw"])
 
 
@@ -41,7 +41,7 @@ def test_the_agent_against_the_simulator(case, expected):
     assert (rig.restored_kw(world), world.field.state.outage_kw) == (expected["restored_kw"], expected["outage_kw"])
     assert rig.notices(world, "failure") == rig.notices(world, "interlock") == []
     if expected.get("plain_opendss_reads_it", True):
-        assert quick_referee(case, world.field.executed, expected.get("at"))["broken"] == []
+        assert referee(case, world.field.executed, expected.get("at"))["broken"] == []
 
 
 @cases_with("check_says")

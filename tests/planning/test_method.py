@@ -11,7 +11,7 @@ from gridmend.grid.steps import Step
 from gridmend.planning.plan import Situation
 from tests.planning.enumeration import after
 from tests.planning.networks import planner_for, regulator, section, tie, write_case
-from tests.support import quick_referee
+from tests.support import referee
 
 WARM = "[cold_load]\npeak = 1\n"
 GENERATOR = '[[generators]]\nname = "dg"\nbus = "{}"\nkw = {}\nkvar = 900\n'
@@ -47,7 +47,7 @@ def plan(tmp_path):
         ties = [line.split()[1][5:] for line in model if "switch=yes" in line and " Line.sw_" not in line]
         path = write_case(tmp_path, model, case, ties)
         result = planner_for(path).plan_faults(faults, outage_s, Planning(**options))
-        verdict = quick_referee(path, result.steps)
+        verdict = referee(path, result.steps)
         assert (verdict["broken"], result.verdict.broken) == ([], ())
         assert verdict["restored_kw"] == pytest.approx(result.restored_kw)
         return result
@@ -249,7 +249,7 @@ class TestFromAnyState:
         steps = [*planner.plan_faults(["Line.a0"]).steps, Step(900, "repair", "Line.a0")]
         back = planner.plan(Situation(after(planner, steps).state, to_normal=True))
         assert commands(back) == ["close Line.sw_a0", "open Line.tie", "close Line.sw_a1"]
-        assert quick_referee(planner.network.case.path, [*steps, *back.steps])["ok"]
+        assert referee(planner.network.case.path, [*steps, *back.steps])["ok"]
 
     def test_a_margin_keeps_room_for_larger_pickups(self, planner):
         tripped = Situation(after(planner, planner.fault_events(["Line.a0"])).state)

@@ -300,6 +300,7 @@ class Grid:
                 dss.Capacitors.States(states)
 
     def solve(self) -> bool:
+        self.__dict__.pop("phasors", None)
         try:
             dss.Solution.Solve()
         except Exception:  # the engine raises when controls hunt, and builds no matrix again until it gets a command
@@ -307,6 +308,7 @@ class Grid:
             return False
         return bool(dss.Solution.Converged())
 
+    @cached_property
     def phasors(self) -> dict[str, complex]:
         volts = np.array(dss.Circuit.AllBusVolts()).view(complex)
         per_unit = np.array(dss.Circuit.AllBusMagPu()) * np.exp(1j * np.angle(volts))
@@ -314,14 +316,14 @@ class Grid:
 
     def voltages(self) -> dict[str, float]:
         """To ground, or between phases where the system has no ground."""
-        v = self.phasors()
+        v = self.phasors
         return {node: abs(v[node]) for node in v} | {
             a: abs(v[a] - v[b]) / math.sqrt(3) for a, b in self.against.items()
         }
 
     def rotations(self) -> dict[str, float]:
         """The positive sequence less the negative one, at each three-phase load or unit."""
-        v, a = self.phasors(), np.exp(2j * np.pi / 3)
+        v, a = self.phasors, np.exp(2j * np.pi / 3)
         phases = {name: np.array([v.get(node, 0) for node in nodes]) for name, nodes in self.motors.items()}
         return {name: (abs(p @ [1, a, a * a]) - abs(p @ [1, a * a, a])) / 3 for name, p in phases.items()}
 

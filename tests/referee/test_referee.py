@@ -4,7 +4,7 @@ import ast
 
 import pytest
 
-from tests.support import REFEREE, ROOT, referee
+from tests.support import REFEREE, ROOT, referee_apart
 
 TRIP = ["0 fault Line.n3_n4", "0 trip Line.north_breaker"]
 ISOLATED = [*TRIP, "5 open Line.north_sw1", "10 open Line.north_sw2"]
@@ -15,7 +15,7 @@ def verdict(lines):
     steps = [
         {"at_s": float(at_s), "action": action, "device": device} for at_s, action, device in map(str.split, lines)
     ]
-    return referee(ROOT / "configs/case.toml", steps)
+    return referee_apart(ROOT / "configs/case.toml", steps)
 
 
 def test_it_counts_the_load_that_is_out_and_restored():
