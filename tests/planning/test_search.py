@@ -13,6 +13,7 @@ from gridmend.grid.screening.power_flow import Screen
 from gridmend.grid.steps import Step
 from gridmend.planning import solver
 from gridmend.planning.plan import Situation
+from gridmend.planning.search.rehearsal import Rehearsal
 from tests.planning.enumeration import after, best_configurations
 from tests.planning.networks import planner_for, random_case, regulator, section, tie, write_case
 from tests.planning.test_random_plans import judge_all
@@ -134,20 +135,44 @@ def test_without_a_hold_the_edge_of_the_band_keeps_load_out(tmp_path):
     assert "edge of its band" in part.text
 
 
+def blind_to_currents(monkeypatch):
+    """From now on the screening power flow finds half of each current."""
+    solve = Screen.solve
+
+    def halved(screen, *state):
+        flow = solve(screen, *state)
+        return replace(flow, amps=flow.amps / 2)
+
+    monkeypatch.setattr(Screen, "solve", halved)
+
+
 def test_a_plan_that_opendss_refuses_gives_way_to_one_that_it_accepts(tmp_path, monkeypatch):
     model = [*section("a0", "source", 100), *section("a1", "a0", 600), *section("a2", "a1", 400)]
     case = write_case(
         tmp_path, [*model, *section("b0", "source", 1000, amps=75), *tie("tie", "a2", "b0")], WARM, ["tie"]
     )
-    grid, solve = gridmend.load_case(case), Screen.solve
-
-    def blind_to_currents(screen, *state):
-        flow = solve(screen, *state)
-        return replace(flow, amps=flow.amps / 2)
-
-    monkeypatch.setattr(Screen, "solve", blind_to_currents)
+    grid = gridmend.load_case(case)
+    blind_to_currents(monkeypatch)
     plan = grid.plan("Line.a0")
     assert (plan.restored_kw, referee(case, plan.steps)["broken"]) == (400, [])
+
+
+@pytest.mark.parametrize("sound_kw", [300, 900], ids=["the first pickup", "the last pickup"])
+def test_if_time_runs_out_as_opendss_refuses_one_pickup_the_other_is_kept(tmp_path, monkeypatch, sound_kw):
+    model = [*section("a0", "source", 100), *section("a1", "a0", 600), *section("a2", "a0", sound_kw)]
+    model += [*section("b0", "source", 1000, amps=75), *tie("weak", "a1", "b0")]
+    model += [*section("c0", "source", 100), *tie("strong", "a2", "c0")]
+    case, refuse = write_case(tmp_path, model, WARM, ["weak", "strong"]), Rehearsal.refuse
+    grid = gridmend.load_case(case)
+
+    def at_the_deadline(rehearsal, failure):
+        refuse(rehearsal, failure)
+        rehearsal.problem.budget.deadline_s = 0
+
+    blind_to_currents(monkeypatch)
+    monkeypatch.setattr(Rehearsal, "refuse", at_the_deadline)
+    plan = grid.plan("Line.a0")
+    assert (plan.restored_kw, plan.timed_out, referee(case, plan.steps)["broken"]) == (sound_kw, True, [])
 
 
 def test_says_so_when_the_clock_has_cut_one_solve_short(monkeypatch):

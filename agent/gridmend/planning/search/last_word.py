@@ -3,9 +3,11 @@
 import logging
 from dataclasses import replace
 
+from gridmend.grid.steps import Step
 from gridmend.planning.objective import merit
 from gridmend.planning.problem import Problem
 from gridmend.planning.search.rehearsal import Candidate
+from gridmend.planning.search.spares import best_spare, spares_of
 from gridmend.planning.search.steps import Search
 from gridmend.planning.verify.verification import OperatingPoint, Verifier
 
@@ -42,16 +44,30 @@ def search_and_confirm(search: Search, opendss: Verifier, start: OperatingPoint)
 
     The search goes on without a state that OpenDSS refuses. In the end it runs on OpenDSS itself, which is slow.
     """
+    spares: list[list[Step]] = []
+    best = _search_until_confirmed(search, opendss, start, spares)
+    if spares and (not best or search.problem.budget.timed_out):
+        return best_spare(search.using(opendss, start).rehearsal, spares, best)
+    return best
+
+
+def _search_until_confirmed(
+    search: Search, opendss: Verifier, start: OperatingPoint, spares: list[list[Step]]
+) -> Candidate | None:
+    """It adds to `spares` the plans that it gives up on the way."""
+    rehearsal = search.rehearsal
     for _ in range(REFUSALS):
         search.run()
-        if not search.rehearsal.passed:
+        if not rehearsal.passed:
             return None
-        verdict = _confirm(search, opendss, start, search.rehearsal.passed[-1])
+        verdict = _confirm(search, opendss, start, rehearsal.passed[-1])
         if isinstance(verdict, Candidate):
             return verdict
         log.debug("OpenDSS refuses %s: %s", verdict.step, [*map(str, verdict.violations[:2])] or verdict.flow.failure)
-        search.rehearsal.refuse(verdict)
+        spares += spares_of(rehearsal.passed[-1], verdict.step)
+        rehearsal.refuse(verdict)
         search.problem.budget.work = 0
+    spares += [candidate.steps for candidate in rehearsal.passed[-1:]]
     search = search.using(opendss, start)
     search.run()
     return search.rehearsal.passed[-1] if search.rehearsal.passed else None

@@ -33,6 +33,14 @@ class Candidate:
         return [point.step for point in self.points if point.step]
 
 
+def up_to_the_last_pickup(points: Sequence[OperatingPoint]) -> list[OperatingPoint]:
+    """One that leaves no transfer half done."""
+    kept = list(points)
+    while kept and (kept[-1].state.blinking.any() or kept[-1].state.at_s not in kept[-1].state.changed_at_s):
+        kept.pop()
+    return kept
+
+
 class Rehearsal:
     def __init__(self, problem: Problem, verifier: Verifier, limits: LinearLimits) -> None:
         self.problem, self.verifier, self.limits = problem, verifier, limits
@@ -103,9 +111,7 @@ class Rehearsal:
     def salvage(self, failure: OperatingPoint) -> None:
         """The steps up to the last pickup before a failure are a plan too."""
         points = self._last
-        sound = points[: points.index(failure)] if failure in points else points[:-1]
-        while sound and (sound[-1].state.blinking.any() or sound[-1].state.at_s not in sound[-1].state.changed_at_s):
-            sound.pop()
+        sound = up_to_the_last_pickup(points[: points.index(failure)] if failure in points else points[:-1])
         if sound and merit(self.problem, sound).beats(self.to_beat, self.problem.resolution):
             self.try_steps([point.step for point in sound if point.step])
             self._last = points
