@@ -81,13 +81,16 @@ class LoadEstimate:
         if not meters or not (flow := solve()).converged:
             return False
         measured = np.array([kw[name] for name in meters])
-        residual = measured - [metered_kw(flow, name) for name in meters]
-        behind_kw = np.abs(slope[:, :-1] @ self._values[:-1])
         # A meter at zero with load behind it shows an open circuit, which no scale explains.
         usable = np.abs(measured) > METER_FLOOR_KW
         if not usable.any():
             return False
-        agrees = (np.abs(residual) * usable <= AGREEMENT * behind_kw + METER_FLOOR_KW).all()
+
+        def residual_of(flow: Flow) -> Floats:
+            return np.asarray((measured - [metered_kw(flow, name) for name in meters]) * usable)
+
+        residual, behind_kw = residual_of(flow), np.abs(slope[:, :-1] @ self._values[:-1])
+        agrees = (np.abs(residual) <= AGREEMENT * behind_kw + METER_FLOOR_KW).all()
         if agrees and not pickup and self._updated_s is not None and state.at_s < self._updated_s + CONFIRM_S:
             return False
         while self._former and self._former[0][0] < state.at_s - UNHEARD_S:
@@ -95,19 +98,36 @@ class LoadEstimate:
         if self._updated_s is not None:  # before the first measurement it was only the model's
             self._former.append((state.at_s, self._values))
         slope, noise_kw = slope * usable[:, None], METER_SPREAD * behind_kw + METER_FLOOR_KW
-        gain = self._gain(state.at_s, slope, noise_kw, residual * usable, pickup)
+        gain = self._gain(state.at_s, slope, noise_kw, residual, pickup)
         if agrees:
             return False
         before = self._values
+        left = self._move(gain, slope, residual, solve, residual_of)
+        if np.linalg.norm(left / noise_kw) > max(JUMP, float(np.linalg.norm(residual / noise_kw))):
+            # It has traded scale against peak until a bound broke the trade, and is further from the meters than it
+            # was. So it forgets what it has learnt of their errors, and puts the difference down to the scales.
+            self._values, self._covariance = before, self._drift.copy()
+            self._move(self._gain(state.at_s, slope, noise_kw, residual, False), slope, residual, solve, residual_of)
+        return True
+
+    def _move(
+        self,
+        gain: Floats,
+        slope: Floats,
+        residual: Floats,
+        solve: Callable[[], Flow],
+        residual_of: Callable[[Flow], Floats],
+    ) -> Floats:
+        """Apply the gain. Returns the residual that is left."""
+        before, highest_peak = self._values, 2 * self._network.case.cold_load.peak + 1
         for _ in range(_ROUNDS):
             values = before + gain @ (residual + slope @ (self._values - before))
-            highest_peak = 2 * self._network.case.cold_load.peak + 1
             self._values = np.append(np.clip(values[:-1], *SCALE_RANGE), np.clip(values[-1], 1, highest_peak))
             self.revision += 1
             if not (flow := solve()).converged:
                 break
-            residual = measured - [metered_kw(flow, name) for name in meters]
-        return True
+            residual = residual_of(flow)
+        return residual
 
     def undo_recent_falls(self, now_s: float) -> None:
         """Load has gone off, perhaps some time ago. The meters showed that first, and it passed for smaller loads."""
