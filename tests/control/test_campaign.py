@@ -30,6 +30,16 @@ def test_the_planner_does_not_fail_on_an_island_that_is_already_overloaded(folde
     assert (result.findings, result.planner_failures) == ([], [])
 
 
+def test_a_flags_pulse_is_not_lost_while_the_gateways_clock_is_unknown(folder):
+    result, _ = trial.run(20575, folder, with_calm=False)
+    assert (result.findings, result.excused) == ([], [])
+
+
+def test_no_load_is_shed_for_an_estimate_that_has_run_away_from_the_meter(folder):
+    result, world = trial.run(20965, folder, with_calm=False)
+    assert (result.findings, list(world.stressed)) == ([], [])
+
+
 def test_a_close_that_trips_just_before_a_restart_is_not_tried_from_another_side():
     place = next(place for place in exhaustive.places("meshed") if place.line == "Line.a2")
     runs = exhaustive.runs(("meshed", place, ("a flag's message lost", "flags that reset themselves")))

@@ -95,6 +95,21 @@ def test_an_old_change_is_stale_until_the_field_stands_by_it(tmp_path):
     assert (status.closed, status.quality, status.changed_at_s) == (False, "good", None)
 
 
+@pytest.mark.parametrize(
+    ("down_s", "is_read"), [(-1399.9, False), (-7 * 86400, True), (2, True)], ids=["pulse", "replay", "fresh reading"]
+)
+def test_a_pulse_with_old_timestamps_may_have_been_just_now(tmp_path, down_s, is_read):
+    link = link_at_noon(tmp_path)
+    for _ in range(2):
+        link.status({"fpi": stamped(0, NOON_S - 7 * 86400)})
+        link.wait(1)
+    link.status({"fpi": stamped(1, NOON_S - 1400)})
+    for _ in range(2):
+        link.status({"fpi": stamped(0, NOON_S + down_s)})
+        link.wait(1)
+    assert (link.status({"sw": "1"})[SW1].flag_read_s > NOON_S) == is_read
+
+
 def test_a_flag_that_first_comes_up_with_an_old_timestamp_has_not_just_risen(tmp_path):
     status = link_at_noon(tmp_path).status({"fpi": stamped(1, NOON_S - 86400)})
     assert status[SW1].flag_rose_s == NOON_S - 86400

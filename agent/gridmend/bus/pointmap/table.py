@@ -11,6 +11,7 @@ from gridmend.bus.pointmap.point_map import PointMap
 
 NEVER_ARRIVED = "it has never arrived. Check the address, and that the agent may read it"
 REPEAT_S = 1.0  # a repeat that comes sooner may be the transport's doing, and not a new reading
+UNDATED_S = 300.0  # longer than the agent reads a trip's flags
 _OF_PROTECTION = ("lockout", "reclosing")  # a trip can be told without them
 
 
@@ -30,6 +31,7 @@ class Reading:
     epoch: int = 0  # of the field's clock at that stamp
     read_s: float = -math.inf  # of a point of an RTU: it was last read no earlier than this
     held_back: tuple[PointValue, float] | None = None  # a change with an old timestamp, and when it came
+    pulsed_s: float = -math.inf  # when it was last told to have gone on and off, at a time that cannot be trusted
 
 
 class PointTable:
@@ -134,6 +136,9 @@ class PointTable:
         if given.value == reading.value:
             if reading.held_back and not is_overtaken:
                 clock.vouch()
+                rise = reading.held_back[0]
+                if rise.value is True and age_s > HISTORY_S and given.stamp_s >= (rise.stamp_s or 0.0):
+                    reading.pulsed_s = now_s  # a replay, or else it was just now and the field's clock is behind
             return is_overtaken
         if not is_overtaken and age_s <= HISTORY_S:
             return False
@@ -182,6 +187,8 @@ class PointTable:
         reading = self.readings[point]
         if reading.value is None:
             return None
+        if reading.heard_s < reading.pulsed_s + UNDATED_S:  # that it is down now says nothing of a trip just before
+            return reading.pulsed_s - HISTORY_S
         if point.rtu:
             return max(-1e12, reading.read_s)
         if self.is_vouched_for(point):
