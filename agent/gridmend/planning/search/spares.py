@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from gridmend.grid.steps import Step
 from gridmend.planning.search.rehearsal import Candidate, Rehearsal, up_to_the_last_pickup
-from gridmend.planning.search.trimming import trim
+from gridmend.planning.search.trimming import is_fed_as_allowed, trim
 
 
 def spares_of(candidate: Candidate, refused: Step | None) -> list[list[Step]]:
@@ -23,7 +23,8 @@ def best_spare(rehearsal: Rehearsal, spares: Sequence[list[Step]], best: Candida
     def served(steps: Sequence[Step]) -> float:
         return float(problem.weighted_kw[problem.after(steps).served].sum())
 
-    for steps in sorted(dict.fromkeys(map(tuple, spares)), key=served, reverse=True):
+    allowed = [steps for steps in dict.fromkeys(map(tuple, spares)) if is_fed_as_allowed(problem, problem.after(steps))]
+    for steps in sorted(allowed, key=served, reverse=True):
         if best and served(steps) <= served(best.steps):
             break
         if rehearsal.try_steps(steps, briefly=True) in rehearsal.passed:

@@ -82,9 +82,12 @@ def _ends_badly(rehearsal: Rehearsal, best: Candidate, end: GridState) -> bool:
 
 def _may_do(problem: Problem, best: Candidate, end: GridState) -> bool:
     """From the positions at the end alone: they serve the same load, with no loop and by allowed routes."""
-    if end.new_loops or (best.settled.state.served & ~end.served).any():
-        return False
-    if not problem.barred.isdisjoint(newly_live(problem.network, problem.state.supply, end.supply)):
+    return not (best.settled.state.served & ~end.served).any() and is_fed_as_allowed(problem, end)
+
+
+def is_fed_as_allowed(problem: Problem, end: GridState) -> bool:
+    """What stage 1 sees to, and no power flow shows. Ask it of any plan from which a step has been taken."""
+    if end.new_loops or not problem.barred.isdisjoint(newly_live(problem.network, problem.state.supply, end.supply)):
         return False
     routes = CandidatePaths.present(problem.linear, end, problem.scope).routes
     present = {route.way for route in problem.present.routes}
