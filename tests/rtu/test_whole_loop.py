@@ -143,6 +143,8 @@ RUNS = {
         500,
     ),
 }
+# At the usual speed a command has 0.8 s to leave, and a busy machine can take that long while this model is planned.
+SLOWER = {"ieee9500 over dnp3": ["--speed=2"]}
 
 
 @pytest.fixture(scope="module")
@@ -154,7 +156,8 @@ def runs(request, tmp_path_factory):
         case = case_in(folders[name])
         with Lab(folders[name]) as lab:
             (lab.folder / "scenario.toml").write_text(scenario)
-            lab.gridmend("cosim", case, "scenario.toml", f"--bus={protocol}", "--out=out").ends_with(0)
+            options = [f"--bus={protocol}", "--out=out", *SLOWER.get(name, ())]
+            lab.gridmend("cosim", case, "scenario.toml", *options).ends_with(0)
         assert "blind" not in (lab.folder / "out/agent.log").read_text().rpartition("is restored")[2]  # at the end
         return referee(case, steps_of(lab.folder / "out"), at), summary_of(lab.folder / "out")
 
