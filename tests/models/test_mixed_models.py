@@ -11,11 +11,11 @@ import gridmend
 from gridmend.grid.opendss.power_flow import PowerFlow
 from tests.control import rig
 from tests.models.mixed import mixed_model
-from tests.referee.referee import judge
+from tests.support import referee
 
 
 def broken(model, steps):
-    return judge(model.case, [step.to_dict() for step in steps])["broken"]
+    return referee(model.case, steps)["broken"]
 
 
 @pytest.mark.parametrize("seed", range(60))

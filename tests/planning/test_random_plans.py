@@ -1,9 +1,6 @@
 """On random feeders, faults, loads and rules, the referee accepts every plan, and the way back to normal."""
 
-import json
 import random
-import subprocess
-import sys
 
 import pytest
 
@@ -11,21 +8,7 @@ from gridmend.grid.steps import Step
 from gridmend.planning.plan import Situation
 from tests.planning.enumeration import after
 from tests.planning.networks import planner_for, random_case
-from tests.support import REFEREE
-
-JUDGE_ALL = """
-import json, pathlib, sys
-sys.path.insert(0, sys.argv[1])
-import referee
-print(json.dumps([referee.judge(pathlib.Path(case), steps) for case, steps in json.load(sys.stdin)]))
-"""
-
-
-def judge_all(logs):
-    """One referee process for many logs, as starting it takes longer than judging."""
-    logs = json.dumps([(str(case), [step.to_dict() for step in steps]) for case, steps in logs])
-    command = [sys.executable, "-B", "-c", JUDGE_ALL, REFEREE.parent]
-    return json.loads(subprocess.run(command, input=logs, capture_output=True, text=True, check=True).stdout)
+from tests.support import referee
 
 
 def storm(folder, seed):
@@ -42,8 +25,8 @@ def storm(folder, seed):
 def test_the_referee_accepts_every_plan(tmp_path):
     storms = [storm(tmp_path / str(seed), seed) for seed in range(60)]
 
-    verdicts = judge_all([(case, plan.steps) for case, plan, _ in storms])
-    with_repairs = judge_all([(case, steps) for case, _, steps in storms])
+    verdicts = [referee(case, plan.steps) for case, plan, _ in storms]
+    with_repairs = [referee(case, steps) for case, _, steps in storms]
 
     assert [verdict["broken"] for verdict in verdicts + with_repairs] == [[]] * 120
     assert [v["restored_kw"] for v in verdicts] == pytest.approx([plan.restored_kw for _, plan, _ in storms], abs=0.01)

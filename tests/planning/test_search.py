@@ -16,7 +16,6 @@ from gridmend.planning.plan import Situation
 from gridmend.planning.search.rehearsal import Rehearsal
 from tests.planning.enumeration import after, best_configurations
 from tests.planning.networks import planner_for, random_case, regulator, section, tie, write_case
-from tests.planning.test_random_plans import judge_all
 from tests.support import DEMO, referee
 
 PATIENT = {"deadline_s": 250}
@@ -106,7 +105,7 @@ def test_long_feeders_with_regulators_in_series_get_most_of_their_load_back(coun
     grid = gridmend.load_case(countryside)
     faults = [f"Line.{feeder}{number}_0" for feeder in "ac" for number in (1, 4, 8)]
     plans = [grid.plan(fault, effort=effort, **PATIENT) for fault in faults for effort in (0.2, 1)]
-    assert [verdict["broken"] for verdict in judge_all([(countryside, plan.steps) for plan in plans])] == [[]] * 12
+    assert [referee(countryside, plan.steps)["broken"] for plan in plans] == [[]] * 12
     assert all(plan.restored_kw > 0.7 * plan.reachable_kw for plan in plans[1::2])
 
 

@@ -106,9 +106,9 @@ def test_an_agent_that_lets_go_during_a_pulse_leaves_the_coil_off(server, own, e
 
 def test_a_pulse_is_ended_though_the_link_was_lost_during_it(server, own):
     proxy = own(Proxy(server.port))
-    agent = own(Agent([f"modbus://127.0.0.1:{proxy.port}/1/discrete/0 poll_s=3"]))
+    agent = own(Agent([at(proxy, "discrete/0 poll_s=3")]))
     agent.sees(0)
-    agent.operate(f"modbus://127.0.0.1:{proxy.port}/1/coil/3 pulse_ms=60000", quantity="close_command")
+    agent.operate(at(proxy, "coil/3 pulse_ms=60000"), quantity="close_command")
     proxy.cut()
     agent.sees("the connection was lost")
     agent.close()
@@ -117,9 +117,9 @@ def test_a_pulse_is_ended_though_the_link_was_lost_during_it(server, own):
 
 def test_a_coil_that_is_left_on_is_named(server, own, caplog):
     proxy = own(Proxy(server.port))
-    agent = own(Agent([f"modbus://127.0.0.1:{proxy.port}/1/discrete/0"]))
+    agent = own(Agent([at(proxy, "discrete/0")]))
     agent.sees(0)
-    agent.operate(f"modbus://127.0.0.1:{proxy.port}/1/coil/3 pulse_ms=60000", quantity="close_command")
+    agent.operate(at(proxy, "coil/3 pulse_ms=60000"), quantity="close_command")
     proxy.close()
     agent.close()
     assert "/1/coil/3 may still be on" in caplog.text
@@ -127,10 +127,10 @@ def test_a_coil_that_is_left_on_is_named(server, own, caplog):
 
 def test_an_agent_that_ends_just_before_a_write_does_not_make_it(server, own):
     proxy = own(Proxy(server.port))
-    agent = own(Agent([f"modbus://127.0.0.1:{proxy.port}/1/discrete/0"]))
+    agent = own(Agent([at(proxy, "discrete/0")]))
     agent.sees(0)
     proxy.hold(lambda is_masters, data: is_masters and data[7] == 1)  # the read of the coil
-    agent.send(f"modbus://127.0.0.1:{proxy.port}/1/coil/3 pulse_ms=60000", quantity="close_command")
+    agent.send(at(proxy, "coil/3 pulse_ms=60000"), quantity="close_command")
     until(lambda: proxy.is_holding)
     threading.Timer(0.2, proxy.release).start()
     agent.close()

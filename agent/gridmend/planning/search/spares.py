@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+from gridmend.grid.state import GridState
 from gridmend.grid.steps import Step
 from gridmend.planning.search.rehearsal import Candidate, Rehearsal, up_to_the_last_pickup
 from gridmend.planning.search.trimming import is_fed_as_allowed, trim
@@ -20,14 +21,14 @@ def best_spare(rehearsal: Rehearsal, spares: Sequence[list[Step]], best: Candida
     problem = rehearsal.problem
     rehearsal.passed = [best] if best else []
 
-    def served(steps: Sequence[Step]) -> float:
-        return float(problem.weighted_kw[problem.after(steps).served].sum())
+    def served(end: GridState) -> float:
+        return float(problem.weighted_kw[end.served].sum())
 
-    allowed = [steps for steps in dict.fromkeys(map(tuple, spares)) if is_fed_as_allowed(problem, problem.after(steps))]
-    for steps in sorted(allowed, key=served, reverse=True):
-        if best and served(steps) <= served(best.steps):
+    ends = {tuple(steps): problem.after(steps) for steps in spares}
+    for steps, end in sorted(ends.items(), key=lambda spare: served(spare[1]), reverse=True):
+        if best and served(end) <= served(best.settled.state):
             break
-        if rehearsal.try_steps(steps, briefly=True) in rehearsal.passed:
+        if is_fed_as_allowed(problem, end) and rehearsal.try_steps(steps, briefly=True) in rehearsal.passed:
             trim(rehearsal)
             break
     return rehearsal.passed[-1] if rehearsal.passed else None
