@@ -17,6 +17,10 @@ def some(names: Sequence[str], most: int = 3) -> str:
     return ", ".join(names[:most]) + (f" and {len(names) - most:,} more" if len(names) > most else "")
 
 
+def load_in_words(kw: float, customers: int) -> str:
+    return f"{kw:,.0f} kW ({customers:,} customer{'s' * (customers != 1)})"
+
+
 def suggest(name: str, known: Iterable[str]) -> str:
     """A sentence, with its leading space, that offers the nearest known name. Empty if none is near."""
     spelling = {option.lower(): option for option in known}

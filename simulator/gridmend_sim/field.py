@@ -8,7 +8,7 @@ from typing import Any
 
 from gridmend.bus.messages.base import MAX_TEXT_CHARS, Message
 from gridmend.bus.messages.field import Claim, Command, Injection, SnapshotRequest, Telemetry
-from gridmend.errors import InputError
+from gridmend.errors import InputError, some
 from gridmend.grid.flow import Flow
 from gridmend.grid.forecast.forecast import Forecast
 from gridmend.grid.network import Floats
@@ -314,7 +314,7 @@ class Field:
             self.revision += 1
             try:
                 event = Event(at_s=0, action=injection.action, device=injection.device)
-                self._happen(checked_event(event, self.network, "inject"))
+                self._happen(self._with_something_to_repair(checked_event(event, self.network, "inject")))
                 seen[injection.injection_id] = ""
             except InputError as error:
                 seen[injection.injection_id] = str(error).removeprefix("inject: ")[:MAX_TEXT_CHARS]
@@ -323,6 +323,15 @@ class Field:
         self._reporter.injection(self.now_s, injection.injection_id, seen[injection.injection_id])
         if len(seen) > REMEMBERED_IDS:
             del seen[next(iter(seen))]
+
+    def _with_something_to_repair(self, event: Event) -> Event:
+        """The report of a repair on the wrong line would release its section with the fault still in it."""
+        faults, branch = self._equipment.state.faults, self.network.whole(event.device)
+        is_damaged = branch in faults or branch in self._equipment.latches.flags.values()  # the second was temporary
+        if event.action == "repair" and branch in self.network.branches and not is_damaged:
+            others = f" The fault is on {some(sorted(faults))}." * bool(faults)
+            raise InputError(f"No fault on this line: {event.device} is sound.{others}")
+        return event
 
     def _solve_step(self, step: Step) -> None:
         """A fault moves nothing, so it needs no power flow. Nor does a repair, unless a fuse may be replaced."""

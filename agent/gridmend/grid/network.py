@@ -206,6 +206,13 @@ class Network:
         return np.array([load.weight for load in self.loads], dtype=float)
 
     @cached_property
+    def load_customers(self) -> Indices:
+        return np.array([load.customers for load in self.loads], dtype=np.intp)
+
+    def customers_of(self, loads: Mask) -> int:
+        return int(self.load_customers[loads].sum())
+
+    @cached_property
     def load_section(self) -> Indices:
         return self.bus_section[[load.bus for load in self.loads]]
 

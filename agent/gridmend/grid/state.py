@@ -76,6 +76,10 @@ class GridState:
     def at(self, at_s: float) -> "GridState":
         return replace(self, at_s=at_s)
 
+    def warmed(self) -> "GridState":
+        """The same state with all its cold load decayed."""
+        return replace(self, changed_at_s=np.where(self.served, -np.inf, self.changed_at_s))
+
     def after(self, step: Step) -> "GridState":
         """The state that a step leaves. A `trip` of a substation is a loss of supply, and its `repair` the return."""
         network, device, now = self.network, self.network.whole(step.device), self.at(step.at_s)
@@ -215,6 +219,14 @@ class GridState:
     @property
     def restored_kw(self) -> float:
         return float(self.network.load_kw[self.outaged & self.served].sum())
+
+    @property
+    def outage_customers(self) -> int:
+        return self.network.customers_of(self.outaged)
+
+    @property
+    def restored_customers(self) -> int:
+        return self.network.customers_of(self.outaged & self.served)
 
     def demand(self, curve: ColdLoad | None = None) -> Floats:
         """Each load as a multiple of what it draws when warm: 0 if it is off, over 1 if it is cold."""

@@ -1,10 +1,12 @@
 """What the planner is asked, and what it answers."""
 
+from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
+from gridmend.errors import load_in_words, some
 from gridmend.grid.case import ColdLoad, Planning
 from gridmend.grid.flow import Controls
 from gridmend.grid.network import Floats, Mask, Network
@@ -13,6 +15,43 @@ from gridmend.grid.state import GridState
 from gridmend.grid.steps import Step
 
 PLAN_VERSION = 1
+MOST_PRIORITY_LOADS = 50  # that are named in one dead part
+
+
+@dataclass(frozen=True)
+class Remedy:
+    """Something that would let load come back."""
+
+    action: str  # the kind of an operator's request, or "field" for what only the field or the case can change
+    text: str  # for the command line
+    device: str | None = None
+    holder: str | None = None
+
+
+@dataclass(frozen=True)
+class Reason:
+    """Why a section must stay dead, a device cannot be operated, or some load is out."""
+
+    cause: str  # one of the words that docs/files.md lists
+    why: str
+    remedies: tuple[Remedy, ...] = ()
+    limit: str = ""  # the kind of limit that binds
+    element: str = ""  # where it binds, or the device that is in the way
+
+
+@dataclass(frozen=True)
+class Bars:
+    """The reasons, in words, for what a plan may not do."""
+
+    sections: Mapping[int, tuple[Reason, ...]] = field(default_factory=dict)  # that may not be energized
+    devices: Mapping[str, Reason] = field(default_factory=dict)  # that take no command
+    closes: Mapping[str, Reason] = field(default_factory=dict)  # devices that may open, and not close
+
+    def __or__(self, other: "Bars") -> "Bars":
+        """Where both give a reason, that of `other` counts."""
+        return Bars(
+            {**self.sections, **other.sections}, {**self.devices, **other.devices}, {**self.closes, **other.closes}
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +72,7 @@ class Situation:
     to_normal: bool = False  # end as near to the normal state as is safe
     least_hold_s: float = 0.0  # for which the end must keep the limits, even if `forecast.hours` is less
     for_now: bool = False  # that is enough, even if `forecast.hours` is more
+    reasons: Bars = field(default_factory=Bars)  # for `suspect`, `tagged`, `unavailable` and `never_close`
 
     def allowance(self, picked_up: Mask) -> Floats:
         """By load, as a multiple of the model's: what is known of real loads, with a margin on those picked up."""
@@ -56,6 +96,7 @@ class Prediction:
     max_loading: float
     most_loaded: str
     feeder_kw: dict[str, float]  # into each feeder head and out of each started generator
+    restored_customers: int = 0
 
 
 @dataclass(frozen=True)
@@ -73,14 +114,41 @@ class Verdict:
 
 @dataclass(frozen=True)
 class Unserved:
-    """Load that a plan leaves out, and why."""
+    """A dead part of the grid: its load, and why that is out."""
 
     kw: float
     sections: tuple[str, ...]
-    cause: str  # "faulted", "tagged", "no path", "limit", "cold load", "forecast", "price" or "search"
+    cause: str  # one of the words that docs/files.md lists
     limit: str  # the kind of limit that binds, or ""
-    element: str  # where it binds, or ""
-    text: str  # the same, for an operator
+    element: str  # where it binds, or the device that is in the way, or ""
+    text: str  # the load and the reason, for an operator
+    customers: int = 0
+    priority_loads: tuple[str, ...] = ()  # those with a weight over 1, the heaviest first
+    why: str = ""  # the reason alone
+    remedies: tuple[Remedy, ...] = ()
+
+    @classmethod
+    def of(cls, network: Network, loads: Mask, reason: Reason) -> "Unserved":
+        weighty = np.flatnonzero(loads & (network.load_weight > 1))
+        weighty = weighty[np.argsort(-network.load_weight[weighty], kind="stable")][:MOST_PRIORITY_LOADS]
+        part = cls(
+            kw=float(network.load_kw[loads].sum()),
+            sections=tuple(network.sections[one].name for one in np.unique(network.load_section[loads]).tolist()),
+            cause=reason.cause,
+            limit=reason.limit,
+            element=reason.element,
+            text="",
+            customers=network.customers_of(loads),
+            priority_loads=tuple(network.loads[load].name for load in weighty.tolist()),
+            why=reason.why.removesuffix("."),
+            remedies=reason.remedies,
+        )
+        return part.scaled(1.0)
+
+    def scaled(self, load: float) -> "Unserved":
+        """The same part with every load this many times as large."""
+        kw, priority = round(self.kw * load, 3), f" Priority: {some(self.priority_loads)}." * bool(self.priority_loads)
+        return replace(self, kw=kw, text=f"{load_in_words(kw, self.customers)} {self.why}.{priority}")
 
 
 @dataclass(frozen=True)
@@ -112,6 +180,10 @@ class Plan:
     estimated_gap: float = 0.0  # how far the linear model puts the best plan above this one. It is no bound
     checked: tuple[str, ...] = ()  # the limits that the verdict covers, as sentences
     holds: Holds | None = None  # None if nothing is known of the load ahead
+    outage_customers: int = 0
+    restored_customers: int = 0
+    blinked_customers: int = 0
+    warnings: tuple[str, ...] = ()  # what the plan overloads, though that breaks no rule
 
     @property
     def commands(self) -> tuple[Step, ...]:
@@ -135,11 +207,15 @@ class Plan:
             "restored_kw": round(self.restored_kw, 3),
             "reachable_kw": round(self.reachable_kw, 3),
             "blinked_kw": round(self.blinked_kw, 3),
+            "outage_customers": self.outage_customers,
+            "restored_customers": self.restored_customers,
+            "blinked_customers": self.blinked_customers,
             "operations": self.operations,
             "unserved": [asdict(part) for part in self.unserved],
             "settled": asdict(self.verdict.settled),
             "verified": self.verdict.ok,
             "broken": list(self.verdict.broken),
+            "warnings": list(self.warnings),
             "holds": self.holds and asdict(self.holds),
             "checked": list(self.checked),
             "unchecked": list(self.unchecked),

@@ -131,6 +131,7 @@ class Planner:
             settled = opendss.settle(situation, points[-1])
 
         end, load_kw, score = settled.state, self.network.load_kw, max(best.merit.score if best else 0.0, 0.0)
+        blinked = interrupted(points[len(events) :]) & end.served
         plan = Plan(
             steps=tuple(point.step for point in points if point.step),
             purposes=tuple(_purposes(situation, points, len(events), len(isolation))),
@@ -138,7 +139,7 @@ class Planner:
             outage_kw=end.outage_kw,
             restored_kw=end.restored_kw,
             reachable_kw=float(load_kw[end.outaged & (problem.reachable | start.state.served)].sum()),
-            blinked_kw=float(load_kw[interrupted(points[len(events) :]) & end.served].sum()),
+            blinked_kw=float(load_kw[blinked].sum()),
             unserved=explain(problem, screening, settled),
             gap=problem.gap(float(problem.weighted_kw[end.served & problem.reachable].sum()), problem.everything),
             estimated_gap=problem.gap(score, search.proposals.estimate),
@@ -147,6 +148,9 @@ class Planner:
             unchecked=self._unchecked + unchecked_ahead(self.network, situation.state.forecast),
             checked=checked(self.network, problem.situation.hold_s if problem.lookahead else None),
             holds=_holds(problem, points[-1], is_tried=bool(best)),
+            outage_customers=end.outage_customers,
+            restored_customers=end.restored_customers,
+            blinked_customers=self.network.customers_of(blinked),
         )
         return replace(plan, plan_s=time.perf_counter() - began)
 

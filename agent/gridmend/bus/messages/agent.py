@@ -61,6 +61,7 @@ class Predicted(Record):
     max_loading: float
     most_loaded: Text
     feeder_kw: dict[Name, float]
+    restored_customers: int | None = None
 
 
 class PlannedStep(Record):
@@ -73,15 +74,39 @@ class PlannedStep(Record):
     predicted: Predicted | None = Field(default=None, description="None for a step that needed no solver.")
 
 
+class Remedy(Record):
+    """Something that would let load come back, in a form that a page can turn into the name of its own button."""
+
+    action: Name = Field(
+        description="The kind of request to send: clear, untag, uninhibit, feeder_mode, mode or approve. "
+        "Or `field`, for what only the field or the case file can change."
+    )
+    device: Name | None = Field(default=None, description="The section, device, feeder or plan to name in it.")
+    holder: Name | None = Field(default=None, description="Whose tag, for `untag`.")
+    text: Text = Field(description="The same for the command line, as words that follow 'To release it:'.")
+
+
 class LeftOut(Record):
-    """Load that a plan does not restore, and why."""
+    """A dead part of the grid: its load, and why that is out."""
 
     kw: float
     sections: tuple[Name, ...]
     cause: Name
     limit: Text = ""
     element: Text = ""
-    text: Text
+    text: Text = Field(description="The load and the reason, as sentences.")
+    customers: int | None = None
+    priority_loads: tuple[Name, ...] = Field(default=(), description="Those with a weight over 1, heaviest first.")
+    why: Text = Field(default="", description="The reason alone.")
+    remedies: tuple[Remedy, ...] = Field(default=(), description="All of these are needed.")
+
+
+class PastLimit(Record):
+    """The one limit that a plan exceeds. Such a plan is carried out only on an approval that names the element."""
+
+    limit: Name = Field(description="Its kind, such as `loading`.")
+    element: Name
+    text: Text = Field(description="How far the plan exceeds it.")
 
 
 class HoldsUntil(Record):
@@ -111,6 +136,14 @@ class PlanView(Record):
     timed_out: bool = False
     plan_s: float = Field(default=0.0, description="The wall time that planning took.")
     approved_by: Name | None = None
+    outage_customers: int | None = None
+    restored_customers: int | None = None
+    blinked_customers: int | None = None
+    warnings: tuple[Text, ...] = Field(default=(), description="What it overloads, though that breaks no rule.")
+    past_limit: PastLimit | None = None
+    question: Text = Field(
+        default="", description="A doubt that only an operator can settle. To approve is to say yes."
+    )
 
 
 class Awaiting(Record):
@@ -151,6 +184,8 @@ class DeadSection(Record):
     kw: float = Field(description="Its normal load.")
     why: Text = Field(description="What keeps it dead, or else the evidence that it is sound.")
     release: Text = Field(description="What would let the agent energize it. Empty if it may already.")
+    customers: int | None = None
+    remedies: tuple[Remedy, ...] = Field(default=(), description="The same as `release`, one by one.")
 
 
 class AgentStatus(Message):
@@ -167,6 +202,7 @@ class AgentStatus(Message):
     in_charge: bool = Field(default=False, description="Whether this agent holds the area's lease.")
     suspect: tuple[Name, ...] = Field(default=(), description="Sections, and `both_ends` lines, that may be faulted.")
     dead: tuple[DeadSection, ...] = Field(default=(), description="Up to 200, those that are held dead first.")
+    out: tuple[LeftOut, ...] = Field(default=(), description="All load that is out just now, by why. Up to 200 parts.")
     blown_fuses: tuple[Name, ...] = Field(default=(), description="The lines whose fuses it takes to be open.")
     tags: tuple[TagView, ...] = ()
     blocks: tuple[Block, ...] = Field(default=(), description="Inhibits, the field's tags, and limits on the mode.")
@@ -184,6 +220,12 @@ class AgentStatus(Message):
     outage_kw: float = Field(default=0.0, description="The normal kW of all load that this event has interrupted.")
     restored_kw: float = 0.0
     served_kw: float = 0.0
+    outage_customers: int | None = None
+    restored_customers: int | None = None
+    served_customers: int | None = None
+    gave_up: bool = Field(
+        default=False, description="A plan was rejected or has failed. To set the same mode again asks for another."
+    )
     cold_kw: dict[Name, float] = Field(default={}, description="Estimated cold load, by feeder head or generator.")
     counters: dict[Name, int] = Field(default={}, description="Since this session began.")
     timings_s: dict[Name, float] = Field(default={}, description="The latest of each: plan, confirm, restore.")

@@ -38,6 +38,9 @@ class Status(Record):
     lockout: bool | None = Field(default=None, description="Protection opened it for good. Closing it resets this.")
     reclosing: bool | None = Field(default=None, description="Protection opened it and will close it again.")
     fault_flag: bool | None = Field(default=None, description="Fault current passed through it.")
+    fault_reverse: bool | None = Field(
+        default=None, description="The current that raised `fault_flag` went from its second bus to its first."
+    )
     local: bool | None = Field(default=None, description="Its selector is on local, so it obeys no command.")
     tap: Tap | None = Field(default=None, description="A regulator's position.")
     held: bool | None = Field(default=None, description="A command overrides a regulator's or capacitor's control.")
@@ -63,6 +66,7 @@ class Measurement(Record):
     amps: ByPhase | None = None
     v_pu: ByPhase | None = Field(default=None, description="At a switch's first bus, or at a source's bus.")
     far_v_pu: ByPhase | None = Field(default=None, description="At a switch's second bus.")
+    fault_a: Analog | None = Field(default=None, description="The current of the last fault that its relay saw.")
     quality: Quality = "good"
 
 

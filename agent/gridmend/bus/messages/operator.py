@@ -52,6 +52,7 @@ class Approve(Signed, Message):
 
     plan: Name
     step: int | None = Field(default=None, ge=0, description="An index from 0. Without it, the whole plan.")
+    past_limit: Name | None = Field(default=None, description="The element whose limit the plan exceeds, if it does.")
 
 
 class Reject(Signed, Message):
@@ -84,6 +85,7 @@ class Untag(Signed, Message):
     holder: Name | None = Field(
         default=None, description="Whose tag. By default the operator's own, or that of the device's only holder."
     )
+    tag_id: Name | None = Field(default=None, description="Only this one of the holder's tags.")
 
 
 class Clear(Signed, Message):

@@ -12,9 +12,9 @@ from gridmend.bus.rtu.address import Address, Rtu
 from gridmend.bus.rtu.exchange import Sample
 
 BLOCKS = ("hot_line", "inhibit")
-STATUSES = ("closed", "lockout", "fault_flag", "reclosing", "moving", "local", "held", "good", *BLOCKS)
+STATUSES = ("closed", "lockout", "fault_flag", "fault_reverse", "reclosing", "moving", "local", "held", "good", *BLOCKS)
 SETTINGS = ("tap", "group")
-ANALOGS = ("kw", "kvar", "amps", "v_pu", "far_v_pu")
+ANALOGS = ("kw", "kvar", "amps", "v_pu", "far_v_pu", "fault_a")
 REPORTS = ("fault", "repair")
 INPUTS = (*STATUSES, *ANALOGS, *SETTINGS, *REPORTS, "heartbeat")
 OUTPUTS = ("command", "open_command", "close_command", "tap_command", "group_command", "release_command", "refresh")

@@ -82,10 +82,11 @@ def read_rows(path: Path) -> tuple[list["MapRow"], list[str]]:
 def quantities_of(network: Network, device: str) -> tuple[str, ...]:
     operated = ("closed", "moving", "local", "good", "command", "open_command", "close_command")
     metered = ("kw", "kvar", "amps", "v_pu")
+    of_faults = ("lockout", "fault_flag", "fault_reverse", "fault_a")
     kinds: list[tuple[Collection[str], tuple[str, ...]]] = [
         (
             network.switches,
-            (*operated, "lockout", "fault_flag", "reclosing", *metered, "far_v_pu", "hot_line", "inhibit"),
+            (*operated, *of_faults, "reclosing", *metered, "far_v_pu", "hot_line", "inhibit"),
         ),
         (network.load_switches, operated),
         (network.generators, (*operated, "lockout", "fault_flag", *metered)),

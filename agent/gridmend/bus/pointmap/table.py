@@ -1,6 +1,7 @@
 """The latest reading of each mapped point: its value, its quality and its times."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,7 +13,8 @@ from gridmend.bus.pointmap.point_map import PointMap
 NEVER_ARRIVED = "it has never arrived. Check the address, and that the agent may read it"
 REPEAT_S = 1.0  # a repeat that comes sooner may be the transport's doing, and not a new reading
 UNDATED_S = 300.0  # longer than the agent reads a trip's flags
-_OF_PROTECTION = ("lockout", "reclosing")  # a trip can be told without them
+_OF_PROTECTION = ("lockout", "reclosing", "fault_reverse")  # a trip can be told without them
+_OVER_PHASES: dict[str, Callable[[list[float]], Any]] = {"kw": sum, "kvar": sum, "fault_a": max}
 
 
 @dataclass
@@ -122,7 +124,7 @@ class PointTable:
             numbers = [float(reading.value) for reading in readings if reading.value is not None]
             qualities += [reading.quality for reading in readings if reading.heard_s > -math.inf]
             if readings and len(numbers) == len(readings):
-                values[quantity] = sum(numbers) if quantity in ("kw", "kvar") else numbers
+                values[quantity] = _OVER_PHASES.get(quantity, tuple)(numbers)
         return Measurement(**values, quality=worst_of([self._link(device), *qualities])) if qualities else None
 
     def _is_history(self, point: Point, given: PointValue, now_s: float) -> bool:

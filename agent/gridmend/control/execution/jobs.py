@@ -4,8 +4,14 @@ from dataclasses import asdict, dataclass
 from typing import Any, Protocol
 
 from gridmend.bus.messages.agent import HoldsUntil, LeftOut, PlannedStep, PlanView, Predicted
+from gridmend.bus.messages.base import MAX_TEXT_CHARS
 from gridmend.control.execution.switching_order import Goal
-from gridmend.planning.plan import Plan, Situation
+from gridmend.planning.plan import Plan, Situation, Unserved
+
+
+def left_out(part: Unserved) -> LeftOut:
+    """A dead part as a message holds it."""
+    return LeftOut(**asdict(part) | {"text": part.text[:MAX_TEXT_CHARS], "why": part.why[:MAX_TEXT_CHARS]})
 
 
 class Plans(Protocol):
@@ -55,7 +61,7 @@ class Job:
             outage_kw=plan.outage_kw,
             restored_kw=plan.restored_kw,
             blinked_kw=plan.blinked_kw,
-            unserved=tuple(LeftOut(**asdict(part)) for part in plan.unserved),
+            unserved=tuple(map(left_out, plan.unserved)),
             settled=Predicted(**asdict(plan.verdict.settled)),
             holds=HoldsUntil(**asdict(plan.holds)) if plan.holds else None,
             checked=plan.checked,
@@ -63,4 +69,8 @@ class Job:
             gap=plan.gap,
             timed_out=plan.timed_out,
             plan_s=plan.plan_s,
+            outage_customers=plan.outage_customers,
+            restored_customers=plan.restored_customers,
+            blinked_customers=plan.blinked_customers,
+            warnings=plan.warnings,
         )

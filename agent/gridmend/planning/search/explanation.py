@@ -1,4 +1,4 @@
-"""Why load stays out: the limit and element that bind, or that no path exists."""
+"""Why a plan leaves out load that some path could reach: the limit and the element that bind."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -14,25 +14,30 @@ from gridmend.grid.state import GridState
 from gridmend.grid.steps import Step
 from gridmend.grid.topology import zone_feeders
 from gridmend.planning.linear.candidate_paths import CandidatePaths
-from gridmend.planning.plan import Unserved
+from gridmend.planning.load_out import bars_of_the_case, why_out
+from gridmend.planning.plan import Bars, Reason, Unserved
 from gridmend.planning.problem import Problem
 from gridmend.planning.verify.verification import SETTLED_S, OperatingPoint, Verifier
 
 
 def explain(problem: Problem, verifier: Verifier, settled: OperatingPoint) -> tuple[Unserved, ...]:
-    network, state = problem.network, settled.state
-    out = ~state.served & problem.normal.served
-    faulted = out & np.isin(network.load_section, list(problem.faulted))
-    tagged = out & ~faulted & np.isin(network.load_section, list(problem.barred))
-    no_path = out & ~faulted & ~tagged & ~problem.reachable & ~problem.state.served
-    parts = [
-        _unserved(state, faulted, "faulted", "in the faulted section. It stays out until the repair."),
-        _unserved(state, tagged, "tagged", "in a section that is tagged or normally off."),
-        _unserved(state, no_path, "no path", "that no path reaches from any source on all its phases."),
-    ]
-    if (left_out := out & ~faulted & ~tagged & ~no_path).any():
-        parts += [_try_closing(problem, verifier, settled, *part) for part in _ways_in(problem, state, left_out)]
-    return tuple(part for part in parts if part.sections)
+    def by_limit(left_out: Mask) -> Iterator[tuple[Mask, Reason]]:
+        for loads, devices in _ways_in(problem, settled.state, left_out):
+            yield loads, _try_closing(problem, verifier, settled, devices)
+
+    return why_out(settled.state, problem.normal, _bars(problem), by_limit)
+
+
+def _bars(problem: Problem) -> Bars:
+    """The situation's own words come last, as they say most."""
+    situation = problem.situation
+    unexplained = Bars(
+        dict.fromkeys(situation.tagged, (Reason("tagged", "it is tagged"),))
+        | dict.fromkeys(situation.suspect, (Reason("faulted", ""),)),
+        dict.fromkeys(situation.unavailable, Reason("unavailable", "it is out of use")),
+        dict.fromkeys(situation.never_close, Reason("unavailable", "closing it has tripped")),
+    )
+    return unexplained | bars_of_the_case(problem.state, problem.normal) | situation.reasons
 
 
 def _ways_in(problem: Problem, state: GridState, out: Mask) -> Iterator[tuple[Mask, list[str]]]:
@@ -66,12 +71,10 @@ def _ways_in(problem: Problem, state: GridState, out: Mask) -> Iterator[tuple[Ma
         yield np.isin(np.arange(len(out)), loads), list(closing)
 
 
-def _try_closing(
-    problem: Problem, verifier: Verifier, settled: OperatingPoint, loads: Mask, devices: list[str]
-) -> Unserved:
+def _try_closing(problem: Problem, verifier: Verifier, settled: OperatingPoint, devices: list[str]) -> Reason:
     network, state = problem.network, settled.state
     if not devices:
-        return _unserved(state, loads, "no path", "that no path reaches from any source.")
+        return Reason("no path", "that no path reaches from any source")
     closed = state
     for name in devices:
         then = closed.after(Step(state.at_s, "start" if name in network.generators else "close", name))
@@ -79,45 +82,38 @@ def _try_closing(
     behind = f"behind {devices[0]}" + (f" and {len(devices) - 1} more" if len(devices) > 1 else "")
     verb = "Starting" if devices[0] in network.generators else "Closing"
     doing = f"{behind}. {verb} {'them' if len(devices) > 1 else 'it'} would"
-    if closed.new_loops or closed.partly_fed.any():
-        fault = "close a loop" if closed.new_loops else "feed load on only some of its phases"
-        return _unserved(
-            state, loads, "limit", f"{doing} {fault}.", "loop" if closed.new_loops else "phases", devices[0]
-        )
+    if closed.new_loops:
+        return Reason("limit", f"{doing} close a loop", limit="loop", element=devices[0])
+    if closed.partly_fed.any():
+        return Reason("limit", f"{doing} feed load on only some of its phases", limit="phases", element=devices[0])
     routes = CandidatePaths.present(problem.linear, closed, problem.scope).routes
     backfed = [name for route in routes if not state.supply.live[route.zones[0]] for name in route.backfed]
     closed = replace(closed, held={**dict.fromkeys(backfed, 0), **closed.held})
     picked_up = closed.served & ~state.served
-    trials = [("limit", "", problem.steady)]
-    trials += [("cold load", ", with cold load,", problem.demand_at(problem.ready_s + problem.curve.delay_s))] * (
-        problem.curve.peak > 1
-    )
-    for cause, aside, demand in trials:
+    trials = [("limit", "", closed.warmed(), problem.steady)]
+    if problem.curve.peak > 1:
+        trials.append(
+            ("cold load", ", with cold load,", closed, problem.demand_at(problem.ready_s + problem.curve.delay_s))
+        )
+    for cause, aside, tried, demand in trials:
         flow = verifier.power_flow.solve(
-            closed, np.where(picked_up, demand, settled.demand), start=settled.flow.controls
+            tried, np.where(picked_up, demand, settled.demand), start=settled.flow.controls
         )
         if flow.hunting:
-            text = f"{doing}{aside} set {', '.join(sorted(flow.hunting))} hunting."
-            return _unserved(state, loads, cause, text, "hunting", min(flow.hunting))
+            text = f"{doing}{aside} set {', '.join(sorted(flow.hunting))} hunting"
+            return Reason(cause, text, limit="hunting", element=min(flow.hunting))
         if not flow.converged:
-            return _unserved(state, loads, cause, f"{doing}{aside} collapse the voltage.", "collapse", devices[0])
-        if worst := worst_of(problem.operating_limits.violations(closed, flow)):
+            return Reason(cause, f"{doing}{aside} collapse the voltage", limit="collapse", element=devices[0])
+        if worst := worst_of(problem.operating_limits.violations(tried, flow)):
             text = f"{doing}{aside} put {worst}.{advice_on(worst, network)}"
-            return _unserved(state, loads, cause, text, worst.kind, worst.element)
+            return Reason(cause, text, limit=worst.kind, element=worst.element)
     end = replace(settled, state=closed.at(state.at_s - SETTLED_S), flow=flow)
-    if (ahead := problem.failure_ahead(end, np.ones(len(loads)))) and problem.lookahead:
-        when, worst = problem.lookahead.forecast.text(ahead.state.at_s, problem.state.at_s), worst_of(ahead.violations)
-        text = f"{doing}, by {when}, " + (
-            f"put {worst}.{advice_on(worst, network)}" if worst else "leave no steady state."
-        )
-        return _unserved(state, loads, "forecast", text, *((worst.kind, worst.element) if worst else ("collapse", "")))
+    if (ahead := problem.failure_ahead(end, np.ones(len(network.loads)))) and problem.lookahead:
+        doing += f", by {problem.lookahead.forecast.text(ahead.state.at_s, problem.state.at_s)},"
+        if worst := worst_of(ahead.violations):
+            text = f"{doing} put {worst}.{advice_on(worst, network)}"
+            return Reason("forecast", text, limit=worst.kind, element=worst.element)
+        return Reason("forecast", f"{doing} leave no steady state", limit="collapse")
     if problem.options.operation_kw or problem.options.blink_price:
-        return _unserved(state, loads, "price", f"{behind}, which is not worth the price of the switching.")
-    return _unserved(state, loads, "search", f"{behind}. The search ended without a safe order of switching for it.")
-
-
-def _unserved(state: GridState, loads: Mask, cause: str, text: str, limit: str = "", element: str = "") -> Unserved:
-    network = state.network
-    kw = float(network.load_kw[loads].sum())
-    sections = tuple(network.sections[section].name for section in np.unique(network.load_section[loads]).tolist())
-    return Unserved(round(kw, 3), sections, cause, limit, element, f"{kw:,.0f} kW {text}")
+        return Reason("price", f"{behind}, which is not worth the price of the switching")
+    return Reason("search", f"{behind}. The search ended without a safe order of switching for it")

@@ -166,6 +166,7 @@ class Verifier:
             most_loaded="" if wire is None else flow.wires.branch[wire],
             feeder_kw={name: round(kw, 2) + 0.0 for name, kw in feeder_kw.items()}
             | {name: round(flow.supplied_kva.get(name, 0j).real, 2) for name in sorted(state.started)},
+            restored_customers=state.restored_customers,
         )
 
 
