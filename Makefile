@@ -8,7 +8,7 @@ BIN := .venv/bin
 demo: .venv/.installed
 	$(BIN)/gridmend demo
 
-# A test that needs Mosquitto, tshark, Chromium or the public feeders in ../shared/feeders says so and is skipped where they are absent.
+# A test that needs Mosquitto, tshark, Chromium or a public feeder says so, and is skipped where that is absent.
 test: .venv/.installed-dev
 	$(BIN)/pytest --numprocesses=auto --maxprocesses=4 --dist=loadfile -ra $(PYTEST_ARGS)
 

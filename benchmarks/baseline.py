@@ -16,6 +16,7 @@ from multiprocessing.connection import Connection
 from pathlib import Path
 
 from benchmarks import baseline_model
+from benchmarks.public_feeders import FEEDERS
 from gridmend.grid.network import Network
 from gridmend.grid.opendss.power_flow import PowerFlow
 from gridmend.grid.state import GridState
@@ -24,7 +25,7 @@ from gridmend.grid.topology import clearing_devices
 from gridmend.planning.isolation import isolating_switches
 
 CAP_S = 300
-FOLDER = Path(__file__).resolve().parents[2] / "shared" / "feeders" / "four_feeder_1069"
+FOLDER = FEEDERS / "four_feeder_1069"
 SCENARIOS = {1: ("Line.d_241_159",), 2: ("Line.c_181_182",), 3: ("Line.b_193_195", "Line.d_105_191")}
 CASES = [(name, scenario) for name in ("study.toml", "study_dg.toml") for scenario in SCENARIOS]
 

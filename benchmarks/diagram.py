@@ -13,7 +13,7 @@ from pathlib import Path
 
 from playwright.sync_api import sync_playwright
 
-from benchmarks.simulation import shared_case
+from benchmarks.public_feeders import public_feeder
 from gridmend import demo
 from gridmend.display.drawing.diagram import geometry, picture
 from gridmend.display.pages import SHARED_SCRIPTS, STATIC
@@ -51,8 +51,8 @@ def main() -> None:
     cases = {
         "village": (Path(__file__).parent.parent / "configs/case.toml", "Line.n3_n4"),
         "demo": (demo.CASE, "Line.alder_6"),
-        "1069-bus": (shared_case("four_feeder_1069/study.toml"), "Line.d_241_159"),
-        "ieee9500": (shared_case("ieee9500/case.toml"), "Line.ln5741170-2"),
+        "1069-bus": (public_feeder("four_feeder_1069/study.toml"), "Line.d_241_159"),
+        "ieee9500": (public_feeder("ieee9500/case.toml"), "Line.ln5741170-2"),
     }
     print(f"{'':10} {'layout, ms':>10} {'main thread, ms':>15} {'frame, ms':>10} {'to the baseline':>15}")
     baseline_ms = None

@@ -10,7 +10,8 @@ import tempfile
 import time
 from pathlib import Path
 
-from benchmarks.simulation import events, shared_case
+from benchmarks.public_feeders import public_feeder
+from benchmarks.simulation import events
 from benchmarks.simulation_speed import CASES, FAULT_S
 from tests.bus.lab import Lab
 
@@ -32,7 +33,7 @@ def main() -> None:
     parser.add_argument("--runs", type=int, default=50)
     parser.add_argument("--case", choices=CASES, default="ieee123")
     options = parser.parse_args()
-    case, fault = shared_case(CASES[options.case][0]), CASES[options.case][1]
+    case, fault = public_feeder(CASES[options.case][0]), CASES[options.case][1]
     expected, mqtt_s = run(case, fault, "mqtt")
     runs = [run(case, fault, "helics") for _ in range(options.runs)]
     same, times_s = sum(executed == expected for executed, _ in runs), [time_s for _, time_s in runs]

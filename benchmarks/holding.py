@@ -15,6 +15,7 @@ import numpy as np
 from opendssdirect import dss
 
 import gridmend
+from benchmarks.public_feeders import FEEDERS
 from gridmend import demo
 from gridmend.demo.generator import write_system
 from gridmend.demo.settings import SHAPES
@@ -26,7 +27,7 @@ from tests.support import referee_apart
 
 AT = "15:00"
 OPTIONS = {"outage_s": 600, "deadline_s": 600}  # so that no plan depends on how busy the machine is
-PUBLIC = Path(__file__).resolve().parents[2] / "shared/feeders/ieee9500/case.toml"
+PUBLIC = FEEDERS / "ieee9500/case.toml"
 _RELAY = '[[protection.relays]]\ndevice = "{}"\nphase_a = {}\nground_a = {}\n'
 
 

@@ -8,7 +8,8 @@ import argparse
 import time
 from concurrent.futures import ThreadPoolExecutor
 
-from benchmarks.simulation import cosim, events, shared_case
+from benchmarks.public_feeders import public_feeder
+from benchmarks.simulation import cosim, events
 from gridmend.bus.clock import Pacer
 
 SCAN_S = 0.1
@@ -31,7 +32,7 @@ def main() -> None:
     options = parser.parse_args()
     flags = (f"--bus={options.bus}", "--speed=1", f"--scan-s={SCAN_S}", f"--until-s={options.seconds}")
     with ThreadPoolExecutor(1) as thread:
-        run = thread.submit(cosim, shared_case("ieee9500/case.toml"), scenario(options.seconds), *flags)
+        run = thread.submit(cosim, public_feeder("ieee9500/case.toml"), scenario(options.seconds), *flags)
         bare, scan = Pacer(1.0, SCAN_S, 0.0), 0
         while not run.done():
             scan += 1

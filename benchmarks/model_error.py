@@ -9,7 +9,8 @@ import argparse
 from dataclasses import dataclass
 from pathlib import Path
 
-from benchmarks.simulation import FEEDERS, carry_out
+from benchmarks.public_feeders import FEEDERS
+from benchmarks.simulation import carry_out
 from gridmend import demo
 from gridmend.bus.messages.base import Author, Message
 from gridmend.bus.messages.operator import Seen, SetMode

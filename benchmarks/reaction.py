@@ -13,8 +13,9 @@ from collections.abc import Callable
 from pathlib import Path
 
 from benchmarks.baseline import SCENARIOS
+from benchmarks.public_feeders import public_feeder
 from benchmarks.round_trip import bare_client
-from benchmarks.simulation import events, shared_case
+from benchmarks.simulation import events
 from gridmend.bus.codec import decode
 from gridmend.bus.messages.agent import Notice
 from gridmend.bus.messages.base import Message
@@ -30,7 +31,7 @@ def is_trip(message: Message) -> bool:
 
 def react(lab: Lab, kind: str, faults: tuple[str, ...]) -> tuple[float, float, float]:
     """In seconds: one hop through the broker, from the trip to the first command, and from the trip to the plan."""
-    case, broker = shared_case("four_feeder_1069/study.toml"), lab.broker(kind)
+    case, broker = public_feeder("four_feeder_1069/study.toml"), lab.broker(kind)
     (lab.folder / "scenario.toml").write_text(events(*((FAULT_S, "fault", fault) for fault in faults)))
     heard: list[tuple[float, bytes]] = []
     client = bare_client(broker.port, "gridmend/#")

@@ -13,14 +13,6 @@ from gridmend.bus.messages.field import Command
 from gridmend.grid.steps import Step
 from gridmend_sim.field import Field
 
-FEEDERS = Path(__file__).resolve().parents[2] / "shared" / "feeders"
-
-
-def shared_case(name: str) -> Path:
-    if not (FEEDERS / name).exists():
-        sys.exit(f"The public feeder {FEEDERS / name} is absent.")
-    return FEEDERS / name
-
 
 def events(*rows: tuple[float, str, str]) -> str:
     """As the text of a scenario file."""

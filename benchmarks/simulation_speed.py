@@ -8,7 +8,8 @@ import argparse
 import time
 from pathlib import Path
 
-from benchmarks.simulation import carry_out, cosim, events, shared_case
+from benchmarks.public_feeders import public_feeder
+from benchmarks.simulation import carry_out, cosim, events
 from gridmend.grid.opendss.power_flow import PowerFlow
 from gridmend.grid.steps import Step
 from gridmend_sim.field import Field
@@ -37,7 +38,7 @@ def main() -> None:
     options = parser.parse_args()
     print(f"{'':10}{'field alone':>12}{'MQTT':>8}{'ratio':>7}{'HELICS':>8}{'ratio':>7}")
     for name in options.only:
-        case, fault = shared_case(CASES[name][0]), CASES[name][1]
+        case, fault = public_feeder(CASES[name][0]), CASES[name][1]
         scenario, until = events((FAULT_S, "fault", fault)), f"--until-s={options.seconds}"
         runs = [cosim(case, scenario, f"--bus={bus}", until) for bus in ("mqtt", "helics")]
         alone = field_alone(case, fault, [Step(**step) for step in runs[0]["steps"]], options.seconds)

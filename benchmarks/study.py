@@ -11,13 +11,13 @@ import tempfile
 import time
 from pathlib import Path
 
-from benchmarks.simulation import shared_case
+from benchmarks.public_feeders import public_feeder
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--case", default="ieee9500/case.toml", help="under the public feeders' folder")
-    case = shared_case(parser.parse_args().case)
+    case = public_feeder(parser.parse_args().case)
     with tempfile.TemporaryDirectory() as folder:
         began = time.perf_counter()
         subprocess.run([sys.executable, "-m", "gridmend", "study", case, "--out", folder], check=True)

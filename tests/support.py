@@ -1,8 +1,7 @@
-"""The independent referee, and the public feeders, which live in ../shared/feeders, beside the checkout."""
+"""The independent referee, and the feeders that tests run on."""
 
 import atexit
 import json
-import os
 import shutil
 import subprocess
 import sys
@@ -10,12 +9,10 @@ import tempfile
 from functools import cache
 from pathlib import Path
 
-import pytest
-
+from benchmarks.public_feeders import public_feeder
 from gridmend.demo.generator import write_system
 
 ROOT = Path(__file__).resolve().parent.parent
-SHARED = ROOT.parent / "shared"
 REFEREE = ROOT / "tests/referee/referee.py"
 DEMO = ROOT / "agent/gridmend/demo/system/case.toml"  # generated, so it stands in where no public feeder is at hand
 BARE_DEMO = "the demo, with no relay settings and no shapes"
@@ -23,11 +20,8 @@ GRIDMEND = [sys.executable, "-m", "gridmend"]
 
 
 def feeder(name):
-    """A file under ../shared/feeders, such as "ieee123/case.toml". A full path is given back as it is."""
-    path = _bare_demo() if name == BARE_DEMO else SHARED / "feeders" / name
-    if not path.exists():
-        (pytest.fail if os.environ.get("CI") else pytest.skip)(f"the public feeder {path} is absent")
-    return path
+    """A public feeder's file, such as "ieee123/case.toml", or a full path. The test is skipped if it is absent."""
+    return _bare_demo() if name == BARE_DEMO else public_feeder(name)
 
 
 @cache

@@ -37,8 +37,8 @@ def main() -> int:
     options = parser.parse_args()
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     seeds = range(options.first, options.first + options.storms)
-    if not feeders.PUBLIC.is_dir():
-        print(f"{feeders.PUBLIC} is absent, so the storms on public feeders are left out.")
+    if not feeders.FEEDERS.is_dir():
+        print(f"{feeders.FEEDERS} is absent, so the storms on public feeders are left out.")
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         if options.show is not None:

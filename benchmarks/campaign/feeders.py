@@ -6,12 +6,12 @@ from pathlib import Path
 from random import Random
 
 from benchmarks.campaign.world import Engines
+from benchmarks.public_feeders import FEEDERS, public_feeder
 from gridmend.demo.generator import Size, write_system
 from gridmend.grid.case import Planning, read_case
 from gridmend.grid.network import Network
 from gridmend.grid.opendss.power_flow import PowerFlow
 
-PUBLIC = Path(__file__).resolve().parents[3] / "shared" / "feeders"
 STORMS_PER_SYSTEM = 20
 # In every thousand seeds, these go to the public feeders.
 _PUBLIC_CASES = {
@@ -49,13 +49,13 @@ def system_name(seed: int) -> str:
 
 
 def is_at_hand(seed: int) -> bool:
-    return system_name(seed).startswith("generated-") or PUBLIC.is_dir()
+    return system_name(seed).startswith("generated-") or FEEDERS.is_dir()
 
 
 @lru_cache(maxsize=1)
 def load(name: str, folder: Path) -> Engines:
     is_generated = name.startswith("generated-")
-    path = generate(int(name.removeprefix("generated-")), folder / name) if is_generated else PUBLIC / name
+    path = generate(int(name.removeprefix("generated-")), folder / name) if is_generated else public_feeder(name)
     return Engines(read_case(path).model_copy(update={"planning": _HASTY}))
 
 

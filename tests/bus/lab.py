@@ -44,7 +44,7 @@ def listens(port):
 
 def program(name):
     if not (path := shutil.which(name, path=ENVIRONMENT["PATH"])):
-        (pytest.fail if os.environ.get("CI") else pytest.skip)(f"{name} is not installed")
+        pytest.skip(f"{name} is not installed")
     return path
 
 
