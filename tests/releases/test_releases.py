@@ -17,6 +17,7 @@ from gridmend.bus.messages.base import Channel
 from gridmend.bus.mqtt.connection import Connection
 from gridmend.bus.pointmap.point_map import read_point_map
 from gridmend.console.server import serve
+from gridmend.control.journal.store import VERSION
 from gridmend.control.settings import Settings
 from gridmend.grid.opendss.power_flow import PowerFlow
 from gridmend.runtime.ports import free_ports
@@ -32,7 +33,13 @@ RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/interfac
 
 @pytest.fixture(params=RELEASES, ids=lambda path: path.name)
 def old(request, tmp_path):
-    return shutil.copytree(request.param, tmp_path / "old")
+    return shutil.copytree(request.param, tmp_path / request.param.name)
+
+
+@pytest.fixture(params=[path for path in RELEASES if (path / "relays").is_dir()], ids=lambda path: path.name)
+def relays(request, tmp_path):
+    """Of the releases that had relay groups, load histories, blocks and RTUs."""
+    return shutil.copytree(request.param, tmp_path / "old") / "relays"
 
 
 def read(path):
@@ -63,7 +70,7 @@ def test_every_command_keeps_its_flags_and_requires_no_more(old):
 
 
 def test_a_message_is_read_whole_and_keeps_its_topic_and_schema(old):
-    for topic, fields in read(old / "messages.json").items():
+    for topic, fields in (each for path in old.rglob("messages.json") for each in read(path).items()):
         message = decode(json.dumps(fields).encode())
         assert f"gridmend/default/{message.subtopic}" == topic
         assert holds(message.model_dump(mode="json"), fields), topic
@@ -110,8 +117,9 @@ def test_a_journal_is_replayed_and_reported(old, gridmend, journal):  # noqa: F8
 def test_a_replay_that_differs_says_that_the_journal_is_from_an_earlier_release(old, gridmend):  # noqa: F811
     with closing(sqlite3.connect(old / "journal.sqlite")) as database, database:
         database.execute("UPDATE entries SET payload = replace(payload, 'n3_n4', 'n5_n6') WHERE kind = 'located'")
+        (version,) = database.execute("PRAGMA user_version").fetchone()
     replayed = gridmend("replay", old / "journal.sqlite", "--case", old / "case.toml")
-    assert (replayed.code, "earlier release" in replayed.out) == (1, True)
+    assert (replayed.code, "earlier release" in replayed.out) == (1, version < VERSION)
 
 
 def test_a_journal_goes_on_where_fuses_now_add_sections(old, gridmend):  # noqa: F811
@@ -128,11 +136,9 @@ def test_a_journal_goes_on_where_fuses_now_add_sections(old, gridmend):  # noqa:
     world.run(until_s=30)
     world.add_agent(Settings(mode="auto", lease_s=0), book)
     world.run(until_s=50)
-    assert (world.status.suspect, world.status.restored_kw, rig.notices(world, "journal")) == (
-        ("Line.a34", "Line.tap"),
-        500,
-        [],
-    )
+    knew_no_fuses = old.name == "1040425"  # so its one suspect section is now two
+    suspect = ("Line.a34", "Line.tap") if knew_no_fuses else ("Line.a34",)
+    assert (world.status.suspect, world.status.restored_kw, rig.notices(world, "journal")) == (suspect, 500, [])
     assert world.run()
     assert (world.field.state.closed, rig.trips(world)) == (world.network.normally_closed, ["Line.sw_a"])
     assert "open Line.sw_c" in gridmend("replay", journal, "--case", case).out
@@ -175,6 +181,62 @@ def test_an_outage_goes_on_with_its_tag_and_its_stop(old, lab, gridmend):  # noq
         process.terminate()
         process.ends_with(0)
     assert referee(old / "case.toml", steps_of(old / "out"))["broken"] == []
+
+
+def test_a_plan_with_a_relay_group_and_a_load_history_is_still_verified_and_made(relays):
+    grid, plan, at = api.load_case(relays / "case.toml"), read(relays / "plan.json"), record.AT.partition("=")[2]
+    verdict = grid.verify(plan["steps"], at=at)
+    assert (verdict.ok, verdict.settled.restored_kw) == (True, plan["restored_kw"])
+    assert not grid.verify([step for step in plan["steps"] if step["action"] != "set"], at=at).ok
+    new = grid.plan("Line.n3_n4", at=at).to_dict()
+    assert (new.keys() >= plan.keys(), new["restored_kw"]) == (True, plan["restored_kw"])
+
+
+@pytest.mark.parametrize("name", ["rtu_points.csv", "dnp3/point_map.csv", "modbus/point_map.csv"])
+def test_a_map_of_rtus_is_read_whole(relays, name):
+    rows = [line for line in (relays / name).read_text().splitlines() if "://" in line]
+    point_map = read_point_map(relays / name, PowerFlow.load(relays / "case.toml").network)
+    assert (len(point_map.points), point_map.warnings) == (len(rows), [])
+
+
+@pytest.mark.parametrize("run", ["run", "dnp3", "modbus"])
+def test_a_run_that_set_a_relay_group_gives_the_same_switching_order(relays, gridmend, run):  # noqa: F811
+    assert gridmend("report", relays / run, "--case", relays / "case.toml", "--out", relays / "again").code == 0
+    assert (relays / "again/switching.csv").read_text() == (relays / run / "switching.csv").read_text()
+
+
+@pytest.mark.parametrize("run", [".", "run", "dnp3", "modbus"])
+def test_a_journal_that_set_a_relay_group_is_replayed(relays, gridmend, run):  # noqa: F811
+    replayed = gridmend("replay", relays / run / "journal.sqlite", "--case", relays / "case.toml")
+    assert (replayed.code, "set Relay.south_breaker" in replayed.out) == (0, True), replayed.out
+
+
+def test_an_outage_goes_on_with_its_blocks_and_its_relay_group(relays, lab, gridmend):  # noqa: F811
+    broker = lab.broker()
+    sim = ("sim", "case.toml", "--speed=8", "--state=simulator.json", "--out=out", record.AT)
+    agent = ("agent", "case.toml", "--journal=journal.sqlite", "--mode=auto")
+    processes = [lab.gridmend(*command, broker.option, cwd=relays) for command in (sim, agent)]
+
+    def status():
+        return json.loads(gridmend("status", "--json", broker.option).out)
+
+    processes[1].says("in charge")
+    until(lambda: status()["suspect"] == ["Line.n3_n4"])
+    blocks = read(relays / "messages.json")["gridmend/default/agent/status"]["blocks"]
+    assert [block["kind"] for block in blocks] == ["inhibit", "mode", "auto_limit"]
+    kept = [{key: value for key, value in block.items() if key != "text"} for block in blocks]
+    assert holds(status(), {"blocks": kept, "restored_kw": 0})
+    assert gridmend("inhibit", "--lift", "--feeder=Line.north_breaker", broker.option).code == 0
+    until(lambda: status()["restored_kw"] == 1300, "the load behind the inhibit")
+    assert gridmend("mode", "auto", "--feeder=Line.south_breaker", broker.option).code == 0
+    assert gridmend("inject", "repair", "Line.n3_n4", broker.option).code == 0
+    processes[0].says("release Relay.south_breaker")
+    for process in processes:
+        process.terminate()
+        process.ends_with(0)
+    steps = steps_of(relays / "out")
+    assert [step["action"] for step in steps if step["device"] == "Relay.south_breaker"] == ["set", "release"]
+    assert referee(relays / "case.toml", steps)["broken"] == []
 
 
 def test_the_consoles_routes_answer(old, lab):  # noqa: F811
