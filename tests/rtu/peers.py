@@ -6,6 +6,7 @@ import threading
 import time
 from contextlib import suppress
 
+from py1815.application import IIN
 from py1815.control import CommandStatus
 from py1815.events import EventBuffers, EventClass
 from py1815.objects import AnalogPoint, AnalogVariation, BinaryPoint, analog_range, binary_range
@@ -33,6 +34,9 @@ class Outstation:
         self.events = EventBuffers(capacity=capacity)
         options = {"control_provider": self, "events": self.events, "time_sink": self.times.append} | session
         self.session = Session(self, outstation_address=unit, **options)
+        self.indications, its_own = IIN(), self.session._indications  # py1815 has no way to raise the other bits
+        self.session._indications = lambda *arguments, **more: its_own(*arguments, **more) | self.indications
+        self.more_objects = b""
         peers = {"authorized_peers": frozenset({"agent"})} if tls else {}
         self.server = OutstationServer(self.session, bind="127.0.0.1:0", ssl_context=tls, **peers)
         in_the_loop(self.server.start())
@@ -61,7 +65,8 @@ class Outstation:
     def read(self, headers):
         bits = [binary_range(index, [point]) for index, point in sorted(self.bits.items())]
         floats = {"variation": AnalogVariation.FLOAT32_WITH_FLAG}
-        return b"".join(bits + [analog_range(index, [one], **floats) for index, one in sorted(self.analogs.items())])
+        analogs = [analog_range(index, [one], **floats) for index, one in sorted(self.analogs.items())]
+        return b"".join([*bits, *analogs, self.more_objects])
 
     def select(self, controls):
         self.selected += controls

@@ -8,6 +8,7 @@ from contextlib import suppress
 
 import opendnp3
 import pytest
+from py1815.application import IIN
 from py1815.control import CommandStatus
 
 from gridmend import InputError
@@ -19,6 +20,8 @@ from tests.rtu.peers import ONLINE, Outstation, Proxy, dnp3_function
 
 SELDOM = {"poll_s": 20, "integrity_s": 3600}
 WRITE = 2
+# In IEEE 1815, these are IIN1.5, IIN1.6 and IIN2.5.
+INDICATIONS = {"LOCAL_CONTROL": IIN(first=0x20), "DEVICE_TROUBLE": IIN(first=0x40), "CONFIG_CORRUPT": IIN(second=0x20)}
 
 
 def at(peer, point, unit=10):
@@ -63,11 +66,31 @@ def test_unsolicited_events_need_no_poll_even_after_a_restart(start):
     agent.sees(4, 1)
 
 
-def test_lost_events_are_made_up_for_by_an_integrity_poll(start):
-    outstation, agent = start({"integrity_s": 3600}, capacity=2)
+@pytest.mark.parametrize(
+    "how", [{"agent": {"integrity_s": 3600}}, {"agent": {"integrity_s": 0.05}}, {"agent": SELDOM, "unsolicited": True}]
+)
+def test_an_overflow_is_told_before_the_events_that_are_left_and_the_present_values(start, how):
+    outstation, agent = start(capacity=3, **how)
+    agent.refresh()
+    before = len(agent.news)
     outstation.do(lambda: [outstation.set(0, False), *(outstation.set(3, float(kw)) for kw in range(5))])
     agent.sees(0)
-    agent.sees(4, 1)
+    loss, *reports = (news for news in agent.news[before:] if isinstance(news, Loss) or news.samples)
+    assert (loss.why, loss.has_lost_events) == ("it lost events", True)
+    told = [(one.value, one.is_past) for report in reports for one in report.samples]
+    assert told == [(2, True), (3, True), (4, True), (0, False), (4, False)]
+
+
+def test_a_restart_while_the_link_was_down_is_told(start):
+    outstation, agent = start()
+    until(lambda: not outstation.session.restart_indication)
+    agent.refresh()
+    agent.clients.allow("it stands by", may_write=False)
+    agent.sees("it stands by")
+    outstation.do(outstation.session.restart)
+    agent.clients.allow("", may_write=False)
+    agent.sees(1)
+    assert [news.why for news in agent.news if getattr(news, "has_lost_events", False)] == ["it restarted"]
 
 
 def test_a_point_with_no_events_makes_every_poll_an_integrity_poll(start):
@@ -78,23 +101,92 @@ def test_a_point_with_no_events_makes_every_poll_an_integrity_poll(start):
     agent.sees(1)
 
 
-def test_a_replay_of_old_events_is_no_news_but_a_wrong_clock_loses_nothing(start):
+def test_every_event_is_handed_on_in_order_whatever_its_timestamp(start):
     outstation, agent = start({"integrity_s": 3600})
-    outstation.set(0, False, age_s=86400, static=False)
-    until(lambda: not outstation.events.classes_with_events())
+    events = [(False, 18000), (True, 0), (False, 30), (True, -18000), (False, 0), (True, 86400)]
+    outstation.do(lambda: [outstation.set(0, value, age_s=age_s) for value, age_s in events])
+    until(lambda: len(agent.samples()) > len(events))
+    assert [(one.value, one.is_past) for one in agent.samples()[1:]] == [(value, False) for value, _ in events]
+    assert {one.age_s for one in agent.samples()} == {0}
+
+
+def test_a_replayed_event_is_followed_by_the_present_value(start):
+    outstation, agent = start({"integrity_s": 3600})
+    for count in (3, 5):
+        outstation.set(0, False, age_s=86400, static=False)
+        until(lambda count=count: len(agent.samples()) == count)
+        outstation.do(lambda: outstation.events.prime_binary(0, outstation.bits[0]))
+    assert [one.value for one in agent.samples()] == [1, 0, 1, 0, 1]
+
+
+def age_of_an_event_that_waits(outstation, agent, behind_s):
+    """It waits for a second and a half in the buffer."""
+    outstation.set(0, False, age_s=behind_s)
+    time.sleep(1.5)
+    return agent.refresh().samples[0].age_s
+
+
+@pytest.mark.parametrize("behind_s", [0, 18000])
+def test_an_event_has_the_age_of_its_timestamp_by_the_outstations_clock(start, behind_s):
+    outstation, agent = start(SELDOM)
+    outstation.set(3, 1.0, age_s=behind_s)
     agent.refresh()
-    assert {sample.value for sample in agent.samples()} == {1}
-    outstation.set(3, 7.0, age_s=86400)
-    agent.sees(7, 1)
+    assert 1 < age_of_an_event_that_waits(outstation, agent, behind_s) < 10
 
 
-def test_an_event_has_the_age_of_its_timestamp(start):
-    outstation, agent = start({"integrity_s": 3600})
-    outstation.set(3, 1.0)
-    agent.sees(1, 1)
-    outstation.set(0, False, age_s=9)
-    agent.sees(0)
-    assert agent.samples()[-1].age_s == pytest.approx(9, abs=2)
+def test_setting_an_outstations_clock_resets_its_offset(start):
+    outstation, agent = start(SELDOM | {"may_write": False}, need_time=True)
+    outstation.set(3, 1.0, age_s=40)
+    agent.refresh()
+    agent.clients.allow("", may_write=True)
+    until(lambda: outstation.times)
+    agent.refresh()
+    assert 1 < age_of_an_event_that_waits(outstation, agent, behind_s=0) < 10
+
+
+def test_events_that_wait_at_the_first_connection_are_past(own):
+    outstation = own(Outstation())
+    outstation.do(lambda: [outstation.set(0, value, age_s=600) for value in (True, False, True)])
+    agent = own(Agent([at(outstation, "bi/0")]))
+    agent.sees(1)
+    assert [(one.value, one.is_past) for one in agent.samples()] == [(1, True), (0, True), (1, True), (1, False)]
+    assert agent.samples()[0].age_s == pytest.approx(600, abs=30)
+
+
+@pytest.mark.parametrize("name", ["DEVICE_TROUBLE", "CONFIG_CORRUPT"])
+def test_an_outstation_in_trouble_is_not_believed_or_commanded_and_loses_no_event(start, name):
+    outstation, agent = start()
+    outstation.indications = INDICATIONS[name]
+    agent.sees(name)
+    outstation.do(lambda: [outstation.set(0, value) for value in (False, True)])
+    until(lambda: not outstation.events.classes_with_events())
+    assert (agent.operate(at(outstation.proxy, "bo/0")).outcome, outstation.selected) == ("refused", [])
+    assert [news.quality for news in agent.news if isinstance(news, Loss)] == ["bad"]
+    outstation.indications = IIN()
+    agent.sees(1)
+    assert [(one.value, one.is_past) for one in agent.samples()[1:]] == [(0, True), (1, True), (1, False)]
+
+
+def test_an_outstation_in_local_control_is_read_and_not_commanded(start):
+    outstation, agent = start()
+    outstation.indications = INDICATIONS["LOCAL_CONTROL"]
+    assert (agent.refresh().is_local, agent.state()) == (True, 1)
+    assert (agent.operate(at(outstation.proxy, "bo/0")).refusal, outstation.selected) == ("local", [])
+    outstation.indications = IIN()
+    assert (agent.refresh().is_local, agent.operate(at(outstation.proxy, "bo/0")).outcome) == (False, "accepted")
+
+
+def test_the_map_may_say_that_trouble_and_local_control_mean_nothing(start):
+    outstation, agent = start({"device_trouble": "ignore", "local_control": "ignore"})
+    outstation.indications = INDICATIONS["DEVICE_TROUBLE"] | INDICATIONS["LOCAL_CONTROL"]
+    agent.refresh()
+    assert agent.operate(at(outstation.proxy, "bo/0")).outcome == "accepted"
+
+
+def test_an_answer_that_cannot_be_parsed_has_the_librarys_reason(start):
+    outstation, agent = start({"integrity_s": 0.05})
+    outstation.more_objects = bytes([99, 7, 0x00, 0, 0, 1])  # there is no group 99
+    agent.sees("could not be read: Unknown object 99 / 7")
 
 
 def test_events_from_while_the_link_was_down_are_marked_as_past(start):
@@ -213,9 +305,11 @@ def test_a_refusal_is_named(start, options):
     assert outstation.operated == []
 
 
-def test_an_outstation_with_no_controls_refuses_them(start):
+@pytest.mark.parametrize("options", ["", "operate=direct"])
+def test_an_outstation_with_no_controls_refuses_them(start, options):
     outstation, agent = start(control_provider=None)
-    assert agent.operate(at(outstation.proxy, "bo/5")).refusal == "invalid"
+    result = agent.operate(at(outstation.proxy, f"bo/5 {options}"))
+    assert (result.refusal, result.text.endswith("answers OBJECT_UNKNOWN.")) == ("invalid", True)
 
 
 def test_nothing_is_written_until_the_agent_may_write(start):
@@ -266,29 +360,61 @@ def test_double_bit_positions(own):
         manager.Shutdown()
 
 
-def test_tls_needs_a_certificate_from_the_right_authority(own, tmp_path, monkeypatch):
-    def issue(name, *signing):
+@pytest.fixture
+def secured(own, tmp_path):
+    """Gives an outstation whose certificate has these names, and the address of its input."""
+
+    def issue(name, *options):
         key = ("-newkey", "ec", "-pkeyopt", "ec_paramgen_curve:P-256", "-noenc", "-keyout", f"{name}.key")
-        command = [program("openssl"), "req", "-x509", *key, "-subj", f"/CN={name}", "-out", f"{name}.crt", *signing]
+        command = [program("openssl"), "req", "-x509", *key, "-subj", f"/CN={name}", "-out", f"{name}.crt", *options]
         subprocess.run(command, cwd=tmp_path, check=True, capture_output=True)
 
-    issue("ca")
-    issue("stranger")
-    for name in ("rtu", "agent"):
-        issue(name, "-CA", "ca.crt", "-CAkey", "ca.key", "-addext", f"subjectAltName=DNS:{name}")
-    context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH, cafile=tmp_path / "ca.crt")
-    context.load_cert_chain(tmp_path / "rtu.crt", tmp_path / "rtu.key")
-    context.verify_mode = ssl.CERT_REQUIRED
-    outstation = own(Outstation(tls=context))
-    outstation.set(0, True)
-    inputs = [at(outstation, "bi/0").replace("dnp3:", "dnp3s:")]
+    def outstation_for(names, host="localhost"):
+        issue("ca")
+        issue("stranger")
+        signing = ("-CA", "ca.crt", "-CAkey", "ca.key")
+        issue("agent", *signing, "-addext", "subjectAltName=DNS:agent")
+        issue("rtu", *signing, *(("-addext", f"subjectAltName={names}") if names else ()))
+        context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH, cafile=tmp_path / "ca.crt")
+        context.load_cert_chain(tmp_path / "rtu.crt", tmp_path / "rtu.key")
+        context.verify_mode = ssl.CERT_REQUIRED
+        outstation = own(Outstation(tls=context))
+        outstation.set(0, True)
+        return [f"dnp3s://{host}:{outstation.port}/10/bi/0"]
+
+    return outstation_for
+
+
+def use_files(monkeypatch, folder, ca="ca.crt", key="agent.key"):
+    for name, file in (("CA", ca), ("CERT", "agent.crt"), ("KEY", key)):
+        monkeypatch.setenv(f"GRIDMEND_DNP3_{name}_FILE", str(folder / file))
+
+
+def test_tls_needs_a_certificate_from_the_right_authority(own, secured, tmp_path, monkeypatch):
+    inputs = secured("DNS:localhost")
     with pytest.raises(InputError, match="needs GRIDMEND_DNP3_CA_FILE"):
         Agent(inputs)
-    for name, file in (("CA", "stranger.crt"), ("CERT", "agent.crt"), ("KEY", "rtu.key")):
-        monkeypatch.setenv(f"GRIDMEND_DNP3_{name}_FILE", str(tmp_path / file))
+    use_files(monkeypatch, tmp_path, key="rtu.key")
     with pytest.raises(InputError, match="GRIDMEND_DNP3_CERT_FILE: cannot use"):
         Agent(inputs)
-    monkeypatch.setenv("GRIDMEND_DNP3_KEY_FILE", str(tmp_path / "agent.key"))
+    use_files(monkeypatch, tmp_path, ca="stranger.crt")
     own(Agent(inputs)).sees("certificate")
-    monkeypatch.setenv("GRIDMEND_DNP3_CA_FILE", str(tmp_path / "ca.crt"))
+    use_files(monkeypatch, tmp_path)
     own(Agent(inputs)).sees(1)
+
+
+@pytest.mark.parametrize(
+    ("names", "host", "tls_name", "expected"),
+    [
+        ("DNS:recloser,IP:127.0.0.1", "127.0.0.1", None, 1),
+        ("DNS:recloser,IP:127.0.0.1", "localhost", None, "is for recloser, 127.0.0.1, and not for localhost"),
+        ("DNS:*.0.0.1", "127.0.0.1", None, "not for 127.0.0.1"),
+        ("DNS:*.Grid.example", "127.0.0.1", "r7.grid.example", 1),
+        ("DNS:*.example", "127.0.0.1", "r7.grid.example", "not for r7.grid.example"),
+        ("DNS:recloser", "127.0.0.1", "rtu", "not for rtu"),  # the common name counts only where there is no other
+        ("", "127.0.0.1", "rtu", 1),
+    ],
+)
+def test_tls_needs_a_certificate_for_the_host(own, secured, tmp_path, monkeypatch, names, host, tls_name, expected):
+    use_files(monkeypatch, tmp_path)
+    own(Agent(secured(names, host), tls_name=tls_name)).sees(expected)

@@ -1,7 +1,5 @@
 """One TCP or TLS connection. Outstations that share it take turns, so one that is lost must not be asked too often."""
 
-import os
-import ssl
 import time
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
@@ -12,11 +10,10 @@ import opendnp3
 
 from gridmend.bus.dnp3.host import Host
 from gridmend.bus.dnp3.session import Session
+from gridmend.bus.dnp3.tls import Tls
 from gridmend.bus.rtu.exchange import REST, PolledRtu, Tell
-from gridmend.errors import InputError
 
 _RETRY_MS = 250, 2000
-_TLS_FILES = ("GRIDMEND_DNP3_CA_FILE", "GRIDMEND_DNP3_CERT_FILE", "GRIDMEND_DNP3_KEY_FILE")
 
 
 class Channel:
@@ -32,10 +29,11 @@ class Channel:
         rtu = outstations[0].rtu
         self._manager, self._name, self._complaints = manager, rtu.endpoint, complaints
         self._host, self._port = Host(rtu.host), rtu.port
-        self._tls = _tls_config() if rtu.scheme == "dnp3s" else None
+        tls_name = next((one.options.tls_name for one in outstations if one.options.tls_name), rtu.host)
+        self._tls = Tls(tls_name) if rtu.scheme == "dnp3s" else None
         self._channel: Any = None
         self._addresses: tuple[str, ...] = ()  # that it connects to
-        self.sessions = [Session(one, lock, tell, on_unannounced) for one in outstations]
+        self.sessions = [Session(one, lock, tell, on_unannounced, complaints) for one in outstations]
         self._timeout_s = max(one.options.timeout_s for one in outstations)
         self._patience_s = (len(outstations) + 2) * self._timeout_s  # each may time out before one has its turn
         self._enabled: dict[Session, float] = {}  # and since when
@@ -73,7 +71,10 @@ class Channel:
         if not self._addresses:
             return self._host.trouble
         is_overdue = now > min(self._enabled.values(), default=now) + self._timeout_s
-        return self._complaints.get(self._name, "nothing answers") if is_overdue and not self._is_connected else ""
+        if not is_overdue or self._is_connected:
+            return ""
+        complaint = self._complaints.get(self._name, "nothing answers")
+        return self._tls.complaint if self._tls and self._tls.complaint and "certificate" in complaint else complaint
 
     @property
     def _is_connected(self) -> bool:
@@ -88,7 +89,7 @@ class Channel:
         endpoints = [opendnp3.IPEndpoint(address, self._port) for address in addresses]
         link = self._name, levels, retry, endpoints, "::" if ":" in addresses[0] else "0.0.0.0"
         if self._tls:
-            self._channel = self._manager.AddTLSClient(*link, self._tls, None)
+            self._channel = self._manager.AddTLSClient(*link, self._tls.config, None)
         else:
             self._channel = self._manager.AddTCPClient(*link, None)
         self._addresses = addresses
@@ -105,18 +106,3 @@ class Channel:
     def _rest_s(self) -> float:
         lost = sum(not session.is_online for session in self.sessions)
         return REST * self._timeout_s * lost if lost < len(self.sessions) else 0.0
-
-
-def _tls_config() -> Any:
-    """Python reads the files first, as the library would not say what is wrong with them."""
-    if lacking := [name for name in _TLS_FILES if not os.environ.get(name)]:
-        raise InputError(f"A dnp3s:// address needs {', '.join(lacking)}.")
-    authority, certificate, key = (os.environ[name] for name in _TLS_FILES)
-    context, culprit = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT), f"{_TLS_FILES[0]}: cannot use {authority}"
-    try:
-        context.load_verify_locations(authority)
-        culprit = f"{_TLS_FILES[1]}: cannot use {certificate} with the key in {key}, which may have no passphrase"
-        context.load_cert_chain(certificate, key, password=lambda: "")
-    except OSError as error:
-        raise InputError(f"{culprit}: {error.strerror}") from None
-    return opendnp3.TLSConfig(authority, certificate, key)

@@ -3,7 +3,7 @@
 from typing import Any
 
 import opendnp3
-from opendnp3 import CommandPointState, OperationType, TripCloseCode
+from opendnp3 import CommandPointState, IINBit, OperationType, TripCloseCode
 
 from gridmend.bus.messages.field import Refusal
 from gridmend.bus.rtu.exchange import Control, ControlResult
@@ -20,6 +20,12 @@ _REFUSALS: dict[Refusal, tuple[str, ...]] = {
     "expired": ("TIMEOUT", "NO_SELECT", "CANCELLED"),
     "locked": ("NOT_AUTHORIZED", "AUTOMATION_INHIBIT", "BLOCKED", "BLOCKED_OTHER_MASTER", "NON_PARTICIPATING"),
 }
+_REJECTIONS: dict[Any, Refusal] = {  # of the whole request, which is then not echoed
+    IINBit.FUNC_NOT_SUPPORTED: "invalid",
+    IINBit.OBJECT_UNKNOWN: "invalid",
+    IINBit.PARAM_ERROR: "invalid",
+    IINBit.ALREADY_EXECUTING: "busy",
+}
 
 
 def control_object(control: Control) -> Any:
@@ -34,19 +40,17 @@ def control_object(control: Control) -> Any:
     return (opendnp3.AnalogOutputInt32 if options.type == "int32" else opendnp3.AnalogOutputInt16)(round(control.value))
 
 
-def result_of(control: Control, answer: Any) -> ControlResult:
-    """The library's summary is a success even for a refusal, so only the point's own state and status count."""
-    (point,), address = answer.to_list(), control.address
-    state, status, has_answered = (
-        point.state,
-        point.status.name,
-        answer.summary.name in ("SUCCESS", "FAILURE_BAD_RESPONSE"),
-    )
+def result_of(control: Control, state: Any, status: str, indications: Any | None) -> ControlResult:
+    """From the point's state and status, and the internal indications of the answer if one came."""
+    address, has_answered = control.address, indications is not None
     if state in (CommandPointState.SUCCESS, CommandPointState.SELECT_FAIL):
         if state == CommandPointState.SUCCESS and status in ("SUCCESS", "ALREADY_COMPLETE"):
             return ControlResult(control, "accepted")
         refusal = next((refusal for refusal, statuses in _REFUSALS.items() if status in statuses), None)
         return ControlResult(control, "refused" if refusal else "failed", refusal, f"{address} answers {status}.")
+    for bit, rejection in _REJECTIONS.items():
+        if indications is not None and indications.IsSet(bit):
+            return ControlResult(control, "refused", rejection, f"{address} answers {bit.name}.")
     if address.is_selected and state in (CommandPointState.INIT, CommandPointState.SELECT_MISMATCH):
         if has_answered:
             return ControlResult(control, "refused", "invalid", f"{address} does not echo the select.")

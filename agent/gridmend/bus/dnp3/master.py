@@ -59,11 +59,11 @@ class Master:
 
 
 class _Complaints(opendnp3.ILogHandler):  # type: ignore[misc]
-    """The library says only in its log why it cannot connect."""
+    """The library says only in its log why it cannot connect, or cannot parse an answer."""
 
     def __init__(self) -> None:
         super().__init__()
-        self.latest: dict[str, str] = {}  # by channel
+        self.latest: dict[str, str] = {}  # by channel, or by outstation
 
     def log(self, _module: Any, channel: str, _level: Any, _location: str, message: str) -> None:
         self.latest[channel] = message

@@ -1,12 +1,11 @@
 """From an outstation's objects to samples: their flags as quality, and their timestamps as age."""
 
 import math
-import time
 from typing import Any, NamedTuple
 
 import opendnp3
 
-from gridmend.bus.pointmap.field_clock import HISTORY_S, FieldClock
+from gridmend.bus.dnp3.outstation_clock import OutstationClock
 from gridmend.bus.rtu.address import BIT_TABLES, Address
 from gridmend.bus.rtu.exchange import Changes, Sample
 
@@ -21,6 +20,7 @@ _ONLINE = 0x01
 _OF_ALL = {0x02: "restart", 0x04: "communication lost", 0x08: "remote forced", 0x10: "local forced"}
 _OF_BITS = _OF_ALL | {0x20: "chatter"}
 _OF_ANALOGS = _OF_ALL | {0x20: "over range", 0x40: "reference error"}
+_MOST_KEPT = 200_000  # events, of an outstation that sends them while its integrity poll keeps failing
 _LACKING = "the outstation has no such point in its class 0 data"
 
 
@@ -40,8 +40,8 @@ class Readings:
         self._mapped: dict[str, dict[int, Address]] = {table: {} for table in _TABLES.values()}
         for address in inputs:
             self._mapped[address.table][address.number] = address
-        self._clock, self._changes = FieldClock(), Changes()
-        self._doubted: set[Address] = set()  # whose event was too old to be news
+        self.clock, self._changes = OutstationClock(), Changes()
+        self._doubted: set[Address] = set()  # whose last event may be a replay, so that its static value must tell
         self.has_unannounced = False  # a status has changed without an event
 
     @property
@@ -60,38 +60,43 @@ class Readings:
                 stamp_s = measured.time.value / 1e3 if is_stamped else None
                 self._objects.append(_Object(address, float(value), measured.flags.value, is_event, stamp_s))
 
+    def begin_poll(self) -> None:
+        """Events that have not been taken are kept, since the outstation will not send confirmed ones again."""
+        self._objects = [one for one in self._objects if one.is_event][-_MOST_KEPT:]
+
     def forget(self) -> None:
-        """Events are kept, since the outstation will not send again those that were confirmed."""
-        self._objects = [one for one in self._objects if one.is_event][-100 * len(self._inputs) :]
+        """Every point is to be told again."""
         self._changes = Changes()
 
     def take(self, is_live: bool, has_statics: bool) -> tuple[list[Sample], list[Sample]]:
-        """The changes in their order, and the present value of each point. `is_live` if no event can have waited."""
+        """Every event and change in its order, and each point's present value. `is_live` if no event was missed."""
         objects, self._objects = self._objects, []
-        changes, present = list[Sample](), dict[Address, Sample]()
+        news, present = list[Sample](), dict[Address, Sample]()
         for one in objects:
-            if (age_s := self._age_s(one.stamp_s, is_live)) > HISTORY_S and is_live:
-                self._doubted.add(one.address)  # a replay, or a wrong clock. The static value will tell
-                continue
-            trouble = _trouble(one)
+            trouble, age_s = _trouble(one), self._age_s(one, is_live)
             sample = Sample(one.address, None if trouble else one.value, trouble, age_s, one.is_event and not is_live)
             present[one.address] = sample
             if is_live and not one.is_event:
                 self.has_unannounced |= self._is_unannounced(sample)
-            changes += self._changes.among([sample]) if is_live else [sample] * one.is_event
+            is_a_change = is_live and bool(self._changes.among([sample]))
+            if is_a_change or one.is_event:
+                news.append(sample)
         if not has_statics:
-            return changes, []
+            return news, []
         self._doubted.clear()
         whole = [present.get(address) or Sample(address, None, _LACKING) for address in self._inputs]
         whole = [sample._replace(is_past=False) if sample.is_past else sample for sample in whole]
-        return changes + self._changes.among(whole), whole
+        return news + self._changes.among(whole), whole
 
-    def _age_s(self, stamp_s: float | None, is_live: bool) -> float:
-        if stamp_s is None:
+    def _age_s(self, one: _Object, is_live: bool) -> float:
+        if one.stamp_s is None:
             return 0.0
-        if is_live:
-            self._clock.hear(stamp_s, time.time())
-        return self._clock.age_s(stamp_s, time.time())
+        if not is_live:
+            return self.clock.age_of_past_event(one.stamp_s)
+        age_s = self.clock.age_of_live_event(one.stamp_s)
+        if age_s is None or (self.clock.is_behind and one.address.table in BIT_TABLES):
+            self._doubted.add(one.address)
+        return age_s or 0.0
 
     def _is_unannounced(self, sample: Sample) -> bool:
         if sample.address.table not in BIT_TABLES or sample.address in self._doubted or sample.value is None:

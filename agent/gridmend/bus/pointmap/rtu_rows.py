@@ -17,6 +17,7 @@ _OF_MESSAGES = (
     "quality_field", "good_quality", "timestamp_field", "timestamp_of",
 )  # fmt: skip
 _OF_THE_SIMULATOR = ("sim_speed", "sim_at")
+_OF_THE_CONNECTION = ("tls_name",)
 
 
 def in_an_rtu(point: Point, options: str, where: str) -> Point:
@@ -39,10 +40,11 @@ def polled_rtus(points: Iterable[Point]) -> dict[Rtu, PolledRtu]:
 
 
 def clashing_options(points: Iterable[Point]) -> Iterator[tuple[Point, str]]:
-    first: dict[tuple[Rtu | None, str], tuple[Point, Any]] = {}
+    first: dict[tuple[Rtu | str | None, str], tuple[Point, Any]] = {}
     for point in points:
         for key, value in point.rtu_options:
-            other, given = first.setdefault((None if key in _OF_THE_SIMULATOR else point.rtu, key), (point, value))
+            scope = point.rtu.endpoint if point.rtu and key in _OF_THE_CONNECTION else point.rtu
+            other, given = first.setdefault((None if key in _OF_THE_SIMULATOR else scope, key), (point, value))
             if given != value:
                 yield point, f"{key} is {value} here, and {given} on line {other.line}."
 

@@ -49,6 +49,9 @@ class RtuOptions(Table):
     master: int = Field(1, ge=0, le=_HIGHEST_UNIT["dnp3"])
     integrity_s: float = Field(5.0, ge=0.05, le=3600)
     select_s: float = Field(10.0, gt=0, le=60)  # how long the outstation waits for an operate after a select
+    device_trouble: Literal["obey", "ignore"] = "obey"  # two of an outstation's internal indications
+    local_control: Literal["obey", "ignore"] = "obey"
+    tls_name: str | None = None  # in its certificate, if that is not the host of its address
     sim_speed: float | None = Field(None, ge=0.001, le=10_000)  # it is `gridmend sim`, whose clock the agent follows
     sim_at: str | None = None
 
@@ -124,7 +127,8 @@ def _usual_options(table: str, quantity: str) -> dict[str, str]:
 def _keys_for(address: Address, is_output: bool) -> set[str]:
     keys = {"poll_s", "timeout_s", "sim_speed", "sim_at"}
     if address.rtu.protocol == "dnp3":
-        keys |= {"master", "integrity_s", "select_s"}
+        keys |= {"master", "integrity_s", "select_s", "device_trouble", "local_control"}
+        keys |= {"tls_name"} if address.rtu.scheme == "dnp3s" else set()
         of_outputs = {"control", "pulse_ms"} if address.table == "bo" else {"type"}
         is_unsigned = address.table == "ao" and address.options.type.startswith("u")
         return keys | {"operate", *of_outputs} if is_output and not is_unsigned else keys

@@ -40,11 +40,15 @@ class Sample(NamedTuple):
 
 
 class Report(NamedTuple):
-    """An RTU has answered. These are the points that have changed, or with `asked_s` all of them."""
+    """An RTU has answered: each of its events in the order that it sent them, and then any other changes.
+
+    With `asked_s`, the present value of every point follows.
+    """
 
     rtu: Rtu
     samples: Sequence[Sample]
     asked_s: float | None = None  # of the `Refresh` after which they were read
+    is_local: bool = False  # the whole RTU is in local control, so it is sent no control
 
 
 class Loss(NamedTuple):
@@ -53,6 +57,7 @@ class Loss(NamedTuple):
     rtu: Rtu
     why: str
     quality: Quality = "stale"
+    has_lost_events: bool = False  # by an overflow or a restart, so the past events that follow are not all there were
 
 
 class Refresh(NamedTuple):
