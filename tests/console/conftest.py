@@ -1,3 +1,5 @@
+from contextlib import contextmanager
+
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
@@ -22,16 +24,29 @@ def browser():
         yield playwright.chromium.launch(executable_path=program("chromium"), args=QUIET)
 
 
-@pytest.fixture
-def page(browser):
+@contextmanager
+def watched_page(browser, **device):
     """Fails its test on a script error, a dialog, a breach of the page's policy or a request to another machine."""
-    context, trouble = browser.new_context(viewport={"width": 1400, "height": 860}), []
+    context, trouble = browser.new_context(**device), []
     page = context.new_page()
     page.set_default_timeout(1e3 * PATIENCE_S)
     page.on("pageerror", lambda error: trouble.append(error.stack))
     page.on("dialog", lambda dialog: (trouble.append(dialog.message), dialog.dismiss()))
     page.on("console", lambda line: "Content Security Policy" in line.text and trouble.append(line.text))
+    page.on("console", lambda line: "NaN" in line.text and trouble.append(line.text))  # a shape that cannot be drawn
     page.on("request", lambda sent: sent.url.startswith(("file:", "http://127.0.0.1:")) or trouble.append(sent.url))
     yield page
     context.close()
     assert trouble == []
+
+
+@pytest.fixture
+def page(browser):
+    with watched_page(browser, viewport={"width": 1400, "height": 860}) as page:
+        yield page
+
+
+@pytest.fixture
+def phone(browser):
+    with watched_page(browser, viewport={"width": 390, "height": 800}, has_touch=True, is_mobile=True) as page:
+        yield page

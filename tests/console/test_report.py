@@ -11,6 +11,7 @@ from gridmend.grid.opendss.power_flow import PowerFlow
 from gridmend.report import write_report
 from gridmend.report.from_run import run_record
 from tests.bus.lab import Lab
+from tests.console.reading import overlapping_labels
 from tests.console.village import CASE, FORMULA, MARKUP, oddly_named_village, rows_of
 from tests.models.mill import mill
 from tests.support import DEMO, feeder
@@ -42,18 +43,6 @@ def indices(page, folder):
     return {name: cells for name, *cells in lines}
 
 
-def overlapping_labels(page):
-    return page.evaluate(
-        """() => [...document.querySelectorAll(".diagram, .chart")].flatMap((drawing) => {
-            const parts = drawing.querySelectorAll(".label rect, .symbol:not(.place), .chart text");
-            const boxes = [...parts].map((part) => [part.parentNode.textContent, part.getBoundingClientRect()]);
-            const meet = (a, b) => Math.min(a.right, b.right) - Math.max(a.left, b.left) > 2
-                && Math.min(a.bottom, b.bottom) - Math.max(a.top, b.top) > 2;
-            return boxes.filter(([, a], index) => boxes.slice(0, index).some(([, b]) => meet(a, b))).map(([n]) => n);
-        })"""
-    )
-
-
 def test_the_switching_order_is_the_simulators_log_with_the_command_that_failed(run):
     rows = rows_of(run / "switching.csv")
     executed = json.loads((run / "executed.json").read_text())["steps"]
@@ -80,9 +69,9 @@ def test_the_series_puts_picked_up_load_on_the_source_that_carries_it(run):
 
 def test_the_page_opens_offline_with_its_diagrams_and_curves_and_prints(run, page):
     table = indices(page, run)
-    expect(page.locator("#restored")).to_have_text("1,300 kW")
-    expect(page.locator(".diagram")).to_have_count(3)
-    before, after, end = (page.locator(".diagram").nth(index) for index in range(3))
+    expect(page.locator(".restored")).to_have_text("1,300 kW")
+    expect(page.locator(".stage .diagram")).to_have_count(3)
+    before, after, end = (page.locator(".stage .diagram").nth(index) for index in range(3))
     assert [drawing.locator(".section.dead").count() for drawing in (before, after, end)] == [3, 1, 0]
     assert after.locator(".section.island").count() == 1
     assert page.locator("#pickups .curve.hatched").count() >= 2
@@ -102,7 +91,7 @@ def test_a_journal_alone_gives_the_same_order_and_indices(run, gridmend, page, t
     ]
     assert numbered[0] == numbered[1]
     assert indices(page, tmp_path) == indices(page, run)
-    assert page.locator(".diagram .section.faulted").count() == 2
+    assert page.locator(".stage .section.faulted").count() == 2
 
 
 def test_a_plans_report_follows_the_cold_load_curve(gridmend, tmp_path):
@@ -155,12 +144,6 @@ def test_names_like_markup_or_a_formula_stay_text_in_the_report_and_the_study(gr
     assert f"Line.{MARKUP}" in cells
     assert any(cell.startswith(f"'{FORMULA}") for cell in cells)
     assert not any(cell.startswith("=") for cell in cells)
-
-    page.locator("[data-level='0'] button", has_text="Line.n3_n4").first.click()
-    expect(page.locator("#picked")).to_contain_text("2,100 kW lost")
-    page.get_by_label("Load 50%").check()
-    page.locator("[data-level='1'] button", has_text="Line.n3_n4").first.click()
-    expect(page.locator("#picked")).to_contain_text("1,050 kW lost")
 
 
 @pytest.mark.parametrize(("content", "cause"), [(None, "no such file"), ("not a database, " * 20, "journal.sqlite")])

@@ -1,3 +1,4 @@
+import json
 import signal
 
 import psutil
@@ -7,8 +8,8 @@ from gridmend.errors import InputError
 from gridmend.grid.opendss.power_flow import PowerFlow
 from gridmend.planning.plan import Unserved
 from gridmend.study import workers
+from gridmend.study.levels import rank_limits
 from gridmend.study.progress import fingerprint
-from gridmend.study.results import rank_limits
 from gridmend.study.trials import Trial, TrialResult, list_trials
 from tests.bus.lab import until
 from tests.console.village import CASE, copy_of_village, rows_of
@@ -51,6 +52,29 @@ def test_pairs_load_levels_and_outage_lengths_multiply(gridmend, tmp_path):
     assert float(cold["restored_kw"]) < 1.4 * 1500
     assert cold["limit"] and cold["limit_element"]
     assert float(rows["Line.n3_n4", "Line.s3_s4", "0.5", "0.0"]["lost_kw"]) == 3800 / 2
+
+
+def test_a_reason_gives_the_load_at_the_rows_level_with_its_customers(gridmend, tmp_path):
+    assert gridmend("study", CASE, "--out", tmp_path, "--load=0.8", "--jobs=1").code == 0
+    rows = {row["fault"]: row for row in rows_of(tmp_path / "study.csv")}
+    head = rows["Line.n1_n2"]  # 600 kW and 140 customers, of the feeder's 247
+    assert head["note"].startswith("480 kW (140 customers) in the faulted section")
+    assert [head[f"{kind}_customers"] for kind in ("lost", "restored", "out")] == ["247", "107", "140"]
+    assert [fault for fault, row in rows.items() if row["priority_loads"] == "Load.clinic"] == ["Line.n5_n6"]
+    assert "480 kW (140 customers)" in (tmp_path / "study.html").read_text()
+
+
+def test_a_plan_of_an_earlier_release_gets_its_own_kw_and_no_count_of_customers(gridmend, tmp_path):
+    part = {"kw": 480.0, "sections": [], "cause": "faulted", "limit": "", "element": "", "text": "600 kW is faulted."}
+    trial = {"sections": [1], "load": 0.8, "outage_s": 0.0}
+    outcome = {"trial": trial, "status": "planned", "lost_kw": 1680.0, "restored_kw": 1200.0, "unserved": [part]}
+    line = {"version": 1, "fingerprint": fingerprint(PowerFlow.load(CASE)), "outcome": outcome}
+    (tmp_path / "progress.jsonl").write_text(json.dumps(line) + "\n")
+    assert "1 of 6 plans are done" in gridmend("study", CASE, "--out", tmp_path, "--load=0.8", "--jobs=1").out
+    old = rows_of(tmp_path / "study.csv")[1]
+    assert (old["note"], old["lost_customers"], old["out_customers"]) == ("480 kW is faulted.", "", "")
+    page = (tmp_path / "study.html").read_text()
+    assert "An earlier release made 1 of" in page and "<dd>0 customers" not in page.partition("No path")[0]
 
 
 def test_a_bus_between_two_switches_is_a_section_too(gridmend, tmp_path):
@@ -129,7 +153,7 @@ def test_limits_rank_by_the_load_that_they_keep_out_over_all_faults():
         return TrialResult(Trial((section,)), "planned", unserved=(*parts, Unserved(9000, (), "faulted", "", "", "")))
 
     ranked = rank_limits([outcome(1, a=500, b=300), outcome(2, b=400)])
-    assert [(limit.element, limit.kw, limit.faults, limit.worst.trial.sections) for limit in ranked] == [
+    assert [(limit.element, limit.cost.kw, limit.faults, limit.worst.trial.sections) for limit in ranked] == [
         ("b", 700, 2, (2,)),
         ("a", 500, 1, (1,)),
     ]

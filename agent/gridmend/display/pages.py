@@ -8,11 +8,11 @@ from typing import Any
 
 from jinja2 import Environment, FileSystemLoader, StrictUndefined
 
-from gridmend.errors import InputError
+from gridmend.errors import InputError, some
 
 PAGE_VERSION = 1
 STATIC = Path(__file__).with_name("static")
-SHARED_SCRIPTS = ("vendor/d3.min.js", "format.js", "symbols.js", "marks.js", "diagram.js", "chart.js")
+SHARED_SCRIPTS = ("vendor/d3.min.js", "format.js", "symbols.js", "marks.js", "diagram.js", "chart.js", "paper.js")
 NOTHING = "–"
 
 
@@ -27,7 +27,7 @@ def write_page(path: Path, name: str, **context: Any) -> Path:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    templates.filters |= {"number": number, "percent": percent, "span": span}
+    templates.filters |= {"number": number, "percent": percent, "span": span, "customers": customers, "some": some}
     templates.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
     page = templates.get_template(f"{name}.html").render(
         script=script, style=style, policy=policy, release=version("gridmend"), page_version=PAGE_VERSION, **context
@@ -51,6 +51,11 @@ def number(value: float | None, places: int = 0) -> str:
     return NOTHING if value is None else f"{value:z,.{places}f}"
 
 
+def customers(count: int | None) -> str:
+    """Empty where an earlier release did not count them."""
+    return "" if count is None else f"{count:,} customer{'s' * (count != 1)}"
+
+
 def percent(share: float | None, places: int = 0) -> str:
     return NOTHING if share is None else f"{share:z.{places}%}"
 
@@ -65,7 +70,7 @@ def span(seconds: float | None) -> str:
     minutes, rest = divmod(round(seconds), 60)
     if minutes < 60:
         return f"{minutes} min {rest} s".removesuffix(" 0 s")
-    return f"{minutes // 60} h {minutes % 60} min".removesuffix(" 0 min")
+    return f"{minutes // 60} h {minutes % 60} min {rest} s".removesuffix(" 0 s").removesuffix(" 0 min")
 
 
 def _joined(*names: str) -> str:

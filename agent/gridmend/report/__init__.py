@@ -7,10 +7,10 @@ from gridmend.grid.opendss.power_flow import PowerFlow
 from gridmend.planning.plan import Plan
 from gridmend.report.from_plan import plan_record
 from gridmend.report.from_run import run_record
+from gridmend.report.order import switching_order
 from gridmend.report.page import write_report_page
 from gridmend.report.record import Restoration
 from gridmend.report.reliability import Assumptions
-from gridmend.report.story import switching_order
 from gridmend.report.tables import write_series, write_switching
 from gridmend.report.timeline import timeline
 

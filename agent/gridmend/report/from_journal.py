@@ -1,99 +1,29 @@
 """A record of what the agent saw and did, from its journal."""
 
-from bisect import bisect_right
-from collections import defaultdict
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from gridmend.bus.messages.agent import PlanView
-from gridmend.bus.messages.field import Command, Telemetry
+from gridmend.bus.messages.field import Telemetry
 from gridmend.bus.pole_banks import PoleBanks
 from gridmend.control.journal.store import read_journal
 from gridmend.display.meters import MeterValues
 from gridmend.errors import InputError
 from gridmend.grid.network import Network
-from gridmend.grid.state import GridState
 from gridmend.grid.steps import Step
+from gridmend.report.clock import Clock, FieldTime, normal_state
+from gridmend.report.decisions import Decisions
 from gridmend.report.record import (
-    BY_OTHERS,
     SETTLING_S,
     Damage,
     GridFigures,
     MomentaryOutage,
-    OrderLine,
-    Planned,
     Restoration,
     TimedFigures,
     faults_in,
 )
 
 SAMPLE_S = 10.0
-CLOCKS_DIFFER_S = 0.5  # the agent's may be ahead of the simulator's
-
-
-@dataclass
-class SentCommand:
-    """A command, with the time at which it was sent."""
-
-    entry: OrderLine
-    outcome: str = ""
-
-
-@dataclass
-class Decisions:
-    """The agent's plans and commands, which give each step of a log its purpose and its prediction."""
-
-    plans: dict[str, PlanView] = field(default_factory=dict)
-    sent: dict[str, SentCommand] = field(default_factory=dict)
-    extensions: dict[str, str] = field(default_factory=dict)  # an isolation begins at once, and a plan then extends it
-    reached: set[tuple[str, int]] = field(default_factory=set)  # the plan and step of each command
-
-    def read(self, at_s: float, kind: str, payload: dict[str, Any]) -> None:
-        if kind == "plan":
-            plan = PlanView.model_validate(payload["plan"])
-            isolation = next(reversed(self.plans.values()), None)
-            if isolation and isolation.goal == "isolate" and plan.steps[: len(isolation.steps)] == isolation.steps:
-                self.extensions[isolation.id] = plan.id
-            self.plans[plan.id] = plan
-        elif kind == "command":
-            command, place = Command.model_validate(payload["command"]), (payload["plan"], payload["step"])
-            step = Step(at_s, command.action, command.device, command.value)
-            entry = OrderLine(step, payload["purpose"], self._prediction(*place), payload.get("approver") or "")
-            self.reached.add(place)
-            self.sent.setdefault(command.command_id, SentCommand(entry))
-        elif kind == "result" and (sent := self.sent.get(payload["id"])):
-            sent.outcome = payload["state"]
-            if sent.outcome == "done":
-                sent.entry = replace(sent.entry, confirm_s=at_s - sent.entry.step.at_s)
-
-    def explain(self, steps: list[Step]) -> tuple[tuple[OrderLine, ...], tuple[OrderLine, ...]]:
-        """An entry for each step, and one for each command that failed and that no step answers."""
-        waiting, entries = defaultdict[Step, list[SentCommand]](list), []
-        for sent in self.sent.values():
-            waiting[replace(sent.entry.step, at_s=0)].append(sent)
-        for step in steps:
-            alike = waiting[replace(step, at_s=0)]
-            if earlier := bisect_right(alike, step.at_s + CLOCKS_DIFFER_S, key=lambda sent: sent.entry.step.at_s):
-                entries.append(replace(alike.pop(earlier - 1).entry, step=step))
-            else:
-                entries.append(OrderLine(step, BY_OTHERS if step.is_command else "event"))
-        unanswered = (sent for alike in waiting.values() for sent in alike)
-        return tuple(entries), tuple(sent.entry for sent in unanswered if sent.outcome == "failed")
-
-    @property
-    def planned(self) -> tuple[Planned, ...]:
-        solved = (plan for plan in self.plans.values() if plan.goal not in ("isolate", "rollback"))
-        return tuple(Planned.of(plan.made_s, plan, self._unsent(plan)) for plan in solved)
-
-    def _unsent(self, plan: PlanView) -> tuple[Step, ...]:
-        reached = {index for plan_id, index in self.reached if plan.id in (plan_id, self.extensions.get(plan_id))}
-        steps = (step for index, step in enumerate(plan.steps) if index not in reached)
-        return tuple(Step(step.at_s, step.action, step.device, step.value) for step in steps if step.state != "done")
-
-    def _prediction(self, plan: str, index: int) -> GridFigures | None:
-        steps = self.plans[plan].steps[index : index + 1] if plan in self.plans else ()
-        return GridFigures.of(steps[0].predicted) if steps and steps[0].predicted else None
 
 
 def case_of(journal: Path) -> Path:
@@ -105,15 +35,26 @@ def case_of(journal: Path) -> Path:
 
 
 def journal_record(network: Network, journal: Path) -> Restoration:
-    decisions, watch = Decisions(), _Watch(network, journal)
+    decisions, watch, field_time = Decisions(), _Watch(network, journal), FieldTime(network)
     for entry in read_journal(journal):
-        decisions.read(entry.at_s, entry.kind, entry.payload)
-        watch.read(entry.at_s, entry.kind, entry.payload)
+        for reader in (decisions, watch, field_time):
+            reader.read(entry.at_s, entry.kind, entry.payload)
     watch.sample(last=True)
     entries, failed = decisions.explain(watch.steps)
     faults = (*watch.faults, *faults_in(network, entries))
-    start, samples = GridState.normal(network), tuple(watch.samples)
-    return Restoration("field", start, entries, samples, faults, decisions.planned, failed, tuple(watch.reclosings))
+    day = field_time.by_agents_clock()
+    return Restoration(
+        "field",
+        normal_state(network, day),
+        entries,
+        tuple(watch.samples),
+        faults,
+        decisions.planned,
+        failed,
+        tuple(watch.reclosings),
+        tuple(decisions.answers),
+        Clock(day),
+    )
 
 
 class _Watch:

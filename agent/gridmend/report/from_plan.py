@@ -9,6 +9,7 @@ from gridmend.grid.opendss.power_flow import PowerFlow
 from gridmend.grid.state import GridState
 from gridmend.planning.plan import Plan, Situation
 from gridmend.planning.verify.verification import Verifier
+from gridmend.report.clock import Clock
 from gridmend.report.record import GridFigures, OrderLine, Planned, Restoration, TimedFigures, faults_in
 from gridmend.report.timeline import settled_s
 
@@ -20,7 +21,8 @@ def plan_record(power_flow: PowerFlow, plan: Plan, forecast: Forecast | None) ->
     network, predictions = power_flow.network, plan.verdict.predictions
     entries = tuple(map(OrderLine, plan.steps, plan.purposes, map(GridFigures.of, predictions)))
     normal = replace(GridState.normal(network), forecast=forecast)
-    record = Restoration("predicted", normal, entries, (), faults_in(network, entries), (Planned.of(0.0, plan),))
+    faults, clock = faults_in(network, entries), Clock(forecast.clock if forecast else None)
+    record = Restoration("predicted", normal, entries, (), faults, (Planned.of(0.0, plan),), clock=clock)
     at_steps = [(entry.step.at_s, count) for count, entry in enumerate(entries, 1)]
     times = np.linspace(record.begin_s, settled_s(record), SAMPLES)[1:].round().tolist()
     between = {(at_s, record.steps_until(at_s)) for at_s in times} - set(at_steps)

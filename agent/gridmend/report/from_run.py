@@ -9,9 +9,9 @@ from gridmend.control.journal.store import read_journal
 from gridmend.errors import InputError
 from gridmend.files import read_json
 from gridmend.grid.network import Network
-from gridmend.grid.state import GridState
 from gridmend.grid.steps import Action, Step
-from gridmend.report.from_journal import Decisions
+from gridmend.report.clock import Clock, FieldTime, normal_state
+from gridmend.report.decisions import Decisions
 from gridmend.report.record import BY_OTHERS, GridFigures, MomentaryOutage, Restoration, TimedFigures, faults_in
 
 EXECUTED, MEASURED, JOURNAL = "executed.json", "measured.json", "journal.sqlite"
@@ -60,14 +60,25 @@ def run_record(network: Network, folder: Path) -> Restoration:
     measured = read_json(folder / MEASURED, _Measured).samples if (folder / MEASURED).exists() else []
     if any(not 0 <= sample.steps <= len(steps) for sample in measured):
         raise InputError(f"{folder / MEASURED}: it is of another run than {EXECUTED}.")
-    decisions = Decisions()
+    decisions, field_time = Decisions(), FieldTime(network)
     for entry in read_journal(folder / JOURNAL) if (folder / JOURNAL).exists() else ():
         decisions.read(entry.at_s, entry.kind, entry.payload)
+        field_time.read(entry.at_s, entry.kind, entry.payload)
     explained, failed = decisions.explain(steps)
     entries = tuple(
         replace(entry, purpose="command") if entry.purpose == BY_OTHERS and step.by == "agent" else entry
         for entry, step in zip(explained, log, strict=True)
     )
     samples = tuple(TimedFigures(sample.at_s, sample.steps, GridFigures.of(sample)) for sample in measured)
-    start, faults = GridState.normal(network), faults_in(network, entries)
-    return Restoration("simulated", start, entries, samples, faults, decisions.planned, failed, reclosings)
+    return Restoration(
+        "simulated",
+        normal_state(network, field_time.day),
+        entries,
+        samples,
+        faults_in(network, entries),
+        decisions.planned,
+        failed,
+        reclosings,
+        tuple(decisions.answers),
+        Clock(field_time.day),
+    )

@@ -5,19 +5,34 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from itertools import accumulate
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 
-from gridmend.bus.messages.agent import PlanView
+from gridmend.bus.messages.agent import LeftOut, PlanView
 from gridmend.errors import InputError
-from gridmend.grid.network import Network
+from gridmend.grid.network import Mask, Network
 from gridmend.grid.state import GridState
 from gridmend.grid.steps import Step
-from gridmend.planning.plan import Plan
+from gridmend.planning.plan import Plan, Unserved
+from gridmend.report.clock import Clock
 
 BY_OTHERS = "field"  # the purpose of a switch movement that the agent did not ask for
 SETTLING_S = 2.0  # measurements may follow a position by this much
+
+
+class Load(NamedTuple):
+    kw: float  # at normal demand
+    customers: int
+
+    @classmethod
+    def of(cls, network: Network, loads: Mask) -> "Load":
+        return cls(float(network.load_kw[loads].sum()), network.customers_of(loads))
+
+
+def load_out(state: GridState) -> Load:
+    """All that has lost its supply, whether to an event or to switching."""
+    return Load.of(state.network, (state.outaged | state.blinking) & ~state.served)
 
 
 @dataclass(frozen=True)
@@ -81,22 +96,32 @@ class MomentaryOutage:
 
 
 @dataclass(frozen=True)
+class WhyOut:
+    """Why load is out, as the agent said it at one time."""
+
+    at_s: float
+    parts: tuple[Unserved | LeftOut, ...]
+
+
+@dataclass(frozen=True)
 class Planned:
     """One answer of the planner."""
 
     at_s: float
     plan_s: float
     restored_kw: float
-    reasons: tuple[str, ...]  # why load stays out
+    unserved: tuple[Unserved | LeftOut, ...]
     unsent: tuple[Step, ...] = ()  # in shadow mode, all of its steps
     holds: str = ""  # until when
     checked: tuple[str, ...] = ()
     unchecked: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, at_s: float, plan: Plan | PlanView, unsent: tuple[Step, ...] = ()) -> "Planned":
-        reasons, holds = tuple(part.text for part in plan.unserved), plan.holds.text if plan.holds else ""
-        return cls(at_s, plan.plan_s, plan.restored_kw, reasons, unsent, holds, plan.checked, plan.unchecked)
+        past_limit = (plan.past_limit.text,) if isinstance(plan, PlanView) and plan.past_limit else ()
+        checks = plan.holds.text if plan.holds else "", plan.checked, plan.unchecked, (*past_limit, *plan.warnings)
+        return cls(at_s, plan.plan_s, plan.restored_kw, plan.unserved, unsent, *checks)
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,6 +134,8 @@ class Restoration:
     plans: tuple[Planned, ...] = ()
     failed: tuple[OrderLine, ...] = ()  # commands that were sent and moved nothing
     reclosings: tuple[MomentaryOutage, ...] = ()
+    answers: tuple[WhyOut, ...] = ()  # none in a plan's record, or in the journal of an earlier release
+    clock: Clock = field(default_factory=Clock)
 
     @property
     def network(self) -> Network:
@@ -123,13 +150,14 @@ class Restoration:
     def begin_s(self) -> float:
         """When the first thing went wrong."""
         events = [entry.step.at_s for entry in self.entries if not entry.step.is_command]
+        events += [reclosing.from_s for reclosing in self.reclosings]
         others = [*(entry.step.at_s for entry in self.entries), *(sample.at_s for sample in self.samples)]
         return min(events or others, default=0.0)
 
     @cached_property
     def end_s(self) -> float:
         times = [*(entry.step.at_s for entry in self.entries), *(sample.at_s for sample in self.samples)]
-        return max(times, default=self.begin_s)
+        return max((*times, *(reclosing.to_s for reclosing in self.reclosings)), default=self.begin_s)
 
     @cached_property
     def measured(self) -> tuple[GridFigures | None, ...]:
@@ -145,9 +173,21 @@ class Restoration:
     def steps_until(self, at_s: float) -> int:
         return bisect_right(self.entries, at_s, key=lambda entry: entry.step.at_s)
 
+    def reclosers_open(self, at_s: float) -> frozenset[str]:
+        return frozenset(each.device for each in self.reclosings if each.from_s <= at_s < each.to_s)
+
+    def dropped_by(self, reclosing: MomentaryOutage) -> Mask:
+        before = self.states[self.steps_until(reclosing.from_s)]
+        return np.asarray(before.served & ~before.after(Step(reclosing.from_s, "trip", reclosing.device)).served)
+
+    @cached_property
+    def event_starts(self) -> list[int]:
+        """The index of each event's first entry. An event begins with a trip or a fault on a sound grid."""
+        return [index for index, entry in enumerate(self.entries) if self._begins_event(index, entry.step)]
+
     def event(self, number: int) -> "Restoration":
-        """One event, counted from 1, or backward from -1. An event begins with a trip or a fault on a sound grid."""
-        firsts = [index for index, entry in enumerate(self.entries) if self._begins_event(index, entry.step)]
+        """One event, counted from 1, or backward from -1."""
+        firsts = self.event_starts
         if not 1 <= abs(number) <= len(firsts):
             raise InputError(f"--event: there is no event {number}. The record holds {len(firsts)}.")
         place = number - 1 if number > 0 else len(firsts) + number
@@ -164,6 +204,8 @@ class Restoration:
             tuple(plan for plan in self.plans if from_s <= plan.at_s < to_s),
             tuple(entry for entry in self.failed if from_s <= entry.step.at_s < to_s),
             tuple(reclosing for reclosing in self.reclosings if from_s <= reclosing.from_s < to_s),
+            tuple(answer for answer in self.answers if from_s <= answer.at_s < to_s),
+            self.clock,
         )
 
     def _begins_event(self, index: int, step: Step) -> bool:

@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gridmend.grid.network import Network
-from gridmend.grid.steps import Step
 from gridmend.report.record import Restoration
 
 MOMENTARY_S = 300.0
@@ -78,8 +77,7 @@ def interruptions(record: Restoration, assumed: Assumptions) -> list[Interruptio
             for load in dropped:
                 ongoing[load] = Interruption(load, at_s, max(repaired_s, record.end_s), repaired_s, entry.by_agent)
     for reclosing in record.reclosings:
-        before = record.states[record.steps_until(reclosing.from_s)]
-        blinked = np.flatnonzero(before.served & ~before.after(Step(reclosing.from_s, "trip", reclosing.device)).served)
+        blinked = np.flatnonzero(record.dropped_by(reclosing))
         ended += [Interruption(load, reclosing.from_s, reclosing.to_s, reclosing.to_s) for load in blinked.tolist()]
     return [*ended, *ongoing.values()]
 

@@ -4,8 +4,8 @@ from pathlib import Path
 
 from gridmend.display.drawing.diagram import feeders
 from gridmend.display.spreadsheet import write_csv
+from gridmend.report.order import Line
 from gridmend.report.record import GridFigures, Restoration
-from gridmend.report.story import Line
 from gridmend.report.timeline import TimelinePoint
 
 FIGURES = ("v_min_pu", "max_loading", "most_loaded")
@@ -46,15 +46,19 @@ def write_series(path: Path, record: Restoration, moments: list[TimelinePoint]) 
     names = feeders(record.network)
     columns = ["at_s", "basis", "served_kw", "out_kw", "restored_kw", "cold_kw", *FIGURES]
     columns += [f"{name} {figure}" for name in names for figure in ("kw", "picked_up_kw", "cold_kw")]
+    columns += ["served_customers", "out_customers", "restored_customers", "time_of_day"]
 
     def row(moment: TimelinePoint) -> dict[str, object]:
         reading = moment.reading or GridFigures()
         cells: dict[str, object] = {
-            **{column: getattr(moment, column) for column in ("at_s", "served_kw", "out_kw", "restored_kw")},
-            "basis": record.origin if moment.at_s <= record.end_s else "projected",
-            "cold_kw": sum(moment.cold_kw.values(), 0.0) if reading.cold_kw is None else reading.cold_kw,
+            "at_s": moment.at_s,
+            "time_of_day": record.clock.time_of_day(moment.at_s),
+            "basis": "projected" if moment.is_projected else record.origin,
+            "cold_kw": sum(moment.cold_kw.values(), 0.0),
             **_figures(reading),
         }
+        for kind, load in (("served", moment.served), ("out", moment.out), ("restored", moment.restored)):
+            cells |= {f"{kind}_kw": load.kw, f"{kind}_customers": load.customers}
         for name in names:
             cells[f"{name} kw"] = reading.feeder_kw.get(name)
             cells[f"{name} picked_up_kw"] = moment.picked_up_kw.get(name, 0.0)

@@ -1,8 +1,9 @@
 """The plans that a study has finished, kept as it goes so that it can resume."""
 
 import hashlib
+import re
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any, Literal
@@ -81,6 +82,12 @@ def _short(*numbers: complex) -> str:
     return " ".join(f"{abs(number):.4g}" if abs(number) > 1e-12 else "0" for number in numbers)
 
 
+def _with_its_own_kw(outcome: TrialResult) -> TrialResult:
+    """Earlier releases began each reason with the model's kW, whatever the trial's load level."""
+    parts = (replace(part, text=re.sub(r"^[\d,.]+ kW", f"{part.kw:,.0f} kW", part.text)) for part in outcome.unserved)
+    return replace(outcome, unserved=tuple(parts))
+
+
 class Progress:
     """A file with a line for each finished plan. Those of another state of the case stay in it, unused."""
 
@@ -94,7 +101,7 @@ class Progress:
             with suppress(ValidationError):  # cut short when the study was killed
                 line = _LINE.validate_json(text)
                 if line.fingerprint == fingerprint:
-                    self.done[line.outcome.trial] = line.outcome
+                    self.done[line.outcome.trial] = _with_its_own_kw(line.outcome)
                 else:
                     self.outdated += 1
         if content and not content.endswith(b"\n"):

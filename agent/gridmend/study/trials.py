@@ -5,7 +5,7 @@ import random
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import combinations, product
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -29,6 +29,11 @@ class Trial:
     at: str | None = None  # the time of day
 
 
+class Load(NamedTuple):
+    kw: float
+    customers: int | None  # None in the plans of an earlier release
+
+
 @dataclass(frozen=True)
 class TrialResult:
     """Load is in kW at the trial's load level."""
@@ -48,22 +53,47 @@ class TrialResult:
     note: str = ""
     holds_until: str = ""  # a time of day, if a limit ends it within a day
     holds_limit: str = ""
+    lost_customers: int | None = None
+    restored_customers: int | None = None
+    blinked_customers: int | None = None
+    warnings: tuple[str, ...] = ()
+
+    @property
+    def has_plan(self) -> bool:
+        return self.status not in ("cannot clear", "error")
 
     @property
     def out_kw(self) -> float:
         return max(0.0, self.lost_kw - self.restored_kw)
 
     @property
-    def limits(self) -> dict[tuple[str, str], float]:
-        """The kW that each limit, with its element, keeps out."""
-        kept_out: dict[tuple[str, str], float] = {}
+    def out_customers(self) -> int | None:
+        return None if self.lost_customers is None else self.lost_customers - (self.restored_customers or 0)
+
+    @property
+    def lost(self) -> Load:
+        return Load(self.lost_kw, self.lost_customers)
+
+    @property
+    def restored(self) -> Load:
+        return Load(self.restored_kw, self.restored_customers)
+
+    @property
+    def out(self) -> Load:
+        return Load(self.out_kw, self.out_customers)
+
+    @property
+    def limits(self) -> dict[tuple[str, str], Load]:
+        """The load that each limit, with its element, keeps out."""
+        parts: dict[tuple[str, str], list[Unserved]] = {}
         for part in self.unserved:
             if part.limit:
-                kept_out[part.limit, part.element] = kept_out.get((part.limit, part.element), 0.0) + part.kw
-        return kept_out
+                parts.setdefault((part.limit, part.element), []).append(part)
+        return {limit: self.load_of(own) for limit, own in parts.items()}
 
-    def out_for(self, *causes: str) -> float:
-        return sum(part.kw for part in self.unserved if part.cause in causes)
+    def load_of(self, parts: Sequence[Unserved]) -> Load:
+        customers = None if self.lost_customers is None else sum(part.customers for part in parts)
+        return Load(sum(part.kw for part in parts), customers)
 
 
 def list_trials(
@@ -99,7 +129,10 @@ def run_trial(planner: Planner, trial: Trial) -> TrialResult:
     if tripped.lost:
         lost_kw, source = tripped.outage_kw * trial.load, min(tripped.lost)
         note = f"No switch that can trip lies between this fault and {source}."
-        return TrialResult(trial, "cannot clear", lost_kw, note=note)
+        lost = tripped.outage_customers
+        return TrialResult(
+            trial, "cannot clear", lost_kw, note=note, lost_customers=lost, restored_customers=0, blinked_customers=0
+        )
     if all(name in network.branches for name in names):
         return _summary(trial, planner.plan_faults(names, trial.outage_s, load_scale=trial.load, forecast=forecast))
     # A bus between switches has no line to fault.
@@ -139,8 +172,12 @@ def _summary(trial: Trial, plan: Plan) -> TrialResult:
         restore_s=max(pickups, default=None),
         plan_s=plan.plan_s,
         gap=plan.gap,
-        unserved=tuple(replace(part, kw=part.kw * trial.load, sections=()) for part in plan.unserved),
+        unserved=tuple(replace(part.scaled(trial.load), sections=()) for part in plan.unserved),
         note="; ".join(plan.verdict.broken[:1]),
         holds_until=plan.holds.until if plan.holds and plan.holds.limit else "",
         holds_limit=f"{plan.holds.limit} {plan.holds.element}".strip() if plan.holds else "",
+        lost_customers=plan.outage_customers,
+        restored_customers=plan.restored_customers,
+        blinked_customers=plan.blinked_customers,
+        warnings=plan.warnings,
     )

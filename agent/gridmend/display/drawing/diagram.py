@@ -82,6 +82,11 @@ def geometry(network: Network) -> dict[str, Any]:
             }
             for name, switch in network.switches.items()
         ],
+        "relays": {
+            name: {"switch": relay.switch, "groups": len(relay.groups)}
+            for name, relay in network.relays.items()
+            if relay.switch not in network.fuses
+        },
         "sites": [{"name": name, "kind": kind, "bus": bus} for kind in sites for name, bus in sites[kind].items()],
         "normal": picture(_normal(network)),
     }
@@ -108,7 +113,13 @@ def picture(state: GridState, faulted: Collection[int] = (), tagged: Collection[
         "shed": sorted(state.shed),
         "started": sorted(state.started),
         "lost": sorted(state.lost),
+        "groups": {drawn_as(network, name): group for name, group in sorted(state.groups.items())},
     }
+
+
+def drawn_as(network: Network, name: str) -> str:
+    """A relay is drawn as its switch, and a pole as its bank."""
+    return network.relays[name].switch if name in network.relays else network.whole(name)
 
 
 def feeder_of_zones(state: GridState) -> dict[int, str]:

@@ -4,13 +4,17 @@
 const ROUND_SECONDS = [1, 2, 5, 10, 30, 60, 120, 300, 600, 900, 1800, 3600, 7200, 14400, 28800, 86400];
 
 /** Switching takes seconds and cold load takes hours. A logarithmic axis shows both. */
-function timeAxis([from, to], width, { logarithmic, label = format.span } = {}) {
+function timeAxis([from, to], width, { logarithmic, label }) {
+  const TICK_PX = 62;
   if (logarithmic) {
-    const scale = d3.scaleSymlog([from, to], [0, width]).constant(20);
-    const apart = (ticks, tick) => (scale(tick) - scale(ticks.at(-1)) > 48 ? [...ticks, tick] : ticks);
-    return { scale, label, ticks: ROUND_SECONDS.filter((tick) => tick <= to).reduce(apart, [0]) };
+    const since = d3.scaleSymlog([0, to - from], [0, width]).constant(20);
+    const pixels = d3.range(101).map((percent) => (width * percent) / 100);
+    const scale = d3.scaleLinear(pixels.map((x) => from + since.invert(x)), pixels); // the same scale, begun at `from`
+    const apart = (ticks, tick) => (scale(tick) - scale(ticks.at(-1)) > TICK_PX ? [...ticks, tick] : ticks);
+    const round = ROUND_SECONDS.map((step) => Math.round((from + step) / step) * step);
+    return { scale, label, ticks: round.filter((tick) => tick <= to).reduce(apart, [from]) };
   }
-  const least = ((to - from) * 62) / width;
+  const least = ((to - from) * TICK_PX) / width;
   const step = ROUND_SECONDS.find((seconds) => seconds >= least) ?? 86400 * Math.ceil(least / 86400);
   return { scale: d3.scaleLinear([from, to], [0, width]), label, ticks: d3.range(Math.ceil(from / step) * step, to + 1e-9, step) };
 }
@@ -28,13 +32,14 @@ let hatches = 0;
 /**
  * `curves` are `{label, colour, points, style}`, and a point is `[x, y]`, or `[x, y, base]` for a band.
  * A style is "line", "dashed", "area", "hatched", "dots" or "rings". `limits` are `{value, label}`.
+ * It gives a function that puts the cursor at an x, or hides it for null.
  */
-function drawChart(container, { size: [width, height], domain, axis = timeAxis, curves, limits = [], include = [], tick = format.number, title, right = 58 }) {
+function drawChart(container, { size: [width, height], domain, axis, curves, limits = [], include = [], tick = format.number, title, right = 58 }) {
   const margin = { top: 8, right, bottom: 22, left: 48 };
   const [across, down] = [width - margin.left - margin.right, height - margin.top - margin.bottom];
   const svg = d3.select(container).selectAll("svg").data([0]).join("svg").attr("class", "chart").attr("role", "img");
   svg.attr("viewBox", [0, 0, width, height]).attr("aria-label", title).selectChildren().remove();
-  if (across < 40 || down < 20) return;
+  if (across < 40 || down < 20) return () => {};
   const plot = svg.append("g").attr("transform", `translate(${margin.left},${margin.top})`);
   curves = curves.map((curve) => ({ style: "line", ...curve, points: curve.points.filter(([, y]) => y != null) })).filter(({ points }) => points.length);
   const values = [...curves.flatMap(({ points }) => points.map(([, y]) => y)), ...limits.map(({ value }) => value), ...include];
@@ -71,6 +76,8 @@ function drawChart(container, { size: [width, height], domain, axis = timeAxis, 
   probe.remove();
   plot.selectAll(null).data(spread(names, down - 3, lineHeight)).join("text").attr("class", "name").attr("x", (name) => (name.x < 0.9 * across ? name.x : across) + 6).attr("y", (name) => name.y)
     .style("fill", (name) => name.colour).text((name) => name.label);
+  const cursor = plot.append("path").attr("class", "cursor");
+  return (at) => cursor.attr("d", at == null || at < domain[0] ? null : `M${x(at)},0V${down}`);
 }
 
 /** Moves names apart until each has a line of its own. */

@@ -39,7 +39,7 @@ function distanceTo(route, [x, y]) {
 /** A network's geometry, with everything that can be named or clicked as a target: `{kind, name, at, section}`. */
 class Grid {
   constructor(geometry) {
-    Object.assign(this, geometry, { feeders: new Feeders(geometry.feeders) });
+    Object.assign(this, geometry, { feeders: new Feeders(geometry.feeders), relays: Object.assign(Object.create(null), geometry.relays) });
     const { name, at, section } = geometry.buses;
     this.lines = geometry.lines.map((line) => {
       const route = line.route ?? line.buses.map((bus) => at[bus]);
@@ -51,6 +51,12 @@ class Grid {
     this.devices = new Map([...this.switches, ...this.lines, ...this.sites].map((target) => [target.name, target]));
     this.sectionLines = d3.group(this.lines, (line) => line.section);
     this.sectionBuses = d3.group(this.busTargets, (bus) => bus.section);
+  }
+
+  /** The target that a name stands for: a device, a relay by its switch, a bus, or a node by its bus. */
+  find(name) {
+    const bus = (wanted) => this.busTargets.find((target) => target.name === wanted);
+    return this.devices.get(this.relays[name]?.switch ?? name) ?? bus(name) ?? bus(name.replace(/^Bus\./, "")) ?? bus(name.replace(/(\.\d+)+$/, ""));
   }
 
   /** The point of a section's lines that is nearest to its centre. */
@@ -90,8 +96,10 @@ class Diagram {
     this.ring = this.svg.append("circle").attr("class", "ring").attr("r", 14).attr("display", "none");
     this.tip = this.svg.append("title");
     this.zoom = d3.zoom().scaleExtent([0.6, 600]).clickDistance(4).on("zoom", ({ transform }) => this.moved(transform));
-    // On a page that scrolls, the wheel belongs to the page unless Ctrl is held.
-    if (size) this.zoom.filter((event) => (event.type === "wheel" ? event.ctrlKey : !event.button));
+    // On a page that scrolls, the wheel belongs to the page unless Ctrl is held, and so does a swipe of one finger.
+    const pageScrolls = () => !!size || document.documentElement.scrollHeight > innerHeight + 1;
+    const isMeant = { wheel: (event) => event.ctrlKey || !pageScrolls(), touchstart: (event) => event.touches.length > 1 || !pageScrolls() };
+    this.zoom.filter((event) => isMeant[event.type]?.(event) ?? !event.button).touchable(true);
     this.svg.call(this.zoom).on("keydown", (event) => this.key(event));
     this.svg.on("click", (event) => onSelect?.(this.under(d3.pointer(event))));
     this.svg.on("pointermove", (event) => {
@@ -109,6 +117,8 @@ class Diagram {
     const scale = Math.max(1e-3, Math.min(room[0] / (across || 1), room[1] / (down || 1)));
     this.home = d3.zoomIdentity.translate(left + (room[0] - scale * across) / 2, top + (room[1] - scale * down) / 2).scale(scale);
     this.size = [width, height];
+    // No pan takes the whole grid out of view.
+    this.zoom.extent([[0, 0], this.size]).translateExtent([[-0.4 * width, -0.4 * height], [1.4 * width, 1.4 * height]]);
     this.svg.attr("viewBox", [0, 0, width, height]);
     this.moved(this.view);
   }
@@ -171,6 +181,11 @@ class Diagram {
     this.target = target;
     this.chosen.attr("d", target?.route ? `M${target.route.join("L")}` : null);
     this.drawMarks(this.marks);
+  }
+
+  /** Pans to a point that is out of view. */
+  keepInView(at) {
+    if (!this.sees(at)) this.fit([at], this.view.k);
   }
 
   /** `look(section)` gives its `{colour, classes}`. */

@@ -19,6 +19,11 @@ const format = {
     return `${+(whole / 3600).toFixed(1)} h`;
   },
 
+  customers: (count) => `${format.number(count)} customer${count === 1 ? "" : "s"}`,
+
+  /** The plans and statuses of an earlier release count no customers. */
+  load: (kw, customers) => format.kw(kw) + (customers == null ? "" : ` (${format.customers(customers)})`),
+
   /** A field in service keeps Unix time. A simulator counts from zero. */
   clock(seconds) {
     if (seconds > 1e9) return d3.timeFormat("%H:%M:%S")(new Date(seconds * 1000));

@@ -13,13 +13,13 @@ function alarmMarks(grid, picture, tags) {
         ...alarm,
         key: `fault ${section}`,
         at: grid.centre(section),
-        target: grid.devices.get(grid.sections[section].name),
+        target: grid.find(grid.sections[section].name),
         label: "Faulted section",
         vital: index < 3, // a wide suspect area must not bury the diagram
         labelZoom: index < 3 ? 0 : 4,
       })),
     ...tags
-      .map((tag) => ({ ...tag, target: grid.devices.get(tag.device) }))
+      .map((tag) => ({ ...tag, target: grid.find(tag.device) }))
       .filter(({ target }) => target)
       .map(({ device, text, target }) => ({ key: `tag ${text} ${device}`, at: target.at, target, symbol: "tag", label: text, pill: "caution", vital: true })),
   ];
@@ -50,7 +50,8 @@ function deviceMarks(grid, picture, notes, doubtful) {
     const fed = (target.sections ?? [target.section]).map((section) => picture.fed[section]).findLast(Boolean);
     const mark = { key: name, at, target, label: format.short(name), colour: feeders.colour(fed), rank: 0, ...looks[kind](target) };
     const note = noted.get(name);
-    if (note) return { ...mark, label: [feeders.code(name), note.text].filter(Boolean).join(": "), pill: note.pill, vital: true, zoom: 0, labelZoom: 0, rank: -1 };
+    const words = [note?.text, picture.groups[name] && `group ${picture.groups[name]}`].filter(Boolean).join(" · ");
+    if (words) return { ...mark, label: [feeders.code(name), words].filter(Boolean).join(": "), pill: note?.pill ?? "quiet", vital: true, zoom: 0, labelZoom: 0, rank: -1 };
     if (kind === "switch" && feeders.code(name)) return { ...mark, label: feeders.code(name), pill: "feeder", colour: feeders.colour(name) };
     return mark;
   });
@@ -65,6 +66,7 @@ function nameMarks(grid, picture) {
     key: `moved ${feeder} ${normal}`,
     at: grid.centre(d3.greatest(sections, (section) => grid.sectionBuses.get(section).length)),
     symbol: "place",
+    target: grid.devices.get(feeder),
     label: `on ${grid.feeders.code(feeder) || format.short(feeder)}`,
     pill: "feeder",
     colour: grid.feeders.colour(feeder),

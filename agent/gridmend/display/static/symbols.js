@@ -19,6 +19,7 @@ const SYMBOLS = {
   shed: { r: 3.5, body: circle(3), glyph: "M-2.8,-2.8l5.6,5.6M-2.8,2.8l5.6,-5.6" },
   fault: { r: 10, body: circle(9), glyph: "M1.5,-6.5L-4,1h3.4L-1.5,6.5L4,-1h-3.4z" },
   tag: { r: 10, body: "M-9,0l5,-7h12v14h-12z", glyph: "M-1.5,-3h7M2,-3v7" },
+  limit: { r: 7, body: "M0,-6.5L6.5,0L0,6.5L-6.5,0z" },
   place: { r: 2, body: circle(1.5) },
 };
 
@@ -72,7 +73,7 @@ class Symbols {
     this.ruler = document.createElement("canvas").getContext("2d");
     this.ruler.font = `600 11px ${getComputedStyle(svg.node()).fontFamily}`;
     this.widths = new Map();
-    this.placed = [];
+    [this.placed, this.written] = [[], []];
   }
 
   draw(marks, toScreen, zoom, room) {
@@ -103,7 +104,7 @@ class Symbols {
     };
     for (const vital of [true, false])
       marks.filter((mark) => !!mark.vital === vital).flatMap(placeSymbol).forEach(placeLabel);
-    this.placed = symbols;
+    [this.placed, this.written] = [symbols, labels];
     this.leaders.attr("d", leaders.map(d3.line()).join("") || null);
     this.join(this.symbols, symbols, (mark) => `symbol ${mark.symbol}`, (group, { symbol }) => {
       for (const part of ["body", "glyph"]) if (SYMBOLS[symbol][part]) group.append("path").attr("d", SYMBOLS[symbol][part]);
@@ -128,10 +129,11 @@ class Symbols {
     return this.widths.get(text);
   }
 
-  /** The mark under a point of the screen. */
+  /** The mark whose symbol or label is under a point of the screen. */
   at([x, y]) {
     const distance = (mark) => Math.hypot(mark.xy[0] - x, mark.xy[1] - y);
-    return d3.least(this.placed.filter((mark) => mark.target && distance(mark) <= mark.r + 2), distance);
+    const covers = ({ target, pill, xy, half }) => target && pill && Math.abs(xy[0] - x) <= half && Math.abs(xy[1] - y) <= 8;
+    return this.written.find(covers) ?? d3.least(this.placed.filter((mark) => mark.target && distance(mark) <= mark.r + 2), distance);
   }
 }
 
