@@ -172,6 +172,8 @@ class Field:
             "version": OUTPUT_VERSION,
             "restored_kw": round(state.restored_kw, 3),
             "outage_kw": round(state.outage_kw, 3),
+            "restored_customers": state.restored_customers,
+            "outage_customers": state.outage_customers,
             "blinked_kw": round(float(self.network.load_kw[state.blinked].sum()), 3),
             "simulated_s": self.now_s,
             "commands": dict(sorted(memory.ledger.counts.items())),

@@ -1,5 +1,7 @@
 """Modes, approvals, the stop and tags."""
 
+import tomllib
+
 import pytest
 
 from gridmend.bus.messages.field import Claim, Command
@@ -25,6 +27,7 @@ from tests.control.rig import (
     restored_kw,
     run,
 )
+from tests.support import DEMO
 
 ADVISORY = {"mode": "advisory"}
 
@@ -85,13 +88,52 @@ def test_an_approval_lapses_when_the_state_changes():
     assert not approve(world, plan=old).accepted
 
 
-def test_a_plan_that_cold_load_has_outgrown_while_it_waited_is_not_carried_out():
-    world = run(fault(), failures=[failure(TIE, "local")], agent=ADVISORY, until_s=1800)
-    assert UNIT in {step.device for step in world.status.plan.steps}
-    approve(world)
+def test_a_plan_that_cold_load_would_outgrow_is_renewed_while_it_waits():
+    """The generator gives 800 kW. The 700 kW behind it outgrows that after 4 minutes of outage."""
+    world = make(fault(), failures=[failure(TIE, "local")], agent=ADVISORY, until_s=1800)
+    world.run(until_s=20)
+    first = world.status.plan
+    assert UNIT in {step.device for step in first.steps}
+    world.run(until_s=1800)
+    assert UNIT not in {step.device for step in world.status.plan.steps}
+    assert not approve(world, plan=first.id).accepted
+    assert approve(world).accepted
     assert world.run()
-    assert f"start {UNIT}" not in done(world)
-    assert "limit 800" in notices(world, "interlock")[0]
+    assert (restored_kw(world), notices(world, "interlock")) == (600, [])
+
+
+def test_a_renewed_plan_with_the_same_steps_keeps_its_id():
+    world = make(fault(), agent=ADVISORY, until_s=1000)
+    world.run(until_s=20)
+    first = world.status.plan
+    world.run(until_s=1000)
+    assert world.status.plan.made_s > 800
+    assert approve(world, plan=first.id).accepted
+    assert world.run()
+    assert set(done(world)) == RESTORATION
+
+
+@pytest.mark.parametrize("wait_s", [30, 119, 400])
+def test_the_demos_plan_runs_to_its_end_however_long_the_operator_reads_it(wait_s):
+    scenario = tomllib.loads(DEMO.with_name("scenario.toml").read_text())
+    world = make(*scenario.pop("events"), case=DEMO, agent=ADVISORY, telemetry={"scan_s": 20}, **scenario)
+    world.run()
+    world.run(until_s=world.now_s + wait_s)
+    plan = world.status.plan
+    assert approve(world).accepted
+    assert world.run()
+    assert notices(world, "interlock") == []
+    assert len(done(world)) == len(plan.steps)
+    assert restored_kw(world) == pytest.approx(plan.restored_kw, abs=0.1)
+
+
+def test_two_tags_with_two_notes_are_two_tags_and_each_can_be_lifted_alone():
+    world = run()
+    first, _, _ = (world.ask(Tag, device=TIE, tag="hot_line", note=note) for note in ("crew 1", "crew 2", "crew 2"))
+    world.run(until_s=5)
+    assert [tag.note for tag in world.status.tags] == ["crew 1", "crew 2"]
+    assert answer_to(world, world.ask(Untag, device=TIE, tag_id=first.id)).accepted
+    assert [tag.note for tag in world.status.tags] == ["crew 2"]
 
 
 def test_a_rejected_plan_stays_rejected_until_the_operator_asks_again():

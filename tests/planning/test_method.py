@@ -269,3 +269,10 @@ def test_isolates_a_second_fault_before_it_relieves_an_overloaded_island(tmp_pat
     assert plan.verdict.broken == ()
     assert commands(plan)[0] == "open Line.sw_b1"
     assert "open Line.sw_a2" in commands(plan)
+
+
+@pytest.mark.parametrize(("share", "spare_amps", "restored_kw"), [(1, 110, 400), (1.35, 110, 1000), (2, 90, 400)])
+def test_a_short_time_rating_holds_only_while_cold_load_lasts(plan, share, spare_amps, restored_kw):
+    """The tie's feeder takes 95 A with all the load warm and 143 A with it cold, or 67 A and 86 A with 400 kW of it."""
+    result = plan(two_feeders(spare_amps), f"[limits]\ncold_loading = {share}\n", outage_s=1800)
+    assert result.restored_kw == restored_kw

@@ -16,7 +16,15 @@ from daily_shapes import DailyShapes
 from opendssdirect import dss
 
 DEFAULTS: dict[str, dict[str, Any]] = {
-    "limits": {"v_min": 0.95, "v_max": 1.05, "loading": 1.0, "min_kv": None, "ratings": {}, "ignore": []},
+    "limits": {
+        "v_min": 0.95,
+        "v_max": 1.05,
+        "loading": 1.0,
+        "cold_loading": None,
+        "min_kv": None,
+        "ratings": {},
+        "ignore": [],
+    },
     "switches": {"operate_s": 5.0, "transfer": "open", "transfer_s": 30.0}
     | {key: [] for key in ("include", "open", "both_ends", "locked")},
     "loads": {"switchable": []},
@@ -197,6 +205,35 @@ class Grid:
             dss(f"edit generator.{name} model=1 kvar={-dss.CktElement.TotalPowers()[1]}")
         self.solve()
 
+    def _with_no_switch_beyond(self) -> set[str]:
+        """Transformers. Two loads on one voltage level that a load switch can part count as a switch."""
+        solid, windings = nx.Graph(), {}
+        solid.add_nodes_from(dss.Circuit.AllBusNames())
+        for name in self.branches:
+            buses = [bus_of(side[0]) for side in terminals(name) if side]
+            if name.startswith("transformer."):
+                windings[name] = buses
+            elif name in self.fuses or (name not in self.closed and not dss.CktElement.IsOpen(1, 0)):
+                nx.add_path(solid, buses)
+        level = {bus: min(part) for part in nx.connected_components(solid) for bus in part}
+        switched = {level[bus_of(node)] for name in self.closed.keys() - self.fuses for node in conductors(name)[0]}
+        switched |= {level[bus_of(node)] for node, zone in self.zone.items() if zone in self.substations}
+        switched |= {level[unit["bus"].lower()] for unit in self.formers.values()}
+        groups = defaultdict(set)
+        for bus in self.load_bus.values():
+            groups[level[bus]].add(matches(bus, self.rules["loads"]["switchable"]) and bus)
+        switched |= {part for part, its in groups.items() if len(its) > 1}
+        # Take off, again and again, each level with no switch that hangs on one other level alone.
+        graph = nx.Graph((level[buses[0]], level[bus]) for buses in windings.values() for bus in buses[1:])
+        while leaves := [part for part in graph if part not in switched and len(graph[part].keys() - {part}) < 2]:
+            graph.remove_nodes_from(leaves)
+        return {
+            name
+            for name, buses in windings.items()
+            if len(left := {level[bus] for bus in buses if level[bus] in graph}) < 2
+            and (not left or len({level[bus] for bus in buses}) > 1)
+        }
+
     def _read_limits(self) -> None:
         limits, kv = self.rules["limits"], {}
         for bus in dss.Circuit.AllBusNames():
@@ -214,6 +251,7 @@ class Grid:
                     name, [kv[bus_of(side[0])] >= min(1.0, min_kv) if side else False for side in terminals(name)]
                 )
         self.max_loading = dict.fromkeys(self.amps, limits["loading"])
+        self.max_loading |= dict.fromkeys(self._with_no_switch_beyond() & self.amps.keys(), math.inf)
         self._find_ungrounded()
         self.band = {
             node: (limits["v_min"], limits["v_max"])

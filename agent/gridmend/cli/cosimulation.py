@@ -101,6 +101,14 @@ class Cosimulation:
         summary = dict(json.loads(path.read_bytes())) if path.exists() else {}
         return summary if summary.get("simulated_s") or self._is_complete else None
 
+    def still_out(self) -> list[str]:
+        """The agent's last word on the load that is out, a line for each dead part."""
+        from gridmend.control.journal.store import read_journal
+
+        journal = self._setup.out / run_folder.JOURNAL
+        told = [entry for entry in (read_journal(journal) if journal.exists() else ()) if entry.kind == "out"]
+        return [printable(f"Still out: {part['text']}") for entry in told[-1:] for part in entry.payload["parts"]]
+
     def check_planner(self) -> None:
         """A run in which the planner failed has not shown what can be restored, however well it ended."""
         from gridmend.control.execution.strategy import PLANNING_FAILED

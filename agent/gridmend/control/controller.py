@@ -25,6 +25,7 @@ from gridmend.control.journal.writer import JournalWriter, Store, recall
 from gridmend.control.location.evidence import Evidence
 from gridmend.control.location.observer import Observer
 from gridmend.control.operator.lease import Lease
+from gridmend.control.operator.outage import Outage, describe_outage
 from gridmend.control.operator.requests import OperatorRequests
 from gridmend.control.operator.standby import Standby
 from gridmend.control.operator.status import at_rest, describe
@@ -71,11 +72,11 @@ class Controller:
         points = self._points = Points(self.network, memory)
         evidence = Evidence(recorder, memory, estimate)
         self._observer = Observer(recorder, settings, memory, link, points, estimate, evidence)
-        self._monitor = LoadMonitor(recorder, points, estimate)
+        self._monitor = LoadMonitor(recorder, memory, points, estimate)
         interlocking = Interlocking(estimate, memory, settings.lag_s)
         self._strategy = Strategy(recorder, settings, memory, estimate, interlocking)
         self._executor = Executor(recorder, settings, memory, link, points, estimate)
-        self._ahead, self._outlook = LoadAhead(recorder, memory, link, estimate), Outlook(recorder, estimate)
+        self._ahead, self._outlook = LoadAhead(recorder, memory, link, estimate), Outlook(recorder, memory, estimate)
         self._blocks = Blocks(recorder, settings, memory, points, estimate, evidence)
         self._lease = Lease(recorder, settings.lease_s)
         self._standby = Standby(recorder, memory, link, estimate, evidence)
@@ -98,6 +99,7 @@ class Controller:
         self._wake_s = -math.inf
         self._activity = _STARTING
         self._constraints = Constraints()
+        self._outage = Outage()
         self._outcomes: list[PlanningResult] = []
         self._unrecorded: list[PlanningResult] = []
         self._handed_out: Job | None = None
@@ -200,7 +202,10 @@ class Controller:
             self._observer.review_fuses()
             self._blocks.review()
         hindrance = self._tend_lease() or hindrance
+        before = self._activity, self._constraints
         self._activity = hindrance or self._act()
+        if before != (self._activity, self._constraints) or any(entry.kind != "input" for entry in recorder.entries):
+            self._review_outage()
         if not self._journal.write(durably=bool(requests), has_news=is_fleeting):
             self._activity = self._dispatcher.journal_fails()
             self._requests.warn_of_journal()
@@ -210,6 +215,13 @@ class Controller:
         again_s = None if hindrance or self._memory.sent else self._strategy.wake_s
         times = (beat_s, again_s, self._outlook.wake_s, self._blocks.wake_s, *(part.wake_s for part in parts))
         self._wake_s = min(time_s for time_s in times if time_s is not None)
+
+    def _review_outage(self) -> None:
+        self._preconditions()
+        before = self._outage
+        self._outage = describe_outage(self._memory, self._constraints, self._estimate, self._strategy, self._activity)
+        if self._outage.parts != before.parts:
+            self._recorder.record("out", parts=[part.model_dump(mode="json") for part in self._outage.parts])
 
     def _tend_lease(self) -> Activity | None:
         lease, was_in_charge = self._lease, self._lease.in_charge
@@ -298,6 +310,7 @@ class Controller:
             )
         if is_steady and not (strategy.job or strategy.overloaded or self._memory.transfer):
             overloaded |= self._outlook.look()
+        self._estimate.follow_waivers(self._memory)
         strategy.review(self._preconditions(), overloaded)
         while self._outcomes:
             strategy.adopt(self._outcomes.pop(0))
@@ -321,8 +334,11 @@ class Controller:
         return AgentStatus(
             **self._recorder.author.header(now_s),
             phase=phase,
-            text=(at_rest(grid["dead"], problems) if text == AT_REST else text)[:MAX_TEXT_CHARS],
+            text=(at_rest(self._outage, problems) if text == AT_REST else text)[:MAX_TEXT_CHARS],
             problems=tuple(problem[:MAX_TEXT_CHARS] for problem in problems),
+            out=self._outage.parts,
+            dead=self._outage.sections,
+            gave_up=bool(self._strategy.trouble),
             blocks=tuple(self._blocks.in_force),
             outlook=self._outlook.text,
             blind=blindness.points,

@@ -25,6 +25,7 @@ class Limits(Table):
     v_max: float = Field(1.05, gt=0, le=2)
     min_kv: float | None = Field(None, ge=0)  # by default 1, or lower: see grid.limits.ratings
     loading: float = Field(1.0, gt=0)
+    cold_loading: float | None = Field(None, gt=0)  # the short-time rating. By default, `loading`
     ratings: dict[str, PositiveFloat] = Field(default_factory=dict)
     ignore: tuple[str, ...] = ()
 
@@ -32,7 +33,14 @@ class Limits(Table):
     def _band_is_open(self) -> Self:
         if self.v_min >= self.v_max:
             raise ValueError("v_min must be below v_max")
+        if self.while_cold < self.loading:
+            raise ValueError(f"cold_loading must be at least loading, which is {self.loading:g}")
         return self
+
+    @property
+    def while_cold(self) -> float:
+        """The share of its rating that a branch may carry while cold load lasts."""
+        return self.cold_loading or self.loading
 
 
 class Switches(Table):

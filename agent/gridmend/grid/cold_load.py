@@ -6,6 +6,8 @@ from numpy.typing import ArrayLike
 from gridmend.grid.case import ColdLoad
 from gridmend.grid.network import Floats
 
+COLD_OVER = 1.01  # cold load lasts while some load draws more than this multiple of its normal demand
+
 
 def cold_factor(curve: ColdLoad, out_s: ArrayLike, since_s: ArrayLike) -> Floats:
     """Demand as a multiple of normal, `since_s` after a pickup that ended an outage of `out_s`.

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from gridmend.grid.case import ColdLoad
-from gridmend.grid.cold_load import cold_factor
+from gridmend.grid.cold_load import COLD_OVER, cold_factor
 from gridmend.grid.flow import Controls
 from gridmend.grid.forecast.forecast import Forecast
 from gridmend.grid.fuses import fuses_to_replace
@@ -227,6 +227,10 @@ class GridState:
     @property
     def restored_customers(self) -> int:
         return self.network.customers_of(self.outaged & self.served)
+
+    @cached_property
+    def has_cold_load(self) -> bool:
+        return bool((self.demand() > COLD_OVER).any())
 
     def demand(self, curve: ColdLoad | None = None) -> Floats:
         """Each load as a multiple of what it draws when warm: 0 if it is off, over 1 if it is cold."""

@@ -7,7 +7,9 @@ A load with none in its way is out for a reason that only the caller knows: a li
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from heapq import heappop, heappush
+from itertools import count
 from typing import TypeAlias
 
 import numpy as np
@@ -21,6 +23,7 @@ from gridmend.planning.plan import Bars, Reason, Unserved
 _LASTING = ("faulted", "no supply")
 _LASTING_COST = 1_000_000
 _ORDER = ("faulted", "not isolated", "tagged", "blocked", "switched off", "unproven", "unavailable", "no path")
+BY_THE_SEARCH = ("limit", "cold load", "forecast", "price", "search")  # the causes that only a plan can give
 _NO_WAY = Reason("no path", "that no path reaches from any source on all its phases")
 
 Explainer: TypeAlias = Callable[[Mask], Iterable[tuple[Mask, Reason]]]
@@ -66,7 +69,7 @@ def bars_of_the_case(state: GridState, normal: GridState) -> Bars:
     sections = dict.fromkeys(network.load_section[~normal.served].tolist(), (Reason("tagged", "it is normally off"),))
     for source in sorted(state.lost):
         sections |= dict.fromkeys(sections_at(network, source), (Reason("no supply", f"{source} has no supply"),))
-    sections |= dict.fromkeys(state.faulted_sections, (Reason("faulted", ""),))
+    sections |= dict.fromkeys(state.faulted_sections, (Reason("faulted", "it is faulted"),))
     closes = dict.fromkeys(network.locked, Reason("no path", "it is locked"))
     closes |= dict.fromkeys(network.fuses, Reason("faulted", "its fuse has blown"))
     closes |= dict.fromkeys(state.faults & network.both_ends, Reason("faulted", "that line is faulted"))
@@ -78,8 +81,7 @@ class Obstacles:
 
     def __init__(self, state: GridState, bars: Bars) -> None:
         self._state, self._network, self._bars = state, state.network, bars
-        self._joined = dict(self._joined_to_barred_sections())
-        self._ways = self._best_ways()
+        self.joined = dict(self._joined_to_barred_sections())
 
     def reason(self, zones: Iterable[int], open_load_switch: str | None = None) -> Reason | None:
         """For a load on these zones, which are of one section. None if nothing keeps it out."""
@@ -98,16 +100,17 @@ class Obstacles:
 
     def _cut_off(self, way: _Way, section: int) -> Reason:
         """A fused lateral has no switch of its own, so it counts as a part of the faulted section that feeds it."""
-        if (joined := self._joined.get(section)) and joined.cause == "faulted":
+        if (joined := self.joined.get(section)) and joined.cause == "faulted":
             return joined
         lasting = next(reason for reason in reversed(way.obstacles) if reason.cause in _LASTING)
         return replace(lasting, cause="no path", why=f"{lasting.why}. No other path reaches it on all its phases")
 
-    def _best_ways(self) -> dict[int, _Way]:
+    @cached_property
+    def _ways(self) -> dict[int, _Way]:
         """Dijkstra's search over the dead zones, from the live ones, the generators and the substations."""
         network, state, live = self._network, self._state, self._state.supply.live
         queue: list[tuple[int, int, int, _Way]] = []
-        pushed = iter(range(1 << 62))
+        pushed = count()
 
         def enter(zone: int, through: str, way: _Way) -> None:
             section = int(network.zone_section[zone])
@@ -140,7 +143,7 @@ class Obstacles:
     def _at_section(self, section: int) -> list[Reason]:
         if own := self._bars.sections.get(section):
             return [_placed(reason, "behind", self._name(section)) for reason in own]
-        return [self._joined[section]] if section in self._joined else []
+        return [self.joined[section]] if section in self.joined else []
 
     def _joined_to_barred_sections(self) -> Iterator[tuple[int, Reason]]:
         """The dead sections that a closed switch which cannot be opened joins to one that must stay dead."""
@@ -161,7 +164,8 @@ class Obstacles:
         own = self._bars.sections[origin]
         if stuck is None:
             return _together(_placed(reason, "on fused laterals of", self._name(origin)) for reason in own)
-        device, barred = self._bars.devices[stuck], "faulted section" if own[0].cause == "faulted" else "section"
+        device = self._bars.devices[stuck]
+        barred = f"{own[0].cause} section" if own[0].cause in ("faulted", "suspect") else "section"
         why = f"that {stuck} joins to the {barred} of {self._name(origin)}. It cannot be opened: {device.why}"
         cause = "not isolated" if device.cause == "unavailable" else device.cause
         return Reason(cause, why, device.remedies, element=stuck)
@@ -171,11 +175,11 @@ class Obstacles:
 
 
 def _placed(reason: Reason, preposition: str, section: str) -> Reason:
-    """A fault that needs no more words is one that is known to be in that section."""
-    if reason.cause == "faulted" and not reason.why:
+    if reason.cause == "faulted":
         return replace(reason, why=f"{preposition} the faulted section of {section}, until the repair")
-    kind = "suspect section" if reason.cause == "faulted" else "section"
-    return replace(reason, why=f"{preposition} the {kind} of {section}: {reason.why}")
+    if reason.cause == "suspect":
+        return replace(reason, cause="faulted", why=f"{preposition} the suspect section of {section}: {reason.why}")
+    return replace(reason, why=f"{preposition} the section of {section}: {reason.why}")
 
 
 def _together(reasons: Iterable[Reason]) -> Reason:

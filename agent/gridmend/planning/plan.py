@@ -9,6 +9,7 @@ import numpy as np
 from gridmend.errors import load_in_words, some
 from gridmend.grid.case import ColdLoad, Planning
 from gridmend.grid.flow import Controls
+from gridmend.grid.limits.waiver import Waiver
 from gridmend.grid.network import Floats, Mask, Network
 from gridmend.grid.pole_banks import by_pole
 from gridmend.grid.state import GridState
@@ -37,6 +38,7 @@ class Reason:
     remedies: tuple[Remedy, ...] = ()
     limit: str = ""  # the kind of limit that binds
     element: str = ""  # where it binds, or the device that is in the way
+    waivers: tuple[Waiver, ...] = ()  # any of which may let the load come back on its normal path
 
 
 @dataclass(frozen=True)
@@ -73,6 +75,7 @@ class Situation:
     least_hold_s: float = 0.0  # for which the end must keep the limits, even if `forecast.hours` is less
     for_now: bool = False  # that is enough, even if `forecast.hours` is more
     reasons: Bars = field(default_factory=Bars)  # for `suspect`, `tagged`, `unavailable` and `never_close`
+    waivers: tuple[Waiver, ...] = ()
 
     def allowance(self, picked_up: Mask) -> Floats:
         """By load, as a multiple of the model's: what is known of real loads, with a margin on those picked up."""
@@ -184,6 +187,8 @@ class Plan:
     restored_customers: int = 0
     blinked_customers: int = 0
     warnings: tuple[str, ...] = ()  # what the plan overloads, though that breaks no rule
+    waivers_wanted: tuple[Waiver, ...] = field(default=(), repr=False)  # each would bring back load that stays out
+    exceeds: tuple[Waiver, ...] = field(default=(), repr=False)  # as much of the situation's waivers as it needs
 
     @property
     def commands(self) -> tuple[Step, ...]:

@@ -14,6 +14,7 @@ from gridmend.grid.forecast.time_of_day import DAY_S
 from gridmend.grid.limits.coverage import checked, unchecked, unchecked_ahead
 from gridmend.grid.limits.dead_bands import DeadBands, TapPlay
 from gridmend.grid.limits.violation import worst_of
+from gridmend.grid.limits.waiver import Waiver
 from gridmend.grid.opendss.guided import Guided
 from gridmend.grid.opendss.power_flow import PowerFlow
 from gridmend.grid.screening.power_flow import RecentFlows, Screen
@@ -32,6 +33,7 @@ from gridmend.planning.search.last_word import best_plan
 from gridmend.planning.search.relief import shed
 from gridmend.planning.solver import load_solver
 from gridmend.planning.verify.lookahead import Lookahead
+from gridmend.planning.verify.overloads import dead_end_overloads
 from gridmend.planning.verify.verification import OperatingPoint, Verifier
 
 
@@ -132,6 +134,8 @@ class Planner:
 
         end, load_kw, score = settled.state, self.network.load_kw, max(best.merit.score if best else 0.0, 0.0)
         blinked = interrupted(points[len(events) :]) & end.served
+        unserved, waivers_wanted = explain(problem, screening, settled)
+        switched = [*points[1 + len(events) :], settled]
         plan = Plan(
             steps=tuple(point.step for point in points if point.step),
             purposes=tuple(_purposes(situation, points, len(events), len(isolation))),
@@ -140,7 +144,7 @@ class Planner:
             restored_kw=end.restored_kw,
             reachable_kw=float(load_kw[end.outaged & (problem.reachable | start.state.served)].sum()),
             blinked_kw=float(load_kw[blinked].sum()),
-            unserved=explain(problem, screening, settled),
+            unserved=unserved,
             gap=problem.gap(float(problem.weighted_kw[end.served & problem.reachable].sum()), problem.everything),
             estimated_gap=problem.gap(score, search.proposals.estimate),
             timed_out=problem.budget.timed_out,
@@ -151,8 +155,18 @@ class Planner:
             outage_customers=end.outage_customers,
             restored_customers=end.restored_customers,
             blinked_customers=self.network.customers_of(blinked),
+            warnings=dead_end_overloads(points[0], switched),
+            waivers_wanted=waivers_wanted,
+            exceeds=self._waivers_used(situation, switched),
         )
         return replace(plan, plan_s=time.perf_counter() - began)
+
+    def _waivers_used(self, situation: Situation, points: Sequence[OperatingPoint]) -> tuple[Waiver, ...]:
+        if not situation.waivers:
+            return ()
+        short_time = self.verifier.as_written.short_time
+        unwaived = (point.judged_by(replace(point.operating_limits, short_time=short_time)) for point in points)
+        return Waiver.needed_for([(point.flow, one) for point in unwaived for one in point.violations])
 
     def _verifiers(self) -> tuple[Verifier, Verifier]:
         """For one plan: with OpenDSS, and with the screening power flow if this model has one."""

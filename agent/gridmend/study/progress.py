@@ -58,7 +58,7 @@ def _rules(network: Network) -> str:
     """The case. Keys that the first release lacked count only if they are set, so that its studies resume."""
     case = network.case
     limits = case.limits.model_copy(update={"min_kv": network.min_kv})
-    later = {"limits": ("ratings", "ignore"), "switches": ("open", "both_ends")}
+    later = {"limits": ("ratings", "ignore", "cold_loading"), "switches": ("open", "both_ends")}
     unset: dict[str, Any] = {
         table: {key for key in keys if not getattr(getattr(case, table), key)} for table, keys in later.items()
     }

@@ -101,12 +101,21 @@ class LeftOut(Record):
     remedies: tuple[Remedy, ...] = Field(default=(), description="All of these are needed.")
 
 
+class WaivedLimit(Record):
+    kind: Literal["loading", "low voltage", "high voltage"]
+    element: Name = Field(description="Where it is exceeded most.")
+    sections: tuple[Name, ...] = Field(description="Where it may be exceeded, while cold load lasts.")
+    bound: float = Field(description="How far: a share of the rating, or a voltage in per unit.")
+    limit: float = Field(description="What holds otherwise.")
+
+
 class PastLimit(Record):
-    """The one limit that a plan exceeds. Such a plan is carried out only on an approval that names the element."""
+    """The limit that a plan exceeds. Such a plan is carried out only on an approval that names the element."""
 
     limit: Name = Field(description="Its kind, such as `loading`.")
-    element: Name
+    element: Name = Field(description="If the plan must exceed several limits, their elements, joined by commas.")
     text: Text = Field(description="How far the plan exceeds it.")
+    each: tuple[WaivedLimit, ...] = ()
 
 
 class HoldsUntil(Record):

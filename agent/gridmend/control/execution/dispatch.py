@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from gridmend.bus.messages.agent import Phase
 from gridmend.control.execution.executor import Executor
+from gridmend.control.execution.jobs import waivers_of
 from gridmend.control.execution.strategy import Strategy
 from gridmend.control.execution.switching_order import SwitchingOrder
 from gridmend.control.journal.writer import RETRY_S, JournalWriter
@@ -42,17 +43,20 @@ class Dispatcher:
     def advance(self, fence: int) -> Activity:
         memory, strategy, order = self.memory, self.strategy, self.strategy.order
         if memory.stopped:
-            return Activity("stopped", "Stopped by an operator. Set a mode to go on.")
+            return Activity("stopped", f"Stopped by an operator{strategy.half_done()}. Set a mode to go on.")
         if order and order.is_open and self._is_authorized(order):
             return self._hold_up(order) or self._send(order, fence)
-        if strategy.job:  # so that an operator is offered the isolation and the restoration as one plan
+        if (
+            strategy.job and not strategy.is_renewing
+        ):  # so that an operator is offered the isolation and the restoration as one plan
             return Activity("planning", "Planning.")
         if order is None or not order.is_open:
             return Activity("blocked", strategy.trouble) if strategy.trouble else Activity("watching", AT_REST)
         if memory.mode == "shadow":
             return Activity("watching", "There is a plan, which shadow mode does not carry out.")
         text = f"Step {order.index + 1} waits for approval: {order.next.action} {order.next.device}."
-        return Activity("approval", f"{text} {self._why_not_auto(order)}" if memory.mode == "auto" else text)
+        why = self._why_not_auto(order) if memory.mode == "auto" or order.plan.past_limit else ""
+        return Activity("approval", f"{text} {why}".rstrip(), strategy.keep_fresh())
 
     def needs_approval(self, order: SwitchingOrder) -> bool:
         return self.memory.mode == "advisory" or (self.memory.mode == "auto" and bool(self._why_not_auto(order)))
@@ -69,6 +73,8 @@ class Dispatcher:
 
     def _why_not_auto(self, order: SwitchingOrder) -> str:
         """A transfer that has begun goes on. The isolation is judged apart from the steps that follow it."""
+        if past := order.plan.past_limit:
+            return f"With cold load, the plan puts {past.text}."
         if self.memory.transfer:
             return ""
         is_isolating, steps = order.next.purpose == "isolate", order.plan.steps[order.index :]
@@ -97,14 +103,15 @@ class Dispatcher:
         """The interlocks, then the journal, and only then the bus."""
         recorder, preconditions = self.recorder, self.strategy.preconditions
         assert preconditions is not None
-        result = self.interlocking.check(
-            order.intents(recorder.now_s), preconditions.constraints, order.plan.goal == "relieve"
-        )
+        waivers, is_relief = waivers_of(order.plan), order.plan.goal == "relieve"
+        result = self.interlocking.check(order.intents(recorder.now_s), preconditions.constraints, is_relief, waivers)
         if result.refusal:
             self.strategy.refused(result.refusal)
             return self.advance(fence)
         intent = next(order.intents(recorder.now_s))
         command = self.executor.prepare(order, intent, result.flow, fence, preconditions.uncommanded)
+        self.memory.waivers = tuple(dict.fromkeys((*self.memory.waivers, *waivers)))
+        self.strategy.stop_renewing()
         recorder.record(
             "command",
             command=command.model_dump(mode="json"),

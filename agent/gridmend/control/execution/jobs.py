@@ -1,17 +1,33 @@
 """Planning, handed out as a job so that a long solve blocks neither heartbeats nor a second fault."""
 
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from typing import Any, Protocol
 
-from gridmend.bus.messages.agent import HoldsUntil, LeftOut, PlannedStep, PlanView, Predicted
-from gridmend.bus.messages.base import MAX_TEXT_CHARS
+from gridmend.bus.messages.agent import HoldsUntil, LeftOut, PastLimit, PlannedStep, PlanView, Predicted, WaivedLimit
+from gridmend.bus.messages.base import MAX_NAME_CHARS, MAX_TEXT_CHARS
 from gridmend.control.execution.switching_order import Goal
+from gridmend.grid.limits.waiver import Waiver
+from gridmend.planning.past_a_limit import way_back
 from gridmend.planning.plan import Plan, Situation, Unserved
 
 
 def left_out(part: Unserved) -> LeftOut:
     """A dead part as a message holds it."""
     return LeftOut(**asdict(part) | {"text": part.text[:MAX_TEXT_CHARS], "why": part.why[:MAX_TEXT_CHARS]})
+
+
+def waivers_of(plan: PlanView) -> tuple[Waiver, ...]:
+    return tuple(Waiver(**dict(one)) for one in plan.past_limit.each) if plan.past_limit else ()
+
+
+def _past_limit(waivers: Sequence[Waiver]) -> PastLimit:
+    return PastLimit(
+        limit=waivers[0].kind,
+        element=",".join(dict.fromkeys(waiver.element for waiver in waivers))[:MAX_NAME_CHARS],
+        text=", and ".join(map(str, waivers)),
+        each=tuple(WaivedLimit(**asdict(waiver)) for waiver in waivers),
+    )
 
 
 class Plans(Protocol):
@@ -40,7 +56,7 @@ class Job:
     def run(self, planner: Plans) -> PlanningResult:
         """Safe in any thread, with a planner that has an engine of its own."""
         try:
-            plan = planner.plan(self.situation)
+            plan = way_back(planner.plan, self.situation) if self.goal == "normal" else planner.plan(self.situation)
             if plan.commands and not plan.verdict.ok:
                 return PlanningResult(self.id, None, f"the best plan is unsafe: {plan.verdict.broken[0]}")
             return PlanningResult(self.id, self._view(plan))
@@ -73,4 +89,5 @@ class Job:
             restored_customers=plan.restored_customers,
             blinked_customers=plan.blinked_customers,
             warnings=plan.warnings,
+            past_limit=_past_limit(plan.exceeds) if plan.exceeds and self.goal == "normal" else None,
         )

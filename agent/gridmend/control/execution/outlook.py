@@ -4,6 +4,7 @@ import math
 from dataclasses import replace
 from functools import cached_property
 
+from gridmend.control.memory.whole import Memory
 from gridmend.control.recorder import Recorder
 from gridmend.control.telemetry.monitor import OVER_LOADING, OVER_VOLTAGE_PU
 from gridmend.control.telemetry.state_estimate import StateEstimate
@@ -19,8 +20,8 @@ LOOK_S = 300.0
 
 
 class Outlook:
-    def __init__(self, recorder: Recorder, estimate: StateEstimate) -> None:
-        self._recorder, self._estimate = recorder, estimate
+    def __init__(self, recorder: Recorder, memory: Memory, estimate: StateEstimate) -> None:
+        self._recorder, self._memory, self._estimate = recorder, memory, estimate
         self.text = ""  # the warning that is in force
         self.wake_s: float | None = None
         self._next_s = -math.inf
@@ -61,9 +62,14 @@ class Outlook:
         estimate, state = self._estimate, self._estimate.state
         options = estimate.network.case.planning.model_copy(update={"margin": 0.0})
         situation = Situation(
-            state, load_scale=estimate.loads.load_scale, cold_load=estimate.loads.curve, options=options
+            state,
+            load_scale=estimate.loads.load_scale,
+            cold_load=estimate.loads.curve,
+            options=options,
+            waivers=self._memory.waivers,
         )
         lookahead = Lookahead(self._verifier, situation, forecast)
-        lookahead.limits, lookahead.slack = replace(estimate.limits, reach=None), (OVER_VOLTAGE_PU, OVER_LOADING)
+        lookahead.limits = replace(estimate.limits, reach=None).waiving(situation.waivers, estimate.flow())
+        lookahead.slack = OVER_VOLTAGE_PU, OVER_LOADING
         now = OperatingPoint(None, state, estimate.loads.demand(state), estimate.flow(), lookahead.limits)
         return lookahead.holds(now, state.at_s, WARN_S)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gridmend.bus.messages.agent import PlannedStep, PlanView
+from gridmend.bus.messages.agent import Level, PlannedStep, PlanView
 from gridmend.control.execution.executor import Result
 from gridmend.control.execution.jobs import Job, PlanningResult
 from gridmend.control.execution.outlook import LEAST_HOLD_S
@@ -17,18 +17,23 @@ from gridmend.control.recorder import Recorder
 from gridmend.control.safety.constraints import Constraints
 from gridmend.control.safety.interlocking import Intent, Interlocking, colder
 from gridmend.control.safety.interlocks import Refusal
+from gridmend.control.safety.reasons import bars_in_force
 from gridmend.control.settings import Settings
 from gridmend.control.telemetry.link import RETRY_S
 from gridmend.control.telemetry.state_estimate import StateEstimate, after, is_unfinished
-from gridmend.errors import some
+from gridmend.errors import load_in_words, some
 from gridmend.grid.limits.operating import advice_on
+from gridmend.grid.state import GridState
 from gridmend.grid.steps import Step
 from gridmend.planning.isolation import isolating_switches
+from gridmend.planning.load_out import BY_THE_SEARCH
 from gridmend.planning.plan import Situation
 
 PLANNING_FAILED = "Planning failed"
 MOST_RELIEFS = 3  # after that, shed load is not picked up again by itself, so that no switch hunts
 TRY_AGAIN_S = 1800.0  # for load that a limit keeps out, as the load changes with the time of day
+APPROVAL_S = 180.0  # a plan that needs approval allows for the cold load of this much more outage
+RENEW_S = 120.0  # after this much of that, it is planned again
 MOST_REFUSALS = 8  # since the last change, so that a planner at odds with the interlocks cannot go round for ever
 
 
@@ -64,12 +69,41 @@ class Strategy:
         self._reliefs = 0
         self._owes_way_back = False
         self._is_spent = False  # the plan in hand was only a means to the next
+        self._renewal: tuple[PlannedStep, ...] | None = None  # the isolation that a renewed plan will follow
+        self._allows_for_approval = False
         self.wake_s: float | None = None  # when the load that the last plan left out may fit
 
     @property
     def ready_s(self) -> float:
         last_s, now_s = self._memory.last_moved_s, self._recorder.now_s
         return now_s if last_s is None else max(now_s, last_s + self._network.case.switches.operate_s)
+
+    @property
+    def is_renewing(self) -> bool:
+        """The job is to replace a plan that waits for approval, and that may still be approved meanwhile."""
+        return self.job is not None and self._renewal is not None
+
+    def keep_fresh(self) -> float | None:
+        """Call this while the plan waits for approval. It gives the time at which to call again."""
+        order = self.order
+        if order is None or self.job or order.plan.goal in ("isolate", "rollback"):
+            return None
+        stale_s = order.next.at_s + RENEW_S * self._allows_for_approval
+        if self._recorder.now_s < stale_s:
+            return stale_s
+        self._plan(order.plan.goal, is_renewal=True)
+        return None
+
+    def stop_renewing(self) -> None:
+        self.job = None if self.is_renewing else self.job
+
+    def half_done(self) -> str:
+        """Words for a transfer that has begun and not ended, to follow a clause. Empty if there is none."""
+        state = self._estimate.state
+        if not is_unfinished(state, self._memory.transfer):
+            return ""
+        dark = load_in_words(self._network.load_kw[state.blinking].sum(), self._network.customers_of(state.blinking))
+        return f" in the middle of a transfer, with {f'{dark} dark' if state.blinking.any() else 'a loop closed'}"
 
     def stands_on(self, preconditions: Preconditions) -> bool:
         return preconditions == self.preconditions and self.order is not None and self.order.is_open
@@ -102,11 +136,15 @@ class Strategy:
         if self.job is None or outcome.id != self.job.id:
             self._recorder.counters["plans_discarded"] += 1
             return
-        self.job, plan = None, outcome.plan
+        self.job, plan, is_unchanged = None, outcome.plan, False
         if plan is None:
+            if self.order and self._renewal is not None:
+                self.order.drop()
             self._give_up(f"{PLANNING_FAILED}: {outcome.error}.")
             return
-        if self._isolation:
+        if self.order and self._renewal is not None:
+            is_unchanged = self.order.renew(self._renewal, plan)
+        elif self._isolation:
             self._isolation.extend(plan)
         elif plan.steps or plan.goal != "restore" or plan.unserved:
             self.order = SwitchingOrder(plan)
@@ -116,11 +154,24 @@ class Strategy:
         assert self.order is not None
         self._recorder.timings_s["plan"] = plan.plan_s
         self._recorder.record("plan", plan=self.order.plan.model_dump(mode="json"))
-        self._recorder.notice("plan", _summary(plan))
+        if not is_unchanged:
+            self._announce(plan)
         if not self.order.is_open:
             self._finished(plan.goal, quietly=False)
         if self._is_spent:
             self._rethink(may_finish=False, keep_approval=False)
+
+    def _announce(self, plan: PlanView) -> None:
+        renewed = "Cold load has grown while the plan waited, so here is a new one. " * (self._renewal is not None)
+        self._recorder.notice("plan", renewed + _summary(plan))
+        for warning in plan.warnings:
+            self._recorder.notice("plan", warning, level="warning")
+        if past := plan.past_limit:
+            text = (
+                f"Repaired load cannot come back within the limits: with cold load, that would put {past.text}. "
+                f'To go past that limit, run "gridmend approve {plan.id} --past-limit {past.element}".'
+            )
+            self._recorder.notice("approval", text, level="alarm")
 
     def conclude(self, sent: Sent, result: Result) -> None:
         """Take note of what became of a command. One from before a restart belongs to no plan in hand."""
@@ -187,8 +238,7 @@ class Strategy:
                     self._begin("rollback", way, "transfer" if finishes else "rollback")
                     if self.order and approver:
                         self.order.approve(approver, len(way))
-                    verb = "Finishing" if finishes else "Rolling back"
-                    self._recorder.notice("plan", f"{verb} the transfer: {', '.join(map(str, way))}.", level="warning")
+                    self._tell_of_way_out(way, finishes, is_sent=memory.mode == "auto" or bool(approver))
                     return True
         if state.blinking.any():
             kw = self._network.load_kw[state.blinking].sum()
@@ -196,6 +246,16 @@ class Strategy:
             self._estimate.abandon_transfer()
         memory.transfer = []
         return False
+
+    def _tell_of_way_out(self, way: Sequence[Step], finishes: bool, is_sent: bool) -> None:
+        steps, memory = ", ".join(map(str, way)), self._memory
+        if is_sent and not memory.stopped and memory.mode != "shadow":
+            verb = "Finishing" if finishes else "Rolling back"
+            self._recorder.notice("plan", f"{verb} the transfer: {steps}.", level="warning")
+            return
+        held, until = ("Stopped", "a mode is set") if memory.stopped else ("Waiting", "an operator allows it")
+        text = f"{held}{self.half_done()}. Nothing is sent until {until}. The way out is to {steps}."
+        self._recorder.notice("plan", text, level="alarm")
 
     def _goal(self) -> Goal | None:
         state, memory, constraints = self._estimate.state, self._memory, self._constraints
@@ -209,7 +269,7 @@ class Strategy:
         has_own_loop = bool(state.new_loops) and state.new_loops.isdisjoint(constraints.manual)
         return "restore" if memory.findings.has_fault or out.any() or has_own_loop else None
 
-    def _plan(self, goal: Goal) -> None:
+    def _plan(self, goal: Goal, is_renewal: bool = False) -> None:
         """The isolation starts at once. The planner is given the grid as that will leave it."""
         estimate, constraints, case = self._estimate, self._constraints, self._network.case
         unavailable = constraints.unavailable | {name for name, count in self._refusals.items() if count > 1}
@@ -217,10 +277,15 @@ class Strategy:
         for name in isolating_switches(state, constraints.suspect, unavailable):
             steps.append(Step(ready_s, "open", name))
             state, ready_s = after(state, steps[-1], for_good=True), ready_s + case.switches.operate_s
-        self._isolation = self._begin("isolate", steps, "isolate") if steps else None
+        self._renewal = (
+            tuple(PlannedStep(**step.to_dict(), purpose="isolate") for step in steps) if is_renewal else None
+        )
+        self._isolation = self._begin("isolate", steps, "isolate") if steps and not is_renewal else None
+        self._allows_for_approval = is_renewal or self._memory.mode == "advisory"
+        waits_s = self._allowance_s + self._settings.lag_s + APPROVAL_S * self._allows_for_approval
         margin = self._settings.margin
         situation = Situation(
-            colder(state, self._allowance_s + self._settings.lag_s),
+            colder(state, waits_s),
             ready_s,
             suspect=constraints.suspect,
             tagged=constraints.barred(state),
@@ -232,6 +297,8 @@ class Strategy:
             relieve=goal == "relieve",
             to_normal=goal == "normal",
             least_hold_s=LEAST_HOLD_S,
+            reasons=bars_in_force(self._memory, constraints, estimate),
+            waivers=self._memory.waivers if goal == "relieve" else (),
         )
         self.job = Job(self._recorder.new_id("p"), goal, self._recorder.now_s, situation)
 
@@ -244,6 +311,8 @@ class Strategy:
             steps=tuple(PlannedStep(**step.to_dict(), purpose=purpose) for step in steps),
             outage_kw=state.outage_kw,
             restored_kw=state.restored_kw,
+            outage_customers=state.outage_customers,
+            restored_customers=state.restored_customers,
         )
         self._recorder.record("plan", plan=plan.model_dump(mode="json"))
         self.order = SwitchingOrder(plan)
@@ -258,17 +327,27 @@ class Strategy:
             self._is_spent = not self.trouble and (goal == "rollback" or self._reliefs < MOST_RELIEFS)
             return
         state, memory = self._estimate.state, self._memory
-        text = f"{state.restored_kw:.0f} of {state.outage_kw:.0f} kW is restored."
+        text = f"{_restored(state)} is restored."
+        level: Level = "info"
         if goal == "normal":
             moved = state.closed ^ self._estimate.normal.closed
             astray = sorted(moved.union(state.shed, state.started, state.held, state.forced, state.groups))
+            barred = [part for part in unserved if part.cause in BY_THE_SEARCH]
             memory.repaired = bool(astray) and not memory.findings.has_fault  # what holds them back may yet be lifted
+            if barred and self.order and self.order.plan.steps and not self.trouble:
+                memory.repaired = self._is_spent = True  # the next plan says what is left, or asks to go past its limit
+                return
+            if astray and state.has_cold_load:
+                self.wake_s = self._recorder.now_s + TRY_AGAIN_S
             if not memory.findings.has_fault:
                 text = self._not_back_to_normal(astray) if astray else "The grid is back to normal."
+                if barred:
+                    text, level = f"Repaired load stays out. {' '.join(part.text for part in barred)}", "alarm"
+                text += f" The agent tries again in {TRY_AGAIN_S / 60:.0f} minutes." * bool(astray and self.wake_s)
         elif (back := state.outaged & state.served).any():
             self._recorder.timings_s["restore"] = float(state.out_s[back].max())
         if not quietly:
-            self._recorder.notice("done", text)
+            self._recorder.notice("done", text, level=level)
 
     def _not_back_to_normal(self, astray: Sequence[str]) -> str:
         """With the limit that the normal positions would break just now, if there is one."""
@@ -286,8 +365,13 @@ class Strategy:
         self._recorder.notice("failure", why, level="alarm")
 
 
+def _restored(whole: PlanView | GridState) -> str:
+    customers = f" ({whole.restored_customers} of {whole.outage_customers} customers)"
+    return f"{whole.restored_kw:.0f} of {whole.outage_kw:.0f} kW{customers * (whole.outage_customers is not None)}"
+
+
 def _summary(plan: PlanView) -> str:
     commands = f"{len(plan.steps)} command{'' if len(plan.steps) == 1 else 's'}"
     aim = {"normal": "to return to normal", "relieve": "to clear the overload"}.get(plan.goal)
-    aim = aim or f"to restore {plan.restored_kw:.0f} of {plan.outage_kw:.0f} kW"
+    aim = aim or f"to restore {_restored(plan)}"
     return f"Planned {commands} {aim}, verified in AC.{f' {plan.holds.text}' if plan.holds else ''}"

@@ -67,6 +67,20 @@ class SwitchingOrder:
         self._steps += restoration.steps
         self._view = None
 
+    def renew(self, isolation: tuple[PlannedStep, ...], restoration: PlanView) -> bool:
+        """Replace the steps that are left. True if the commands are the same, and then so is the plan's ID."""
+
+        def commands(steps: tuple[PlannedStep, ...]) -> list[object]:
+            return [(step.action, step.device, step.value) for step in steps]
+
+        done, left = self.plan.steps[: self.index], (*isolation, *restoration.steps)
+        is_same = commands(left) == commands(self.plan.steps[self.index :])
+        is_same &= restoration.past_limit == self.plan.past_limit
+        self.plan = restoration.model_copy(update={"steps": done + left, **({"id": self.plan.id} if is_same else {})})
+        self._steps[self.index :], self.late_s, self._view = left, 0.0, None
+        self._former = self._former if is_same else None
+        return is_same
+
     def mark(self, state: StepState, at_s: float) -> None:
         self._steps[self.index] = self.next.model_copy(update={"state": state, "at_s": at_s})
         if state == "done":

@@ -14,6 +14,7 @@ from gridmend.control.memory import STORED
 from gridmend.control.memory.findings import Findings
 from gridmend.control.memory.restrictions import Restrictions
 from gridmend.grid.first_release import former_commandable, former_sections
+from gridmend.grid.limits.waiver import Waiver
 from gridmend.grid.network import Network
 from gridmend.grid.state import GridState
 from gridmend.grid.steps import Step
@@ -111,6 +112,7 @@ class Memory(BaseModel):
     failed: dict[str, str] = {}  # devices not to command again, and why
     doubted: set[str] = set()  # those of them whose reported position cannot be believed
     repaired: bool = False  # the return to normal is still to do
+    waivers: tuple[Waiver, ...] = ()  # that an operator has approved. They end with the cold load
 
     sent: Sent | None = None
     last_moved_s: float | None = None

@@ -142,7 +142,12 @@ class OperatorRequests:
             how = "stopped" if self._memory.stopped else f"in {self._memory.mode} mode"
             raise RequestRefusedError(f"The agent is {how}, so there is nothing to approve.")
         order = self._plan_named(request.plan)
-        length = order.length_under(request.plan)
+        length, past = order.length_under(request.plan), order.plan.past_limit
+        if past and (request.past_limit or "").strip().lower() != past.element.lower():
+            raise RequestRefusedError(
+                f"With cold load, this plan puts {past.text}. To approve that, name {past.element} as its limit."
+            )
+        self._strategy.stop_renewing()
         if request.step is None:
             order.approve(request.operator, length)
             return "The plan is approved."
@@ -178,9 +183,9 @@ class OperatorRequests:
         own = [
             one
             for one in restrictions.tags
-            if (one.device, one.tag) == (device, tag.tag) and is_holder(one, tag.operator)
+            if (one.device, one.tag, one.note) == (device, tag.tag, tag.note) and is_holder(one, tag.operator)
         ]
-        restrictions.lift({one.id or "" for one in own[:-1]})
+        restrictions.lift({one.id or "" for one in own[:-1]})  # with another note, it may be for another crew
         return f"{device} has a {request.tag.replace('_', '-')} tag."
 
     def _untag(self, request: Untag) -> str:
@@ -190,7 +195,7 @@ class OperatorRequests:
         device = next(astray, None) or self._network.device(request.device, "untag")
         self._require_fresh(request, device)
         tags = [tag for tag in restrictions.tags if tag.device == device and request.tag in (None, tag.tag)]
-        if not tags:
+        if not (tags := [tag for tag in tags if request.tag_id in (None, tag.id)]):
             raise RequestRefusedError(f"{device} has no such tag.")
         holder = request.holder or (request.operator if device in restrictions.shared else tags[0].operator)
         if not (theirs := [tag for tag in tags if is_holder(tag, holder)]):

@@ -20,7 +20,7 @@ ABSENT_S = 60.0  # an agent that has been silent for this long is told nothing m
 # The parts of the memory that are about the grid, and not about one agent:
 _TAKEN_OVER = (
     "grid", "scales", "cold_peak", "heard_s", "findings", "lockouts", "manual",
-    "failed", "doubted", "repaired", "sent", "last_moved_s", "transfer", "shed", "event_s",
+    "failed", "doubted", "repaired", "sent", "last_moved_s", "transfer", "shed", "event_s", "waivers",
 )  # fmt: skip
 
 

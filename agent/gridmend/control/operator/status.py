@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from gridmend.bus.messages.agent import DeadSection
 from gridmend.control.execution.dispatch import AT_REST
 from gridmend.control.memory.whole import Memory
-from gridmend.control.operator.dead_sections import explain_dead
+from gridmend.control.operator.outage import Outage
 from gridmend.control.safety.constraints import Constraints
 from gridmend.control.telemetry.state_estimate import StateEstimate
+from gridmend.errors import load_in_words
 from gridmend.grid.topology import section_names, zone_feeders
 
 _LEAST_COLD_KW = 0.05
@@ -30,7 +30,6 @@ def describe(memory: Memory, constraints: Constraints, estimate: StateEstimate) 
         "mode": memory.mode,
         "stopped": memory.stopped,
         "suspect": (*section_names(network, memory.findings.suspect), *sorted(memory.findings.lines)),
-        "dead": explain_dead(memory, constraints, estimate),
         "blown_fuses": tuple(sorted(network.fuses & network.normally_closed - state.closed)),
         "tags": tuple(memory.restrictions.tags),
         "unavailable": unavailable | {name: why[:500] for name, why in memory.failed.items()},
@@ -40,19 +39,22 @@ def describe(memory: Memory, constraints: Constraints, estimate: StateEstimate) 
         "outage_kw": round(state.outage_kw, 3),
         "restored_kw": round(state.restored_kw, 3),
         "served_kw": round(float(network.load_kw[state.served].sum()), 3),
+        "outage_customers": state.outage_customers,
+        "restored_customers": state.restored_customers,
+        "served_customers": network.customers_of(state.served),
         "cold_kw": _cold_kw(estimate),
     }
 
 
-def at_rest(dead: Sequence[DeadSection], problems: Sequence[str]) -> str:
+def at_rest(outage: Outage, problems: Sequence[str]) -> str:
     """What an agent that has no step to take says of itself."""
     if problems:
         return f"Partly blind: {problems[0]}."
-    if held := [section for section in dead if section.release]:
-        more = f" So do {len(held) - 1} more." if len(held) > 2 else f" So does {held[1].section}." if held[1:] else ""
-        return f"The section of {held[0].section} stays dead: {held[0].why}.{more}"
-    if dead_kw := sum(section.kw for section in dead):
-        return f"{dead_kw:.0f} kW is sound and still out, as no safe plan reaches it."
+    if parts := outage.parts:
+        rest = load_in_words(sum(part.kw for part in parts[1:]), sum(part.customers or 0 for part in parts[1:]))
+        return f"Still out: {parts[0].text}" + f" So is {rest} more." * bool(parts[1:])
+    if held := [section for section in outage.sections if section.release]:
+        return f"The section of {held[0].section} stays dead: {held[0].why}."
     return AT_REST
 
 

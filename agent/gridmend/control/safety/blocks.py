@@ -20,15 +20,27 @@ _MODES = {"off": "is off", "help": "only gives help", "advisory": "is in advisor
 
 
 @dataclass(frozen=True)
-class Blocked:
-    """What the blocks forbid."""
+class Cover:
+    """What one block forbids."""
 
-    devices: frozenset[str] = frozenset()
-    barring: tuple[tuple[Block, frozenset[int]], ...] = ()  # each with the sections that it keeps from being energized
+    block: Block
+    sections: frozenset[int]  # to energize
+    devices: frozenset[str]  # to operate
+
+
+@dataclass(frozen=True)
+class Blocked:
+    """What all the blocks forbid."""
+
+    covers: tuple[Cover, ...] = ()
 
     @property
     def sections(self) -> frozenset[int]:
-        return frozenset[int]().union(*(sections for _, sections in self.barring))
+        return frozenset[int]().union(*(cover.sections for cover in self.covers))
+
+    @property
+    def devices(self) -> frozenset[str]:
+        return frozenset[str]().union(*(cover.devices for cover in self.covers))
 
 
 class Blocks:
@@ -79,7 +91,7 @@ class Blocks:
             )
 
     def blocked(self) -> Blocked:
-        network, devices, barring = self._network, set[str](), []
+        network, covers = self._network, []
         for block in self.in_force:
             if block.kind == "auto_limit" or block.mode == "advisory":
                 continue
@@ -87,13 +99,13 @@ class Blocks:
             touching = {name for name in network.commandable if self._side_of(name) & sections}
             ties = touching & network.switches.keys() - network.normally_closed
             if block.kind == "hot_line":
-                devices |= ties | {name for name in touching if self._switch_of(name) == block.device}
+                devices = ties | {name for name in touching if self._switch_of(name) == block.device}
             elif block.mode == "help":
-                devices |= touching.difference(ties, network.regulators, network.capacitors, network.relays)
+                devices = touching.difference(ties, network.regulators, network.capacitors, network.relays)
             else:
-                devices |= touching
-            barring.append((block, sections))
-        return Blocked(frozenset(devices), tuple(barring))
+                devices = touching
+            covers.append(Cover(block, sections, frozenset(devices)))
+        return Blocked(tuple(covers))
 
     def why_approval(self, devices: Iterable[str]) -> str:
         """What keeps these devices from being operated in `auto`, as a sentence. Empty if nothing does."""

@@ -1,6 +1,6 @@
 """Putting the next command, and the rest of the transfer that it belongs to, before the interlocks."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache, partial
 
@@ -13,6 +13,7 @@ from gridmend.control.telemetry.state_estimate import StateEstimate, after, is_u
 from gridmend.grid.flow import Flow
 from gridmend.grid.limits.operating import advice_on
 from gridmend.grid.limits.violation import LOADING_TOLERANCE, OF_PROTECTION, VOLTAGE_TOLERANCE_PU, Violation, is_beyond
+from gridmend.grid.limits.waiver import Waiver
 from gridmend.grid.state import GridState
 from gridmend.grid.steps import Step
 from gridmend.grid.topology import newly_live
@@ -41,8 +42,13 @@ class Interlocking:
         self._estimate, self._memory, self._lag_s = estimate, memory, lag_s
         self._limits = estimate.limits
 
-    def check(self, intents: Iterable[Intent], constraints: Constraints, relieving: bool) -> InterlockResult:
-        """A transfer is checked to its end, so that no load is dropped for one that could not finish."""
+    def check(
+        self, intents: Iterable[Intent], constraints: Constraints, relieving: bool, waivers: Sequence[Waiver] = ()
+    ) -> InterlockResult:
+        """A transfer is checked to its end, so that no load is dropped for one that could not finish.
+
+        The `waivers` are those that an operator has approved with these steps.
+        """
         estimate = self._estimate
         constraints = replace(constraints, unproven=constraints.unproven | self._memory.findings.awaited)
         steps, states = transfer(colder(estimate.state, self._lag_s), intents)
@@ -59,7 +65,7 @@ class Interlocking:
 
         @cache
         def violations(index: int) -> list[Violation]:
-            return estimate.exceeded(self._limits, states[index], flow(index))
+            return estimate.exceeded(self._limits.waiving(waivers, flow(index)), states[index], flow(index))
 
         def exceeded(index: int, of_protection: bool) -> str | None:
             if not flow(index).converged:

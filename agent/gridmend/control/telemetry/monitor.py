@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from gridmend.control.memory.whole import Memory
 from gridmend.control.recorder import Recorder
 from gridmend.control.telemetry.points import Points
 from gridmend.control.telemetry.state_estimate import StateEstimate
@@ -25,8 +26,8 @@ class MeterScan:
 
 
 class LoadMonitor:
-    def __init__(self, recorder: Recorder, points: Points, estimate: StateEstimate) -> None:
-        self._recorder, self._points, self._estimate = recorder, points, estimate
+    def __init__(self, recorder: Recorder, memory: Memory, points: Points, estimate: StateEstimate) -> None:
+        self._recorder, self._memory, self._points, self._estimate = recorder, memory, points, estimate
         self._readings = 0
         self._held: MeterScan | None = None
         self._used = MeterScan(-math.inf, -math.inf, {})
@@ -123,7 +124,7 @@ class LoadMonitor:
             return False
         found = [
             one
-            for one in estimate.exceeded(estimate.limits, state, flow)
+            for one in estimate.exceeded(estimate.limits.waiving(self._memory.waivers, flow), state, flow)
             if is_beyond(one, OVER_VOLTAGE_PU, OVER_LOADING)
         ]
         excess: dict[str, float] = {one.kind: abs(one.value - one.limit) for one in reversed(found)}

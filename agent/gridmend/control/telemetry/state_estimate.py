@@ -59,6 +59,11 @@ class StateEstimate:
         self._solved = self._scaled_normal = None
         self._unfollowed = (self.state, Controls({}, {}), True)
 
+    def follow_waivers(self, memory: Memory) -> None:
+        """Call this between commands. An operator's leave to exceed a limit ends with the cold load that needed it."""
+        if memory.waivers and not self.state.has_cold_load:
+            memory.waivers = ()
+
     def advance(self, now_s: float) -> None:
         self.state = replace(self.state, at_s=now_s, forecast=self.forecast)
 

@@ -27,6 +27,10 @@ def checked(network: Network, hold_s: float | None) -> tuple[str, ...]:
     """`hold_s` is how long the final configuration must hold, or None if nothing is known of the load ahead."""
     limits, rules, fuses = network.case.limits, network.case.protection, _rated_fuses(network)
     found = [f"Voltages from {limits.v_min:g} to {limits.v_max:g} pu and all ratings, with cold load."]
+    if limits.while_cold > limits.loading:
+        found.append(
+            f"Up to {limits.while_cold:.0%} of a rating while cold load lasts, and {limits.loading:.0%} after."
+        )
     if network.relays:
         counts = [_counted(len(network.relays) - fuses, "relay"), _counted(fuses, "fuse")]
         found.append(

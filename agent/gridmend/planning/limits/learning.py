@@ -76,7 +76,8 @@ def refit(problem: Problem, limits: LinearLimits, point: OperatingPoint) -> None
 
     The ratings that it nearly reaches are fitted again. If it breaks no limit, no row may rule it out.
     """
-    at, share = Snapshot(problem, point), point.flow.loading / problem.operating_limits.loading
+    at = Snapshot(problem, point)
+    share = point.flow.loading / problem.operating_limits.in_force(point.state).loading
     for wire in dict.fromkeys(one.wire for one in limits if one.wire >= 0 and _NEARLY_FULL < share[one.wire] <= 1):
         limits.refit(_allowing_the_start(problem, thermal_limit(at, wire)))
     if point.ok:

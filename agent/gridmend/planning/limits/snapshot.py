@@ -20,11 +20,12 @@ _NEAR, _DOUBT = 0.02, 0.25
 class Snapshot:
     def __init__(self, problem: Problem, point: OperatingPoint) -> None:
         self.problem, self.linear, self.network = problem, problem.linear, problem.network
-        self.state, self.flow, self.operating_limits = point.state, point.flow, problem.operating_limits
-        self.ahead = point.ahead
-        if point.ahead is not None:  # what is excused depends on the time
-            self.operating_limits = point.operating_limits
+        self.state, self.flow, self.ahead = point.state, point.flow, point.ahead
         is_start = point.state.supply is problem.state.supply
+        limits = problem.operating_limits if point.ahead is None else point.operating_limits  # excuses go by the time
+        self.operating_limits = limits.while_cold if is_start and point.ahead is None else limits.in_force(point.state)
+        if self.operating_limits.short_time and point.ahead is None:  # a lasting limit binds only the end of the plan
+            self.ahead = problem.steady
         self.paths = problem.present if is_start else CandidatePaths.present(self.linear, point.state, problem.scope)
         self._outputs = capacitor_outputs(self.flow)
         closed = np.array([self.flow.controls.capacitors[name] for name in self.network.capacitors])
@@ -43,13 +44,10 @@ class Snapshot:
 
     def timed(self, limit: LinearLimit) -> LinearLimit:
         """The row for this power flow's time of day."""
-        if not self.state.forecast:
+        if not self.state.forecast and self.ahead is None:
             return limit
-        key = (
-            limit.key
-            if self.ahead is None
-            else (limit.key, self.state.load_shape.tobytes(), self.state.der_shape.tobytes())
-        )
+        when = self.state.load_shape.tobytes(), self.state.der_shape.tobytes(), bool(self.operating_limits.short_time)
+        key = limit.key if self.ahead is None else (limit.key, *when)
         return replace(limit, key=key, der_shape=self.state.der_shape, ahead=self.ahead)
 
     def feeder_phase(self, node: int) -> tuple[object, ...]:

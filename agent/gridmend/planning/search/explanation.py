@@ -9,6 +9,7 @@ import numpy as np
 
 from gridmend.grid.limits.operating import advice_on
 from gridmend.grid.limits.violation import worst_of
+from gridmend.grid.limits.waiver import Waiver
 from gridmend.grid.network import Mask
 from gridmend.grid.state import GridState
 from gridmend.grid.steps import Step
@@ -20,12 +21,19 @@ from gridmend.planning.problem import Problem
 from gridmend.planning.verify.verification import SETTLED_S, OperatingPoint, Verifier
 
 
-def explain(problem: Problem, verifier: Verifier, settled: OperatingPoint) -> tuple[Unserved, ...]:
+def explain(
+    problem: Problem, verifier: Verifier, settled: OperatingPoint
+) -> tuple[tuple[Unserved, ...], tuple[Waiver, ...]]:
+    """The load that stays out, and the waivers that would bring some of it back."""
+    waivers = list[Waiver]()
+
     def by_limit(left_out: Mask) -> Iterator[tuple[Mask, Reason]]:
         for loads, devices in _ways_in(problem, settled.state, left_out):
-            yield loads, _try_closing(problem, verifier, settled, devices)
+            reason = _try_closing(problem, verifier, settled, devices)
+            waivers.extend(reason.waivers)
+            yield loads, reason
 
-    return why_out(settled.state, problem.normal, _bars(problem), by_limit)
+    return why_out(settled.state, problem.normal, _bars(problem), by_limit), tuple(waivers)
 
 
 def _bars(problem: Problem) -> Bars:
@@ -51,9 +59,9 @@ def _ways_in(problem: Problem, state: GridState, out: Mask) -> Iterator[tuple[Ma
     ):
         if (name in state.closed or problem.can_close(name)) and problem.barred.isdisjoint(switch.sections):
             # A switch of fewer poles is a poorer way in than a generator, and a generator than a tie.
-            graph.add_edge(
-                *switch.sections, device=name, weight=0 if name in state.closed else 31 - 10 * len(switch.poles)
-            )
+            is_the_way_back = problem.situation.to_normal and switch.normally_closed
+            weight = 0 if name in state.closed else 0.01 if is_the_way_back else 31 - 10 * len(switch.poles)
+            graph.add_edge(*switch.sections, device=name, weight=weight)
     for name, unit in network.generators.items():
         if problem.can_close(name) and (section := int(network.bus_section[unit.bus])) not in problem.barred:
             graph.add_edge("root", section, device=name, weight=5)
@@ -75,7 +83,7 @@ def _try_closing(problem: Problem, verifier: Verifier, settled: OperatingPoint, 
     network, state = problem.network, settled.state
     if not devices:
         return Reason("no path", "that no path reaches from any source")
-    closed = state
+    closed = state  # long after the plan, so that what is picked up now is as cold as it gets
     for name in devices:
         then = closed.after(Step(state.at_s, "start" if name in network.generators else "close", name))
         closed = closed if then.new_loops and closed is not state else then  # two ways in may meet in a dead area
@@ -104,9 +112,12 @@ def _try_closing(problem: Problem, verifier: Verifier, settled: OperatingPoint, 
             return Reason(cause, text, limit="hunting", element=min(flow.hunting))
         if not flow.converged:
             return Reason(cause, f"{doing}{aside} collapse the voltage", limit="collapse", element=devices[0])
-        if worst := worst_of(problem.operating_limits.violations(tried, flow)):
+        if worst := worst_of(found := problem.operating_limits.violations(tried, flow)):
             text = f"{doing}{aside} put {worst}.{advice_on(worst, network)}"
-            return Reason(cause, text, limit=worst.kind, element=worst.element)
+            is_normal_path = all(name in network.normally_closed or name in state.shed for name in devices)
+            may_waive = cause == "cold load" and is_normal_path
+            waivers = Waiver.needed_for([(flow, one) for one in found]) if may_waive else ()
+            return Reason(cause, text, limit=worst.kind, element=worst.element, waivers=waivers)
     end = replace(settled, state=closed.at(state.at_s - SETTLED_S), flow=flow)
     if (ahead := problem.failure_ahead(end, np.ones(len(network.loads)))) and problem.lookahead:
         doing += f", by {problem.lookahead.forecast.text(ahead.state.at_s, problem.state.at_s)},"

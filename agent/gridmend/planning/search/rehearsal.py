@@ -75,13 +75,14 @@ class Rehearsal:
         ready_s = np.where(disturbed[network.der_zones].any(axis=1), np.inf, state.der_ready_s)
         first = self.try_state(replace(state, der_ready_s=ready_s), target.share * demand)
         returning = (state.der_ready_s < np.inf) & ~first.state.der_online
-        if not first.flow.converged or not returning.any():
+        if not first.flow.converged or not (returning.any() or problem.operating_limits.short_time):
             return first
-        state = replace(first.state, der_ready_s=np.where(returning, -np.inf, ready_s))
+        state = replace(first.state.warmed(), der_ready_s=np.where(returning, -np.inf, ready_s))
         settled = self.try_state(state, target.share * problem.steady, first.flow.controls)
         if first.ok and not settled.ok:
             return settled
-        return replace(first, state=replace(settled.state, der_ready_s=ready_s))  # with the holds that either needs
+        # With the holds that either needs.
+        return replace(first, state=replace(first.state, held=settled.state.held, forced=settled.state.forced))
 
     def try_state(self, state: GridState, demand: Floats, start: Controls | None = None) -> OperatingPoint:
         """With any controls that hunt held. What it breaks becomes rows."""

@@ -43,7 +43,8 @@ class Lookahead:
     ) -> None:
         self._verifier, self.situation, self.forecast = verifier, situation, forecast
         self._tripped, self._is_lenient = tripped, is_lenient
-        self.limits, self.slack = verifier.as_written, (0.0, 0.0)  # the slack is in pu, and as a share of a limit
+        self.limits = verifier.as_written.waiving(situation.waivers, verifier.power_flow.normal)
+        self.slack = (0.0, 0.0)  # in pu, and as a share of a limit
 
     def lenient(self) -> "Lookahead":
         return Lookahead(self._verifier, self.situation, self.forecast, self._tripped, is_lenient=True)
@@ -181,7 +182,7 @@ class _Trial:
         loading = Loading.at(times_s, self._lookahead.situation, self._lookahead.forecast, state, self._is_warm)
         if heaviest_first:
             order = np.argsort(-(loading.demand @ (state.network.load_kw * self._share)).round(3), kind="stable")
-            times_s, loading = [times_s[index] for index in order], Loading(*(part[order] for part in loading))
+            times_s, loading = [times_s[index] for index in order], loading.in_order(order)
         spans: list[tuple[slice, tuple[bool, ...]]] = [(slice(0, len(times_s)), (True, False))]
         while spans:
             span, sides = spans.pop()

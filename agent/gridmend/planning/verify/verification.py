@@ -75,7 +75,7 @@ class Verifier:
         if situation.load_scale is not None or state.forecast:
             flow = self.power_flow.solve(normal, demand, start=flow.controls)
             limits = self._written.excusing(normal, flow) if flow.converged else limits
-        return OperatingPoint(None, normal, demand, flow, limits)
+        return OperatingPoint(None, normal, demand, flow, limits.waiving(situation.waivers, flow))
 
     def begin(self, situation: Situation) -> OperatingPoint:
         """The situation's own state. What it exceeds may not get worse."""

@@ -8,7 +8,7 @@ import typer
 
 from gridmend.cli.bus_options import AtOption
 from gridmend.cli.output import chatter_to_stderr, print_json, print_list, print_table, say
-from gridmend.errors import InputError, printable
+from gridmend.errors import InputError, load_in_words, printable
 
 if TYPE_CHECKING:
     from gridmend.grid.case import Planning
@@ -79,7 +79,8 @@ def _options(of_case: "Planning", **flags: float | None) -> "Planning":
 def _show(plan: "Plan") -> None:
     faults, trips = ([step.device for step in plan.steps if step.action == kind] for kind in ("fault", "trip"))
     say(f"Fault on {', '.join(faults)}.", "bold")
-    say(f"Tripped: {', '.join(trips) or 'nothing'}. Out of supply: {plan.outage_kw:,.0f} kW.")
+    outage = load_in_words(plan.outage_kw, plan.outage_customers)
+    say(f"Tripped: {', '.join(trips) or 'nothing'}. Out of supply: {outage}.")
     commands = [
         row for row in zip(plan.steps, plan.purposes, plan.verdict.predictions, strict=True) if row[0].is_command
     ]
@@ -100,11 +101,14 @@ def _show(plan: "Plan") -> None:
         ),
     )
     operations = f"{plan.operations} operation{'s' * (plan.operations != 1)} after isolation"
-    say(f"\nRestored: {plan.restored_kw:,.0f} of {plan.outage_kw:,.0f} kW, in {operations}.", "bold")
+    customers = f"{plan.restored_customers:,} of {plan.outage_customers:,} customers"
+    say(f"\nRestored: {plan.restored_kw:,.0f} of {plan.outage_kw:,.0f} kW ({customers}), in {operations}.", "bold")
     if plan.blinked_kw:
-        say(f"Briefly interrupted for a transfer: {plan.blinked_kw:,.0f} kW.")
+        say(f"Briefly interrupted for a transfer: {load_in_words(plan.blinked_kw, plan.blinked_customers)}.")
     for part in plan.unserved:
         say(f"Not restored: {part.text}")
+    for warning in plan.warnings:
+        say(f"Warning: {warning}", "yellow")
     if plan.timed_out:
         say("The deadline passed before the search had ended.", "yellow")
     if plan.gap:

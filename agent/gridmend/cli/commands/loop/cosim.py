@@ -55,7 +55,7 @@ def cosim(
                 print(f"To inject, approve or watch, give --broker {run.broker.url}", flush=True)
             is_complete = run.run()
         if summary := run.summary:
-            print(describe(summary))
+            print(describe(summary), *run.still_out(), sep="\n")
             print(run.write_report())
             run.check_planner()
     if not is_complete and ends:
@@ -73,8 +73,10 @@ def check_mode(mode: Mode, speed: float | None) -> None:
 
 
 def describe(summary: dict[str, Any]) -> str:
+    customers = f"{summary['restored_customers']:,} of {summary['outage_customers']:,} customers"
     lines = [
-        f"Restored {summary['restored_kw']:,.1f} kW of the {summary['outage_kw']:,.1f} kW that was interrupted.",
+        f"Restored {summary['restored_kw']:,.1f} kW of the {summary['outage_kw']:,.1f} kW that was interrupted "
+        f"({customers}).",
         f"Simulated {summary['simulated_s']:,.0f} s in {summary['wall_s']:,.1f} s.",
     ]
     if faults := summary.get("live_faults"):

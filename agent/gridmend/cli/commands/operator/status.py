@@ -7,7 +7,7 @@ import typer
 
 from gridmend.cli import asking
 from gridmend.cli.bus_options import DEFAULT_AREA, LOCAL_BROKER, AreaOption, BrokerOption
-from gridmend.errors import printable
+from gridmend.errors import load_in_words, printable
 from gridmend.grid.steps import Step
 
 if TYPE_CHECKING:
@@ -33,12 +33,19 @@ def describe(latest: "AgentStatus") -> Iterator[str]:
     yield f"Mode: {latest.mode}" + (", stopped" if latest.stopped else "")
     yield f"Phase: {latest.phase}. {latest.text}"
     if latest.outage_kw:
-        yield f"Restored: {latest.restored_kw:,.0f} of {latest.outage_kw:,.0f} kW"
+        customers = f" ({latest.restored_customers} of {latest.outage_customers} customers)"
+        yield f"Restored: {latest.restored_kw:,.0f} of {latest.outage_kw:,.0f} kW" + customers * bool(
+            latest.outage_customers
+        )
     if latest.suspect:
         yield f"Faulted or suspect: {', '.join(latest.suspect)}"
+    for part in latest.out:
+        release = "; and ".join(remedy.text for remedy in part.remedies)
+        yield f"Out: {part.text}" + f" To bring it back: {release}." * bool(release)
     for dead in latest.dead:
         release = f" To release it: {dead.release}." if dead.release else ""
-        yield f"Dead: {dead.section}, {dead.kw:,.0f} kW: {dead.why}.{release}"
+        load = f"{dead.kw:,.0f} kW" if dead.customers is None else load_in_words(dead.kw, dead.customers)
+        yield f"Dead: {dead.section}, {load}: {dead.why}.{release}"
     yield from (f"Unhealthy: {problem}" for problem in latest.problems if problem != latest.text)
     yield from (f"Blind: {point}" for point in latest.blind)
     if more := latest.blind_count - len(latest.blind):
@@ -53,7 +60,9 @@ def describe(latest: "AgentStatus") -> Iterator[str]:
     if latest.plan:
         yield from _describe_plan(latest.plan)
     if waiting := latest.awaiting:
-        yield f'Step {waiting.step + 1} waits. Run "gridmend approve {waiting.plan}", or add --step {waiting.step + 1}.'
+        past = latest.plan and latest.plan.past_limit
+        command = f"gridmend approve {waiting.plan}" + (f" --past-limit {past.element}" if past else "")
+        yield f'Step {waiting.step + 1} waits. Run "{command}", or add --step {waiting.step + 1}.'
 
 
 def _describe_plan(plan: "PlanView") -> Iterator[str]:
@@ -61,7 +70,9 @@ def _describe_plan(plan: "PlanView") -> Iterator[str]:
     for number, step in enumerate(plan.steps, 1):
         order = str(Step(step.at_s, step.action, step.device, step.value))
         yield f"{number:4}  {step.at_s - plan.made_s:+7.0f} s  {order:<36} {step.purpose:<9} {step.state}"
-    yield from (f"  {part.text}" for part in plan.unserved)
+    if any(step.state in ("pending", "approved", "sent") for step in plan.steps):  # after that, they may be out of date
+        yield from (f"  It leaves out {part.text}" for part in plan.unserved)
+    yield from (f"  Warning: {text}" for text in plan.warnings)
     if plan.holds:
         yield f"  {plan.holds.text}"
     yield from (f"  Checked: {text}" for text in plan.checked)

@@ -1,0 +1,118 @@
+"""For an operator: what load is out just now and why, and what would release each dead section."""
+
+from collections.abc import Iterator
+from dataclasses import asdict, dataclass
+from functools import reduce
+
+import numpy as np
+
+from gridmend.bus.messages.agent import DeadSection, LeftOut
+from gridmend.bus.messages.base import MAX_TEXT_CHARS
+from gridmend.control.execution.dispatch import Activity
+from gridmend.control.execution.jobs import left_out
+from gridmend.control.execution.strategy import Strategy
+from gridmend.control.memory.whole import Memory
+from gridmend.control.safety.constraints import Constraints
+from gridmend.control.safety.reasons import bars_in_force
+from gridmend.control.telemetry.state_estimate import StateEstimate
+from gridmend.grid.network import Mask
+from gridmend.grid.state import GridState
+from gridmend.planning.load_out import BY_THE_SEARCH, Obstacles, why_out
+from gridmend.planning.plan import Bars, Reason, Remedy
+
+MOST_LISTED = 200
+
+
+@dataclass(frozen=True)
+class Outage:
+    parts: tuple[LeftOut, ...] = ()
+    sections: tuple[DeadSection, ...] = ()
+
+
+def describe_outage(
+    memory: Memory, constraints: Constraints, estimate: StateEstimate, strategy: Strategy, activity: Activity
+) -> Outage:
+    state = estimate.state
+    if not (estimate.dark_sections or memory.findings.suspect or state.shed):
+        return Outage()
+    bars = bars_in_force(memory, constraints, estimate)
+
+    def by_the_plan(unhindered: Mask) -> Iterator[tuple[Mask, Reason]]:
+        for loads, reason in _left_out_by_the_plan(state, strategy, unhindered):
+            unhindered = unhindered & ~loads
+            yield loads, reason
+        waiting = _waiting_for(memory, strategy, activity)
+        yield unhindered & state.blinking, _with_place("that a transfer has dropped", waiting)
+        yield unhindered & ~state.blinking, _with_place("that may be restored", waiting)
+
+    parts = why_out(state, estimate.normal, bars, by_the_plan)
+    return Outage(tuple(map(left_out, parts[:MOST_LISTED])), _dead_sections(memory, estimate, bars))
+
+
+def _left_out_by_the_plan(state: GridState, strategy: Strategy, loads: Mask) -> Iterator[tuple[Mask, Reason]]:
+    """The limits that the planner met, while its plan still stands."""
+    order, network = strategy.order, state.network
+    parts = [part for part in order.plan.unserved if part.cause in BY_THE_SEARCH] if order else []
+    if not (order and parts) or order.dropped or (strategy.job and not order.is_open):
+        return
+    if order.plan.past_limit is None:
+        loads = loads & ~reduce(GridState.after, (one.step for one in order.intents(state.at_s)), state).served
+    for part in parts:
+        is_there = np.array([section.name in part.sections for section in network.sections])[network.load_section]
+        yield loads & is_there, Reason(part.cause, part.why or part.text, limit=part.limit, element=part.element)
+        loads = loads & ~is_there
+
+
+def _waiting_for(memory: Memory, strategy: Strategy, activity: Activity) -> Reason:
+    set_a_mode = Remedy("mode", f'"gridmend mode {"advisory" if memory.mode == "shadow" else memory.mode}"')
+    order = strategy.order
+    if memory.stopped:
+        return Reason("waiting", "the agent is stopped", (set_a_mode,))
+    if memory.mode == "shadow":
+        return Reason("waiting", "shadow mode sends no command", (set_a_mode,))
+    if activity.phase == "approval" and order and (past := order.plan.past_limit):
+        approve = Remedy("approve", f'"gridmend approve {order.plan.id} --past-limit {past.element}"', order.plan.id)
+        why = f"with cold load, that would put {past.text}"
+        return Reason("cold load", why, (approve,), past.limit, past.element)
+    if activity.phase == "approval" and order:
+        approve = Remedy("approve", f'"gridmend approve {order.plan.id}"', order.plan.id)
+        return Reason("waiting", "the plan waits for approval", (approve,))
+    if strategy.trouble:
+        return Reason("waiting", strategy.trouble[:1].lower() + strategy.trouble[1:], (set_a_mode,))
+    if activity.phase == "waiting":
+        return Reason("waiting", "its step waits for cold load to decay")
+    if activity.phase in ("starting", "standby", "blocked"):
+        return Reason("waiting", activity.text[:1].lower() + activity.text[1:])
+    if activity.phase == "watching":
+        return Reason("search", "no plan has been found for it")
+    return Reason("waiting", "the agent is at work on it")
+
+
+def _with_place(place: str, reason: Reason) -> Reason:
+    return Reason(reason.cause, f"{place}: {reason.why}", reason.remedies, reason.limit, reason.element)
+
+
+def _dead_sections(memory: Memory, estimate: StateEstimate, bars: Bars) -> tuple[DeadSection, ...]:
+    network, evidence, listed = estimate.network, memory.findings.evidence(), []
+    joined = Obstacles(estimate.state, bars).joined
+    customers = np.bincount(network.load_section, network.load_customers, len(network.sections))
+    for number in sorted(estimate.dark_sections | memory.findings.suspect):
+        section, reasons = network.sections[number], bars.sections.get(number, ())
+        if not reasons and number in joined:
+            remedies = joined[number].remedies or (Remedy("field", "the repair of that"),)
+            reasons = (Reason("", "no switch that can be opened parts it from one that must stay dead", remedies),)
+        if number in memory.findings.awaited:
+            answer = Remedy("field", "the field's answer to a poll")
+            reasons += (Reason("", "its flags have not been read since the trip", (answer,)),)
+        why = "; ".join(reason.why for reason in reasons) or f"it is sound, as {evidence.get(number, 'it is live')}"
+        remedies = tuple(dict.fromkeys(remedy for reason in reasons for remedy in reason.remedies))
+        fields = {
+            "section": section.name,
+            "kw": round(section.load_kw, 3),
+            "customers": int(customers[number]),
+            "why": why[:MAX_TEXT_CHARS],
+            "release": "; and ".join(remedy.text for remedy in remedies)[:MAX_TEXT_CHARS],
+            "remedies": list(map(asdict, remedies)),
+        }
+        listed.append(DeadSection.model_validate(fields))
+    return tuple(sorted(listed, key=lambda dead: not dead.release)[:MOST_LISTED])
