@@ -83,12 +83,12 @@ class Outstation:
 
 
 class ModbusServer:
-    """pymodbus's, with 16-bit `registers` and `bits` by address. Any other address is illegal."""
+    """pymodbus's, with 16-bit `registers` and `bits` by address. Any other register meets `lacking`."""
 
     def __init__(self, unit=1):
         self.registers, self.bits, self.operated, self.reads = {}, {}, [], []
         self.exception, self.on_operate = None, lambda address, values: None
-        self.unit = unit
+        self.unit, self.lacking, self.unreadable, self.write_functions = unit, ExcCodes.ILLEGAL_ADDRESS, None, []
         in_the_loop(self._start())
 
     async def _start(self):
@@ -105,16 +105,19 @@ class ModbusServer:
         if written:
             if self.exception:
                 return self.exception
+            self.write_functions.append(function)
             self.operated.append((time.monotonic(), (first, *map(int, written))))
             (self.bits if function in (5, 15) else self.registers).update(enumerate(written, first))
             self.on_operate(first, written)
+        elif function == 1 and self.unreadable:
+            return self.unreadable
         elif function in (1, 2):
             self.reads.append((function, first))
             memory[:32] = [sum(bool(self.bits.get(16 * word + bit)) << bit for bit in range(16)) for word in range(32)]
         elif function in (3, 4):
             self.reads.append((function, first))
             if any(address not in self.registers for address in range(first, first + count)):
-                return ExcCodes.ILLEGAL_ADDRESS
+                return self.lacking
             memory[first : first + count] = [self.registers[address] for address in range(first, first + count)]
         return None
 

@@ -30,7 +30,7 @@ class Batch:
         return max(point.number + point.registers for point in self.points) - self.first
 
     def halves(self) -> list["Batch"]:
-        """For a server that lacks some address in it. Empty if it cannot be parted."""
+        """For a server that refuses some address in it. Empty if it cannot be parted."""
         cuts = [at for at in range(1, len(self.points)) if self.points[at].number != self.points[at - 1].number]
         cut = cuts[len(cuts) // 2] if cuts else 0
         return [Batch(self.points[:cut]), Batch(self.points[cut:])] if cut else []
@@ -54,8 +54,14 @@ def batches_of(inputs: Iterable[Address]) -> list[Batch]:
 
 
 def registers_of(address: Address, value: float) -> list[int]:
-    words = list(struct.unpack(f">{address.registers}H", address.pack(value) or b""))
-    return words[::-1] if address.options.words == "low_first" else words
+    return _swapped(address, struct.unpack(f">{address.registers}H", address.pack(value) or b""))
+
+
+def _swapped(address: Address, words: Sequence[int]) -> list[int]:
+    """From the server's order of words and bytes to the highest first, or back."""
+    if address.options.bytes == "low_first":
+        words = [word >> 8 | (word & 0xFF) << 8 for word in words]
+    return list(words[::-1] if address.options.words == "low_first" else words)
 
 
 def _fits(run: list[Address], point: Address) -> bool:
@@ -65,10 +71,10 @@ def _fits(run: list[Address], point: Address) -> bool:
 
 
 def _sample(point: Address, words: Sequence[int]) -> Sample:
-    options = point.options
     if point.table in BIT_TABLES:
         return Sample(point, float(words[0]))
-    if options.bit is not None:
-        return Sample(point, float(words[0] >> options.bit & 1))
-    value = point.unpack(struct.pack(f">{len(words)}H", *(words[::-1] if options.words == "low_first" else words)))
+    words, bit = _swapped(point, words), point.options.bit
+    if bit is not None:
+        return Sample(point, float(words[0] >> bit & 1))
+    value = point.unpack(struct.pack(f">{len(words)}H", *words))
     return Sample(point, value) if math.isfinite(value) else Sample(point, None, "it is not a number")

@@ -115,7 +115,7 @@ class _Server:
     def _due(self, unit: Unit) -> float:
         if unit.why_lost:
             return self._poll_at[unit]
-        return 0.0 if unit in self.asked_s else min(self._poll_at[unit], unit.pulse_ends_at)
+        return 0.0 if unit in self.asked_s else min(self._poll_at[unit], unit.pulses.next_reset_at)
 
     def _poll(self, unit: Unit, asked_s: float | None) -> None:
         began = time.monotonic()

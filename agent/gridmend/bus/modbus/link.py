@@ -1,10 +1,11 @@
-"""One TCP connection to a Modbus server. No request is ever sent twice."""
+"""One TCP connection to a Modbus server. No write is ever sent twice."""
 
 import logging
 import socket
 import struct
 import sys
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import Any
 
 from pymodbus.client import ModbusTcpClient
@@ -28,6 +29,15 @@ class NoAnswerError(Exception):
     """The message says why."""
 
 
+class ConnectionLostError(NoAnswerError):
+    def __init__(self) -> None:
+        super().__init__("the connection was lost")
+
+
+class UnreachedError(NoAnswerError):
+    """A gateway answers that the unit behind it has not."""
+
+
 class ExceptionAnswer(Exception):
     def __init__(self, code: int) -> None:
         super().__init__(f"Modbus exception {code}, {_EXCEPTIONS.get(code, 'which has no name')}")
@@ -40,6 +50,14 @@ class Link:
         self._client = ModbusTcpClient(host, port=port, timeout=timeout_s, retries=0)
 
     def read(self, batch: Batch) -> Sequence[int]:
+        """Many servers close a connection that has been idle, so a read that finds it closed goes on a new one."""
+        if self._client.connected:
+            with suppress(ConnectionLostError):
+                return self._read(batch)
+        self._connect()
+        return self._read(batch)
+
+    def _read(self, batch: Batch) -> Sequence[int]:
         client = self._client
         reads: dict[str, Callable[..., Any]] = {
             "coil": client.read_coils,
@@ -47,7 +65,6 @@ class Link:
             "holding": client.read_holding_registers,
             "input": client.read_input_registers,
         }
-        self._connect()
         answer = self._ask(batch.points[0].rtu.unit, reads[batch.table], batch.first, count=batch.count)
         values: Sequence[int] = answer.bits if batch.table in BIT_TABLES else answer.registers
         if len(values) < batch.count:
@@ -58,10 +75,10 @@ class Link:
         """Call this just after a read. It makes no new connection, which could take long."""
         client, unit = self._client, address.rtu.unit
         if not client.connected:
-            raise NoAnswerError("the connection was lost")
+            raise ConnectionLostError
         if address.table == "coil":
             self._ask(unit, client.write_coil, address.number, value=bool(value))
-        elif len(words := registers_of(address, value)) == 1:
+        elif len(words := registers_of(address, value)) == 1 and address.options.function != "16":
             self._ask(unit, client.write_register, address.number, value=words[0])
         else:
             self._ask(unit, client.write_registers, address.number, values=words)
@@ -71,8 +88,6 @@ class Link:
 
     def _connect(self) -> None:
         """With a reset on closing, the system does not go on trying to deliver a write that was given up."""
-        if self._client.connected:
-            return
         try:
             link = socket.create_connection(self._endpoint, self._timeout_s)
         except (OSError, UnicodeError) as error:
@@ -86,12 +101,12 @@ class Link:
             answer = request(number, device_id=unit, **details)
         except (ConnectionException, OSError):
             self.close()
-            raise NoAnswerError("the connection was lost") from None
+            raise ConnectionLostError from None
         except (ModbusException, struct.error, IndexError):
             self.close()
             raise NoAnswerError(f"unit {unit} gave no answer that could be read in {self._timeout_s:g} s") from None
         if answer.isError() and answer.exception_code in _OF_A_GATEWAY:
-            raise NoAnswerError(f"unit {unit} is not reached: {ExceptionAnswer(answer.exception_code)}")
+            raise UnreachedError(f"unit {unit} is not reached: {ExceptionAnswer(answer.exception_code)}")
         if answer.isError():
             raise ExceptionAnswer(answer.exception_code)
         return answer

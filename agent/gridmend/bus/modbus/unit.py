@@ -1,19 +1,23 @@
 """One unit of a Modbus server: reading its points, and writing a control."""
 
-import logging
 import math
 import time
-from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
 
 from gridmend.bus.messages.field import Outcome, Refusal
 from gridmend.bus.modbus.batches import Batch, batches_of
-from gridmend.bus.modbus.link import ILLEGAL_ADDRESS, ILLEGAL_VALUE, ExceptionAnswer, Link, NoAnswerError
-from gridmend.bus.rtu.address import Address
+from gridmend.bus.modbus.link import (
+    ILLEGAL_ADDRESS,
+    ILLEGAL_VALUE,
+    ExceptionAnswer,
+    Link,
+    NoAnswerError,
+    UnreachedError,
+)
+from gridmend.bus.modbus.pulses import Pulses
 from gridmend.bus.rtu.exchange import Changes, Control, ControlResult, Loss, PolledRtu, Report, Sample, Tell
 
-log = logging.getLogger(__name__)
 _OUTCOMES: dict[int, tuple[Outcome, Refusal | None]] = {  # by exception code
     1: ("refused", "invalid"),
     2: ("refused", "invalid"),
@@ -27,16 +31,12 @@ class Unit:
     def __init__(self, unit: PolledRtu, link: Link, tell: Tell) -> None:
         self._rtu, self.poll_s, self._link, self._tell = unit.rtu, unit.options.poll_s, link, tell
         self._batches, self._changes = batches_of(unit.inputs), Changes()
-        self._pulses: dict[Address, float] = {}  # coils that may be on, and when each is to go off
+        self.pulses = Pulses(link, tell, again_s=self.poll_s)
         self.why_lost = ""
-
-    @property
-    def pulse_ends_at(self) -> float:
-        return min(self._pulses.values(), default=math.inf)
 
     def poll(self, asked_s: float | None) -> None:
         try:
-            self._end_pulses(time.monotonic())
+            self.pulses.reset_those_due(time.monotonic())
             samples = self._read_all()
         except NoAnswerError as error:
             self.lose(str(error))
@@ -45,11 +45,9 @@ class Unit:
             self._tell(Report(self._rtu, changed if asked_s is None else samples, asked_s))
 
     def cut_pulses_short(self) -> None:
-        """Before the agent lets go of the server. A coil that stayed on would be a standing trip or close."""
-        try:
-            self._end_pulses(math.inf)
-        except NoAnswerError as error:
-            log.error("a pulse could not be ended, so %s may still be on: %s", ", ".join(map(str, self._pulses)), error)
+        """Before the agent lets go of the server."""
+        with suppress(NoAnswerError):  # it has raised its alarm
+            self.pulses.reset_those_due(math.inf)
 
     def lose(self, why: str) -> None:
         if why != self.why_lost:
@@ -61,16 +59,23 @@ class Unit:
         address, is_written = control.address, False
         is_pulse = address.table == "coil" and address.options.control == "pulse"
         try:
-            if self._is_on(address) and is_pulse:
-                self._link.write(address, 0)
+            if is_pulse:
+                self.pulses.reset(address)
+            else:
+                with suppress(ExceptionAnswer):  # it cannot be read, but the server is there
+                    self._link.read(Batch((address,)))
             if why := why_not():
                 return ControlResult.unsent(control, why)
             if is_pulse:
-                self._pulses[address] = time.monotonic() + address.options.pulse_ms / 1e3
+                self.pulses.expect_on(address)
             is_written = True
             self._link.write(address, control.value)
         except ExceptionAnswer as answer:
+            if not is_written:
+                return ControlResult(control, "refused", "busy", f"{address} is on, and its reset meets {answer}.")
             outcome, refusal = _OUTCOMES.get(answer.code, ("failed", None))
+            if outcome == "refused":
+                self.pulses.forget(address)
             return ControlResult(control, outcome, refusal, f"{address} answers {answer}.")
         except NoAnswerError as error:
             self.lose(str(error))
@@ -80,30 +85,27 @@ class Unit:
         return ControlResult(control, "accepted")
 
     def _read_all(self) -> list[Sample]:
-        """A batch that takes in an address which the server lacks is halved, and stays so."""
-        samples, waiting, read = list[Sample](), deque(self._batches), list[Batch]()
-        while waiting:
-            batch = waiting.popleft()
-            try:
-                samples += batch.samples(self._link.read(batch))
-            except ExceptionAnswer as answer:
-                if answer.code in (ILLEGAL_ADDRESS, ILLEGAL_VALUE) and (halves := batch.halves()):
-                    waiting.extendleft(reversed(halves))
-                    continue
-                samples += batch.failures(f"the server answers {answer}")
-            read.append(batch)
-        self._batches = read
-        return samples
+        read = [self._read(batch) for batch in self._batches]
+        self._batches = [part for _, parts in read for part in parts]
+        return [sample for samples, _ in read for sample in samples]
 
-    def _end_pulses(self, due_by: float) -> None:
-        for address in [address for address, ends_at in self._pulses.items() if ends_at <= due_by]:
-            with suppress(ExceptionAnswer):
-                if self._is_on(address):  # many servers reset such a coil themselves
-                    self._link.write(address, 0)
-            del self._pulses[address]
+    def _read(self, batch: Batch) -> tuple[list[Sample], list[Batch]]:
+        """Its samples, and the batches that take its place from now on.
 
-    def _is_on(self, output: Address) -> bool:
+        Servers refuse an address with any exception, so a batch that meets one is halved. It stays so unless the
+        exception may pass, as "busy" does.
+        """
         try:
-            return bool(self._link.read(Batch((output,)))[0])
-        except ExceptionAnswer:  # it cannot be read, but the server is there
-            return False
+            return batch.samples(self._link.read(batch)), [batch]
+        except ExceptionAnswer as answer:
+            trouble, is_lasting = f"the server answers {answer}", answer.code in (ILLEGAL_ADDRESS, ILLEGAL_VALUE)
+        except UnreachedError as error:
+            trouble, is_lasting = str(error), True
+            if batch == (first_point := Batch(self._batches[0].points[:1])):
+                raise
+            with suppress(ExceptionAnswer):  # if the gateway does not reach this one either, the unit is lost
+                self._link.read(first_point)
+        if not (halves := batch.halves()):
+            return batch.failures(trouble), [batch]
+        (first, first_parts), (second, second_parts) = map(self._read, halves)
+        return first + second, first_parts + second_parts if is_lasting else [batch]

@@ -59,6 +59,8 @@ class RtuOptions(Table):
 class PointOptions(Table):
     type: Literal["uint16", "int16", "uint32", "int32", "float32"] = "uint16"
     words: Literal["high_first", "low_first"] = "high_first"
+    bytes: Literal["high_first", "low_first"] = "high_first"  # within each register
+    function: Literal["6", "16"] | None = None  # that writes a register. By default 6 for one, and 16 for two
     bit: int | None = Field(None, ge=0, le=15)
     control: Literal["trip_close", "latch", "pulse"] = "trip_close"
     operate: Literal["select", "direct"] = "select"
@@ -134,9 +136,10 @@ def _keys_for(address: Address, is_output: bool) -> set[str]:
         return keys | {"operate", *of_outputs} if is_output and not is_unsigned else keys
     if address.table in BIT_TABLES:
         return keys | {"control", "pulse_ms"} if is_output and address.options.control != "trip_close" else keys
+    keys |= {"type", "bytes"}
     if address.registers == 2:
-        return keys | {"type", "words"}
-    return keys | ({"type"} if is_output else {"type", "bit"})
+        return keys | {"words"} | ({"function"} if is_output and address.options.function == "16" else set())
+    return keys | {"function" if is_output else "bit"}
 
 
 def _parts(text: str) -> tuple[Rtu, str, int]:

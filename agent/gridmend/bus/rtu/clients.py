@@ -4,7 +4,7 @@ import logging
 from collections.abc import Mapping
 
 from gridmend.bus.rtu.address import Rtu
-from gridmend.bus.rtu.exchange import Client, Control, ControlResult, Loss, News, PolledRtu, Refresh, Tell
+from gridmend.bus.rtu.exchange import Alarm, Client, Control, ControlResult, Loss, News, PolledRtu, Refresh, Tell
 
 log = logging.getLogger(__name__)
 
@@ -42,9 +42,13 @@ class Clients:
         for client in self._clients.values():
             client.close()
 
-    def _hear(self, news: News) -> None:
+    def _hear(self, news: News | Alarm) -> None:
         if isinstance(news, ControlResult) and news.outcome != "accepted":
             log.warning("%s", news.text)
         elif isinstance(news, Loss) and self._allowed and not self._allowed[0]:
             log.warning("%s: %s", news.rtu, news.why)
+        elif isinstance(news, Alarm) and news.text:
+            log.error("%s", news.text)
+        elif isinstance(news, Alarm):
+            log.info("%s is off again", news.address)
         self._tell(news)

@@ -83,8 +83,15 @@ class ControlResult(NamedTuple):
         return cls(control, "refused", "expired", f"{control.address} was not operated: {why}.")
 
 
+class Alarm(NamedTuple):
+    """A pulsed output may still be on, which somebody must see to. With no text, it has gone off after all."""
+
+    address: Address
+    text: str = ""
+
+
 News: TypeAlias = Report | Loss | ControlResult
-Tell: TypeAlias = Callable[[News], None]
+Tell: TypeAlias = Callable[[News | Alarm], None]
 
 
 class Client(Protocol):
