@@ -116,6 +116,15 @@ def test_a_template_with_every_address_filled_in_reads_with_no_warning_and_is_no
     assert list(map(astuple, read_point_map(path, network).points)) == list(map(astuple, point_map.points))
 
 
+def test_a_template_has_all_that_it_takes_to_command_a_regulator_and_a_capacitor(tmp_path):
+    write_template(power_flow().network, tmp_path / "points.csv")
+    rows = list(csv.reader((tmp_path / "points.csv").read_text("utf-8-sig").splitlines()))
+    assert [[row[1] for row in rows if row[0] == device] for device in ("RegControl.ltc", "Capacitor.s3")] == [
+        ["tap", "tap_command", "held", "release_command"],
+        ["closed", "command", "held", "release_command"],
+    ]
+
+
 def test_no_cell_of_a_template_is_a_formula_whatever_the_model_calls_things(tmp_path):
     (tmp_path / "m.dss").write_text(
         "new circuit.c bus1=@src basekv=12.47\nnew line.+cmd bus1=@src bus2=-2+3 switch=yes\n"

@@ -171,6 +171,15 @@ def _usual(network: Network) -> Iterator[tuple[str, str, str]]:
     for name in (*network.load_switches, *network.generators):
         yield name, "closed", "Optional"
         yield name, "command", "Optional output: on closes or starts, off opens or stops"
+    for name in (name for name in network.commandable if name in network.regulators or name in network.capacitors):
+        if name in network.regulators:
+            yield name, "tap", "Optional: its position, with 0 as neutral. A command needs all four of its rows"
+            yield name, "tap_command", "Optional output: the tap to hold"
+        else:
+            yield name, "closed", "Optional. A command needs all four of its rows"
+            yield name, "command", "Optional output: on closes, off opens"
+        yield name, "held", "Optional: on while its automatic control is off"
+        yield name, "release_command", "Optional output: on returns it to automatic control"
     for name in (name for name in network.commandable if name in network.relays):
         yield name, "group", "Optional: the active setting group, from 1"
         yield name, "group_command", "Optional output: the setting group to change to"
