@@ -3,18 +3,23 @@
 import csv
 import json
 import subprocess
+import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 
 import pytest
 from py1815.master.sync import Master
 from pymodbus.client import ModbusTcpClient
+from pymodbus.constants import ExcCodes
 
 from gridmend import demo
+from gridmend.bus.messages.agent import Notice
+from gridmend.bus.mqtt.client import OperatorClient
+from gridmend.bus.mqtt.local_broker import LOOK_S
 from gridmend.runtime.ports import free_ports
 from tests.bus.lab import CASE, RESTORABLE_KW, Lab, listens, program, steps_of, summary_of, until
 from tests.models.mill import mill
-from tests.rtu.peers import Proxy
+from tests.rtu.peers import ModbusServer, Proxy
 from tests.support import feeder, referee
 
 SELECT, OPERATE, TRIP, CLOSE = "3", "4", "2", "1"
@@ -126,6 +131,51 @@ def test_with_no_broker_the_agent_starts_one_and_another_if_that_ends(lab):
     assert not listens(1883)
 
 
+def test_the_simulator_starts_the_broker_that_is_named_if_none_runs(lab):
+    port = free_ports()
+    broker = f"--broker=mqtt://127.0.0.1:{port}"
+    field = lab.gridmend("sim", CASE, "--bus=dnp3", "--port=0", broker)
+    field.says("serving")
+    assert ("started the embedded broker" in field.output, listens(port)) == (True, True)
+    field.terminate()
+    field.ends_with(0)
+    assert not listens(port)
+    with_a_login = lab.gridmend("sim", CASE, "--bus=dnp3", "--port=0", broker, env={"GRIDMEND_USERNAME": "field"})
+    assert "Cannot join the MQTT broker" in with_a_login.ends_with(2)
+
+
+def test_a_named_broker_that_restarts_gets_its_port_back(lab):
+    broker = lab.broker()
+    field = simulator(lab, broker, "modbus")
+    broker.kill()
+    field.says("lost the broker")
+    time.sleep(3 * LOOK_S)
+    lab.broker(port=broker.port)
+    until(lambda: field.output.count("joined the broker") == 2)
+    assert "embedded" not in field.output
+
+
+def test_operators_and_the_health_check_are_told_of_a_coil_that_stays_on(lab, own):
+    broker, server, health = lab.broker(), own(ModbusServer()), free_ports()
+    switches = ("north_breaker", "north_sw1", "north_sw2", "south_breaker", "south_sw1", "tie")
+    inputs = [(name, quantity) for name in switches for quantity in ("closed", "fault_flag", "lockout")]
+    root = f"modbus://127.0.0.1:{server.port}/1"
+    rows = [f"Line.{name},{quantity},{root}/discrete/{index}" for index, (name, quantity) in enumerate(inputs)]
+    outputs = [(name, quantity) for name in switches for quantity in ("open_command", "close_command")]
+    rows += [f"Line.{name},{quantity},{root}/coil/{index}" for index, (name, quantity) in enumerate(outputs, 100)]
+    (lab.folder / "points.csv").write_text("\n".join(["device,quantity,address", *rows]))
+    server.bits = {index: quantity == "closed" and name != "tie" for index, (name, quantity) in enumerate(inputs)}
+    server.on_operate = lambda *_: setattr(server, "exception", ExcCodes.DEVICE_BUSY)
+    options = ("--points=points.csv", "--mode=auto", "--lease-s=0", f"--metrics-port={health}", broker.option)
+    agent = lab.gridmend("agent", CASE, *options)
+    agent.says("The snapshot is in")
+    with OperatorClient(broker.address, "default") as operator:
+        server.bits |= {0: False, 1: True, 2: True, 4: True}  # the breaker locks out, for a fault beyond north_sw1
+        notice = operator.wait_for(Notice, 30, lambda notice: "may still be on" in notice.text)
+    assert getattr(notice, "level", None) == "alarm", agent.output
+    assert "may still be on" in lab.gridmend("health", f"--port={health}").ends_with(1)
+
+
 RUNS = {
     "demo over dnp3": ("dnp3", lambda _: demo.CASE, demo.SCENARIO.read_text(), "15:00", 4000),
     "ieee9500 over dnp3": (
@@ -143,8 +193,6 @@ RUNS = {
         500,
     ),
 }
-# At the usual speed a command has 0.8 s to leave, and a busy machine can take that long while this model is planned.
-SLOWER = {"ieee9500 over dnp3": ["--speed=2"]}
 
 
 @pytest.fixture(scope="module")
@@ -156,8 +204,7 @@ def runs(request, tmp_path_factory):
         case = case_in(folders[name])
         with Lab(folders[name]) as lab:
             (lab.folder / "scenario.toml").write_text(scenario)
-            options = [f"--bus={protocol}", "--out=out", *SLOWER.get(name, ())]
-            lab.gridmend("cosim", case, "scenario.toml", *options).ends_with(0)
+            lab.gridmend("cosim", case, "scenario.toml", f"--bus={protocol}", "--out=out").ends_with(0)
         assert "blind" not in (lab.folder / "out/agent.log").read_text().rpartition("is restored")[2]  # at the end
         return referee(case, steps_of(lab.folder / "out"), at), summary_of(lab.folder / "out")
 

@@ -67,7 +67,7 @@ JoinedBrokerOption = Annotated[
         metavar="URL",
         show_default=LOCAL_BROKER,
         help=f"{_BROKER_HELP} With --bus helics it is optional, and lets operators watch and act over MQTT. "
-        "With DNP3 or Modbus, the embedded broker is started there if none runs.",
+        "With DNP3 or Modbus, the embedded broker is started there if none runs, on loopback with no login.",
     ),
 ]
 HelicsConfigOption = Annotated[
@@ -160,7 +160,7 @@ def choose_bus(
         bus=bus.value,
         area=area,
         broker=broker,
-        may_start_broker=not is_named,
+        is_broker_named=is_named,
         helics_config=helics_config,
         helics_broker=helics_broker,
         join_s=join_s,

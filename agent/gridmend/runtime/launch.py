@@ -15,7 +15,7 @@ class Joining(BaseModel):
     bus: Literal["mqtt", "helics", "dnp3", "modbus"] = "mqtt"
     area: str = "default"
     broker: str | None = None  # under HELICS, an MQTT broker on which operators watch and act
-    may_start_broker: bool = False  # the user has named none
+    is_broker_named: bool = True  # or else `broker` is the default
     helics_config: Path | None = None
     helics_broker: str | None = None
     join_s: float = 60.0

@@ -20,7 +20,7 @@ from gridmend.planning.planner import Planner
 from gridmend.service.agent import Agent
 from gridmend.service.station import Station
 
-TO_SEND_S = 4.0  # for a control to wait its turn, and be selected
+TO_SEND_S = 4.0  # for a control to wait its turn and be selected. It is wall time, however fast a simulator runs
 TO_ACT_S = 0.25  # what it usually takes
 
 log = logging.getLogger(__name__)
@@ -51,7 +51,7 @@ def _for_rtus(settings: Settings, point_map: PointMap) -> Settings:
     for protocol in {rtu.protocol for rtu in point_map.rtus}:
         require_extra(protocol)
     in_flight_s, speed = point_map.in_flight_s, point_map.simulator.sim_speed or 1.0
-    least_s = speed * in_flight_s + min(settings.expire_s, speed * TO_SEND_S)
+    least_s = speed * (in_flight_s + min(settings.expire_s, TO_SEND_S))
     if least_s > settings.expire_s:
         log.info("a command expires after %g s, as an RTU may act on a control for %g s", least_s, speed * in_flight_s)
     lag_s = speed * (max(one.options.poll_s for one in point_map.rtus.values()) + TO_ACT_S)

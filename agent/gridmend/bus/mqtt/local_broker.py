@@ -1,4 +1,4 @@
-"""A broker for a process that was given none: the one on this machine, or else the embedded one in its place."""
+"""The broker beside DNP3 or Modbus: the one that runs on this machine, or else the embedded one in its place."""
 
 import logging
 import socket
@@ -11,6 +11,7 @@ from gridmend.bus.mqtt.broker import Broker
 from gridmend.bus.mqtt.connection import Connection
 from gridmend.runtime.children import Child
 from gridmend.runtime.launch import Joining
+from gridmend.runtime.ports import HOST
 
 LOOK_S = 0.5
 
@@ -37,11 +38,7 @@ class LocalBroker:
         self._children.close()
 
     def _start_if_absent(self) -> None:
-        if not (broker := self._broker):
-            return
-        try:
-            socket.create_connection((broker.host, broker.port), timeout=1).close()
-        except OSError:
+        if (broker := self._broker) and not _is_running(broker):
             self._children.close()
             command = [sys.executable, "-m", "gridmend.bus.embedded", "mqtt", str(broker.port)]
             if self._children.enter_context(Child("MQTT broker", command, speaks=True)).read_line():
@@ -50,9 +47,20 @@ class LocalBroker:
 
 @contextmanager
 def local_broker(joining: Joining) -> Iterator[LocalBroker]:
-    """It does nothing for a broker that the user has named."""
-    broker = LocalBroker(Broker.at(joining.broker or "") if joining.may_start_broker else None)
+    """A broker that the user has named and that runs is the user's own, so it keeps its port when it restarts."""
+    wanted = Broker.at(joining.broker or "")
+    is_like_the_embedded = wanted.host in (HOST, "localhost") and not (wanted.tls or wanted.username)
+    may_start = not joining.is_broker_named or (is_like_the_embedded and not _is_running(wanted))
+    broker = LocalBroker(wanted if may_start else None)
     try:
         yield broker
     finally:
         broker.close()
+
+
+def _is_running(broker: Broker) -> bool:
+    try:
+        socket.create_connection((broker.host, broker.port), timeout=1).close()
+    except OSError:
+        return False
+    return True
