@@ -2,7 +2,6 @@
 
 import codecs
 import csv
-import io
 import json
 import logging
 import os
@@ -21,6 +20,9 @@ from gridmend.errors import InputError, suggest
 MAX_TOML_MB = 2
 MAX_TEXT_MB = 64
 MAX_NESTING = 32
+MAX_CSV_LINES = 2**21  # a spreadsheet may export a million blank rows
+MAX_CSV_LINE_CHARS = 2**20
+MAX_CSV_CELLS = 16_000_000
 CODE_PAGE_VARIABLE = "GRIDMEND_CODE_PAGE"
 _ERRORS_SHOWN = 8
 
@@ -128,20 +130,40 @@ def read_json(path: Path, schema: type[AnyTable]) -> AnyTable:
     return validate(path, schema, _parse(path, read_text(path), json.loads, "JSON"))
 
 
-def read_csv(path: Path) -> list[tuple[int, list[str]]]:
-    """Each row that is not blank, with its line number. Commas, semicolons, tabs or bars part the cells."""
+def read_csv(path: Path, max_rows: int = MAX_CSV_LINES, max_cells: int = MAX_CSV_CELLS) -> list[tuple[int, list[str]]]:
+    """Each row that is not blank, with its line number. Commas, semicolons, tabs or bars part the cells.
+
+    Short cells take some 30 times their size in memory, so the limits are checked as the rows are read.
+    """
     text = read_text(path)
+    if text.count("\n") > MAX_CSV_LINES:
+        raise InputError(f"{path}: the file has more than the limit of {max_rows:,} rows.")
     if declared := re.match(r'"?sep=(.)"?[,;\t]*$', text, re.IGNORECASE | re.MULTILINE):
         delimiter, text = declared[1], text[declared.end() :]
     else:
         sample = re.sub(r'"[^"]*"', "", text[:20000])
         delimiter = max(",;\t|", key=sample.count)
-    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+    reader = csv.reader(_lines(path, text), delimiter=delimiter, skipinitialspace=True)
+    rows, cell_count = list[tuple[int, list[str]]](), 0
     try:
-        rows = [(reader.line_num, [cell.strip() for cell in row]) for row in reader]
+        for row in reader:
+            if not "".join(row).strip():
+                continue
+            if len(rows) == max_rows:
+                raise InputError(f"{path}: the file has more than the limit of {max_rows:,} rows.")
+            if (cell_count := cell_count + len(row)) > max_cells:
+                raise InputError(f"{path}: the file has more than the limit of {max_cells:,} cells.")
+            rows.append((reader.line_num, [cell.strip() for cell in row]))
     except csv.Error as error:
         raise InputError(f"{path}: line {reader.line_num}: {error}.") from None
-    return [(line, cells) for line, cells in rows if any(cells)]
+    return rows
+
+
+def _lines(path: Path, text: str) -> Iterator[str]:
+    for number, line in enumerate(re.finditer(r".*\n|.+", text), 1):
+        if line.end() - line.start() > MAX_CSV_LINE_CHARS:
+            raise InputError(f"{path}: line {number}: it is over the limit of {MAX_CSV_LINE_CHARS:,} characters.")
+        yield line[0]
 
 
 def validate(where: Path | str, schema: type[AnyTable], content: Any) -> AnyTable:

@@ -1,4 +1,5 @@
 import csv
+import subprocess
 from dataclasses import astuple
 
 import pytest
@@ -6,7 +7,9 @@ import pytest
 from gridmend.bus.pointmap.point_map import read_point_map, write_template
 from gridmend.errors import InputError
 from gridmend.grid.opendss.power_flow import PowerFlow
+from tests.bus.lab import CASE
 from tests.simulator.rig import BREAKER, power_flow
+from tests.support import GRIDMEND
 
 CLEAN = """device,quantity,address,scale,sign,invert
 Line.north_breaker,closed,süd/52b,,,yes
@@ -101,6 +104,24 @@ def test_warnings_name_the_switches_that_lack_what_the_agent_needs(tmp_path):
     warnings = "\n".join(read(tmp_path, CLEAN).warnings)
     assert "No position, so it counts as unknown: Line.north_sw1, Line.north_sw2, Line.south_breaker" in warnings
     assert "taken from the model: Line.south_breaker." in warnings
+
+
+@pytest.mark.parametrize(
+    ("row", "times", "cause"),
+    [
+        ("a,b\n", 15_000_000, "100,000 rows"),
+        ("Line.tie,closed,a/1234567890123\n", 1_900_000, "100,000 rows"),
+        ("ab," * 1000 + "\n", 20_000, "5,000,000 cells"),
+        (",", 60_000_000, "line 2: it is over the limit"),
+    ],
+    ids=["short rows", "usual rows", "wide rows", "one row"],
+)
+def test_a_map_of_60_mb_is_refused_within_2_gb(tmp_path, row, times, cause):
+    (path := tmp_path / "points.csv").write_text(HEADINGS + row * times)
+    capped = ["sh", "-c", 'ulimit -v 2000000 && exec "$@"', "sh", *GRIDMEND]
+    run = subprocess.run([*capped, "check", CASE, "--points", path], capture_output=True, text=True, check=False)
+    path.unlink()
+    assert (run.returncode, cause in run.stderr) == (2, True), run.stderr[-2000:]
 
 
 def test_a_template_with_every_address_filled_in_reads_with_no_warning_and_is_not_overwritten(tmp_path):

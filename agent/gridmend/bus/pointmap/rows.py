@@ -35,6 +35,7 @@ ALIASES = {
     "notes": "note", "comment": "note", "description": "note",
 }  # fmt: skip
 MAX_ROWS = 100_000
+MAX_CELLS = 50 * MAX_ROWS
 MAX_ADDRESS_CHARS = 500
 
 _OF_THE_FIELD = (*REPORTS, "heartbeat", "refresh")
@@ -53,9 +54,7 @@ Choice = TypeVar("Choice")
 
 def read_rows(path: Path) -> tuple[list["MapRow"], list[str]]:
     """The rows below the header that have an address or an assumed value, and the columns that mean nothing here."""
-    table = read_csv(path)
-    if len(table) > MAX_ROWS:
-        raise InputError(f"{path}: the file has more than the limit of {MAX_ROWS} rows.")
+    table = read_csv(path, MAX_ROWS, MAX_CELLS)
     start = next((i for i, (_, cells) in enumerate(table) if {"device", "quantity"} <= {*map(_heading, cells)}), None)
     if start is None:
         raise InputError(f"{path}: no row has the headings {', '.join(REQUIRED)}.")

@@ -26,9 +26,7 @@ class Series(NamedTuple):
 
 def read_export(path: Path, zone: tzinfo | None) -> tuple[dict[str, Series], bool]:
     """Each tag's values, and whether their dates are known."""
-    rows = [(line, cells) for line, cells in read_csv(path) if not cells[0].startswith("#")]
-    if len(rows) > MAX_ROWS:
-        raise InputError(f"{path}: the file has more than the limit of {MAX_ROWS:,} rows.")
+    rows = [(line, cells) for line, cells in read_csv(path, MAX_ROWS) if not cells[0].startswith("#")]
     first, column = _first_time(path, rows, zone)
     headings = next((cells for _, cells in reversed(rows[:first]) if sum(map(bool, cells)) > 1 and _names(cells)), [])
     if not headings:
