@@ -1,5 +1,6 @@
 """Real brokers and real processes on loopback, each ended when its test is."""
 
+import getpass
 import json
 import os
 import shutil
@@ -133,6 +134,17 @@ class Lab:
         until(lambda: listens(port), "the HELICS broker")
         process.port, process.options = port, ["--bus=helics", f"--helics-broker=127.0.0.1:{port}"]
         return process
+
+
+def mosquitto(lab, settings=""):
+    """With its own defaults, in place of the shipped settings."""
+    port = free_ports()
+    (path := lab.folder / "own.conf").write_text(
+        f"user {getpass.getuser()}\nlistener {port} 127.0.0.1\nallow_anonymous true\n{settings}"
+    )
+    lab.start(program("mosquitto"), "-c", path)
+    until(lambda: listens(port), "the broker")
+    return Broker("127.0.0.1", port)
 
 
 @pytest.fixture

@@ -1,6 +1,5 @@
 """Bursts, a broker that drops or denies in silence, and what a blind agent shows, on real Mosquitto."""
 
-import getpass
 import json
 import threading
 import time
@@ -11,25 +10,14 @@ import pytest
 from gridmend.bus.inbox import Packet
 from gridmend.bus.messages.base import Author, Channel
 from gridmend.bus.messages.operator import Stop
-from gridmend.bus.mqtt.broker import Broker
+from gridmend.bus.mqtt.agent_connection import AgentConnection
 from gridmend.bus.mqtt.connection import Connection
 from gridmend.bus.topics import AGENT_HEARS
-from gridmend.runtime.ports import free_ports
-from tests.bus.lab import CASE, collect, listens, program, until
+from tests.bus.lab import CASE, collect, mosquitto, until
 from tests.field.rig import Gateway, Rig
 
 BURST = 20_000
 TOPICS = [f"gw/rtu{number // 20}/point{number % 20}" for number in range(BURST)]
-
-
-def mosquitto(lab, settings=""):
-    port = free_ports()
-    (path := lab.folder / "own.conf").write_text(
-        f"user {getpass.getuser()}\nlistener {port} 127.0.0.1\nallow_anonymous true\n{settings}"
-    )
-    lab.start(program("mosquitto"), "-c", path)
-    until(lambda: listens(port), "the broker")
-    return Broker("127.0.0.1", port)
 
 
 def send_burst(broker):
@@ -43,7 +31,7 @@ def send_burst(broker):
     client.loop_stop()
 
 
-class Stalled(Connection):
+class Stalled(AgentConnection):
     """Reads no point until it is let go, as a client on a busy machine."""
 
     go = threading.Event()

@@ -1,6 +1,7 @@
 import socket
 import subprocess
 import sys
+import tracemalloc
 
 import pytest
 from paho.mqtt import publish
@@ -12,9 +13,10 @@ from gridmend.bus.messages.field import Command, LoadReadings, SnapshotRequest, 
 from gridmend.bus.messages.link import Presence
 from gridmend.bus.mqtt.broker import Broker
 from gridmend.bus.mqtt.connection import Connection
+from gridmend.bus.pointmap.payload import Content
 from gridmend.errors import InputError
 from gridmend.runtime.ports import free_ports
-from tests.bus.lab import Lab, collect, until
+from tests.bus.lab import Lab, collect, mosquitto, program, until
 
 AUTHOR = Author("test", "session")
 EVERYTHING = frozenset(Channel)
@@ -98,16 +100,29 @@ def test_it_rejoins_a_restarted_broker_and_sends_nothing_stale(lab):
         assert collect(connection, 1) == [fresh]
 
 
-def test_a_huge_packet_is_refused_unread_from_a_broker_that_has_no_limit(lab):
-    broker = lab.broker("embedded").address
-    with Connection(broker, "a", EVERYTHING) as connection:
-        publish.single(
-            "gridmend/a/telemetry/telemetry", bytes(3 * MAX_BYTES), 1, hostname=broker.host, port=broker.port
-        )
-        until(lambda: connection.connections == 2)
-        assert connection.traffic.dropped == {"size": 1}
+@pytest.mark.parametrize("retained", [False, True])
+def test_a_huge_payload_is_refused_in_little_memory_and_the_connection_goes_on(lab, retained, caplog):
+    broker, huge = mosquitto(lab), lab.folder / "huge"
+    huge.write_bytes(b"9" * 15 * MAX_BYTES)
+
+    def send_it():
+        where = ("-h", broker.host, "-p", broker.port, "-t", "gw/tie")
+        lab.start(program("mosquitto_pub"), *where, "-q", 1, "-f", huge, *["-r"] * retained).ends_with(0)
+
+    if retained:
+        send_it()
+    tracemalloc.start()
+    with Connection(broker, "a", EVERYTHING, outside=["gw/tie"]) as connection:
+        if not retained:
+            send_it()
+        (spoilt,) = collect(connection, 1)
+        _, peak_bytes = tracemalloc.get_traced_memory()
+        tracemalloc.stop()
         connection.send(good := request())
         assert collect(connection, 1) == [good]
+    assert (Content(spoilt.payload).value, spoilt.retained) == (None, retained)
+    assert (connection.connections, connection.traffic.dropped, peak_bytes < 8 * MAX_BYTES) == (1, {"size": 1}, True)
+    assert [record.topic for record in caplog.records if record.message == "dropped a message"] == ["gw/tie"]
 
 
 def test_a_broker_that_is_not_there_is_named():

@@ -14,6 +14,7 @@ from gridmend.bus.messages.field import Command, Injection, OutageReport, Teleme
 from gridmend.bus.messages.operator import Approve
 from gridmend.bus.mqtt.broker import Broker
 from gridmend.bus.mqtt.connection import Connection
+from gridmend.bus.mqtt.kept_stop import kept_stop
 from gridmend.errors import InputError
 from gridmend.runtime.ports import free_ports
 from tests.bus.lab import CASE, RESTORABLE_KW, SCENARIO, Lab, collect, listens, program, summary_of, until
@@ -113,6 +114,10 @@ def test_a_fault_is_restored_over_tls_by_certificate_and_password_and_no_secret_
     assert summary_of(lab.folder / "out")["restored_kw"] == RESTORABLE_KW
     assert "does not let" in lab.gridmend("stop", "--wait-s=1", env=pilot.login("viewer")).ends_with(1)
     lab.gridmend("stop", env=pilot.login("operator")).ends_with(0)
+    viewers = Broker.at(pilot.login("viewer")["GRIDMEND_BROKER"], pilot.login("viewer"))
+    assert kept_stop(viewers, "default").operator == "operator"
+    lab.gridmend("mode", "advisory", env=pilot.login("operator")).ends_with(0)
+    until(lambda: kept_stop(viewers, "default") is None, "the agent to have the stop forgotten")
     agent.terminate()
     agent.ends_with(0)
     written = {path.name: path.read_bytes() for path in lab.folder.rglob("*") if path.is_file()}

@@ -77,6 +77,7 @@ class FollowingClock:
         self._anchor_s, self._anchored = start_s, wall()
         self._latest_s, self._lead_s = start_s, 0.0
         self._session: str | None = None
+        self._is_unix_time = False
 
     def read(self) -> float:
         passed_s = (self._wall() - self._anchored) * self.speed
@@ -87,6 +88,7 @@ class FollowingClock:
         if tick.session != self._session:
             self._session, self._lead_s = tick.session, max(0.0, self.read() - tick.time_s)
         self._anchor(tick.time_s + self._lead_s, tick.speed or 0.0)
+        self._is_unix_time = False
 
     def catch_up(self, session: str, time_s: float) -> None:
         """Between ticks, a message from a running simulator shows that it is at least this late."""
@@ -96,6 +98,12 @@ class FollowingClock:
     def follow_the_wall(self) -> None:
         """From now on it is monotonic, so setting the computer's clock cuts no wait short."""
         self._anchor(max(time.time(), self.read()), 1.0)
+        self._is_unix_time = True
+
+    @property
+    def wall_lead_s(self) -> float:
+        """How far the computer's clock is ahead of this one, as after a step. It is 0 beside a simulator."""
+        return time.time() - self.read() if self._is_unix_time else 0.0
 
     def run_at(self, speed: float) -> None:
         """For a simulator whose ticks do not come."""

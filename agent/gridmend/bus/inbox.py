@@ -4,8 +4,9 @@ import logging
 import time
 from collections import Counter, deque
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from threading import Condition
+from typing import Literal, TypeAlias
 
 from gridmend.bus.codec import MAX_BYTES, RefusedError
 from gridmend.bus.messages.base import Channel
@@ -15,7 +16,10 @@ MAX_BACKLOG_BYTES = 4 * MAX_BYTES
 MAX_RATE_PER_S = 20_000
 PEOPLES_RATE_PER_S = 100
 POINTS_RATE_PER_S = 100_000  # a gateway sends all its points at once, and a map may have this many
-_PEOPLES_CHANNELS = (Channel.OPERATOR, Channel.INJECT)
+# Each lane has its own limits. A point of a point map has no channel, and no other request can crowd out a stop.
+Lane: TypeAlias = Channel | Literal["stop", "kept stop"] | None
+_PEOPLES_LANES: tuple[Lane, ...] = (Channel.OPERATOR, Channel.INJECT, "stop", "kept stop")
+_UNREADABLE = b"null"
 _OVERHEAD_BYTES = 256  # what an empty payload takes to hold
 
 log = logging.getLogger(__name__)
@@ -75,29 +79,31 @@ class Inbox:
     """A queue between threads. Each channel has limits of its own, so a flood of telemetry cannot shut out a stop."""
 
     def __init__(self, traffic: Traffic, clock: Callable[[], float] = time.monotonic) -> None:
-        self._traffic, self._clock = traffic, clock
+        self.traffic, self._clock = traffic, clock
         self._packets: deque[Packet] = deque()
-        self._allowances: dict[Channel | None, _Allowance] = {
-            None: _Allowance(POINTS_RATE_PER_S, POINTS_RATE_PER_S, clock())
-        }
+        self._allowances: dict[Lane, _Allowance] = {None: _Allowance(POINTS_RATE_PER_S, POINTS_RATE_PER_S, clock())}
         self.lost_points = 0
         self._arrival = Condition()
         self._woken = False
-        for channel in Channel:
-            rate = PEOPLES_RATE_PER_S if channel in _PEOPLES_CHANNELS else MAX_RATE_PER_S
-            self._allowances[channel] = _Allowance(rate, rate, clock())
+        for lane in (*Channel, *_PEOPLES_LANES):
+            rate = PEOPLES_RATE_PER_S if lane in _PEOPLES_LANES else MAX_RATE_PER_S
+            self._allowances[lane] = _Allowance(rate, rate, clock())
 
-    def put(self, channel: Channel | None, packet: Packet) -> None:
-        """A point of a point map has no channel."""
+    def put(self, lane: Lane, packet: Packet) -> bool:
+        """False if it is refused. A point's payload that is too large spoils that point, as any unreadable one does."""
         with self._arrival:
             try:
-                self._allowances[channel].spend(len(packet.payload), self._clock())
+                self._allowances[lane].spend(len(packet.payload), self._clock())
             except RefusedError as refusal:
-                self._traffic.drop(packet.topic, refusal)
-                self.lost_points += channel is None and refusal.cause != "size"
-            else:
-                self._packets.append(packet)
-                self._arrival.notify()
+                self.traffic.drop(packet.topic, refusal)
+                if lane is None and refusal.cause == "size":
+                    self.put(lane, replace(packet, payload=_UNREADABLE))
+                elif lane is None:
+                    self.lost_points += 1
+                return False
+            self._packets.append(packet)
+            self._arrival.notify()
+            return True
 
     def take(self, timeout_s: float) -> list[Packet]:
         """All that waits, in order of arrival. If nothing does, wait this long for something."""

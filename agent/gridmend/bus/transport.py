@@ -30,6 +30,7 @@ class Turn:
     solved: Sequence[Solve] = ()  # those whose results may be used from now on
     follows_a_gap: bool = False  # points may have been lost since the last turn
     rtu_news: Sequence[News] = ()
+    wall_lead_s: float = 0.0  # how far the computer's clock is ahead of `now_s`. It changes when that clock is set
 
 
 class Transport(Protocol):

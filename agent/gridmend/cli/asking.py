@@ -93,8 +93,21 @@ class OperatorLink:
                 return reply
         raise refusal(
             f'No {who} in the area "{self._area}" answered within {self._wait_s:g} s on {self.client.broker.url}. '
-            "Either none is running, or the broker does not let this user send that."
+            + self._what_became_of(request)
         )
+
+    def _what_became_of(self, request: "Message") -> str:
+        from gridmend.bus.messages.operator import Stop
+        from gridmend.bus.mqtt.kept_stop import kept_stop
+
+        if not isinstance(request, Stop):
+            return "Either none is running, or the broker does not let this user send that."
+        if kept_stop(self.client.broker, self._area) == request:
+            return (
+                "The broker keeps the stop, and an agent that joins it will be stopped before it can command. "
+                "If the broker restarts first, send the stop again."
+            )
+        return "Count on no stop: the broker does not let this user send one, or has not kept it."
 
 
 @contextmanager

@@ -8,6 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 from gridmend.bus.inbox import Packet
 from gridmend.bus.messages.agent import AgentStatus, Notice
 from gridmend.bus.messages.base import Message
+from gridmend.bus.pointmap.controls import CommandPayload
 from gridmend.bus.rtu.exchange import Control, Refresh
 from gridmend.bus.transport import Solve, Transport, Turn
 from gridmend.control.execution.jobs import Job, PlanningResult
@@ -72,7 +73,7 @@ class Agent:
             self._controller.finish(solve.future.result()[0])
         for outbox in self._station.step(turn.now_s, turn.messages):
             writes = gateway.take_writes() if gateway else []
-            transport.send(outbox, [Packet(address, payload.encode()) for address, payload in writes])
+            transport.send(outbox, [_packet(address, payload, turn.wall_lead_s) for address, payload in writes])
             self._note(outbox)
         if job := self._controller.take_job():
             self._start(turn.now_s, job)
@@ -118,3 +119,9 @@ class Agent:
             elif isinstance(message, Notice):
                 details = {"event": message.event, "device": message.device, "at_s": message.time_s}
                 log.log(_LEVELS[message.level], "%s", message.text, extra=details)
+
+
+def _packet(address: str, payload: str, wall_lead_s: float) -> Packet:
+    """The agent's clock is never set, so an expiry goes out on the wall clock as that is now."""
+    text = payload.on_a_clock_ahead_by(wall_lead_s) if isinstance(payload, CommandPayload) else payload
+    return Packet(address, text.encode())

@@ -13,6 +13,7 @@ from gridmend.bus.messages.base import Author, Channel, Message
 from gridmend.bus.messages.field import SnapshotRequest, Telemetry
 from gridmend.bus.messages.link import PROBE_ID, Presence, Tick, Tock
 from gridmend.bus.messages.points import PointsRequest
+from gridmend.bus.mqtt.agent_connection import AgentConnection
 from gridmend.bus.mqtt.broker import Broker
 from gridmend.bus.mqtt.connection import Connection
 from gridmend.bus.topics import AGENT_HEARS, prefix
@@ -31,9 +32,9 @@ log = logging.getLogger(__name__)
 def connect(agent: AgentView, joining: Joining, hears: frozenset[Channel], with_points: bool) -> Connection:
     broker, presence = Broker.at(joining.broker or ""), Presence.of("agent", agent.session)
     if with_points:
-        return Connection(broker, joining.area, hears, presence, agent.inputs, echoed=agent.outputs)
+        return AgentConnection(broker, joining.area, hears, presence, agent.inputs, echoed=agent.outputs)
     commands = [f"{prefix(joining.area)}{Channel.COMMAND}/{kind}" for kind in ("command", "claim")]
-    return Connection(broker, joining.area, hears, presence, echoed=commands)
+    return AgentConnection(broker, joining.area, hears, presence, echoed=commands)
 
 
 @contextmanager
@@ -91,7 +92,7 @@ class MqttAgentTransport:
         if not (clock.speed or inbox or solved or ticked):
             return None
         self._has_begun |= clock.is_set
-        return Turn(now_s, inbox, points, solved, follows_a_gap)
+        return Turn(now_s, inbox, points, solved, follows_a_gap, wall_lead_s=clock.wall_lead_s)
 
     def _sort(self, message: Message) -> list[Message]:
         """What the controller is to have at once, even while time stands."""

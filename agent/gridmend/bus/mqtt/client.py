@@ -7,7 +7,10 @@ import time
 from collections.abc import Callable
 from typing import TypeVar
 
+from gridmend.bus.codec import encode
+from gridmend.bus.inbox import Packet
 from gridmend.bus.messages.base import Author, Header, Message
+from gridmend.bus.messages.operator import Stop
 from gridmend.bus.mqtt.broker import Broker
 from gridmend.bus.mqtt.connection import Connection
 from gridmend.bus.topics import OPERATOR_HEARS
@@ -35,6 +38,13 @@ class OperatorClient(Connection):
     def header(self) -> Header:
         with self._numbering:
             return self.author.header(time.time())
+
+    def send(self, message: Message) -> bool:
+        """A stop goes again for the broker to keep. The first copy is for a broker that will retain nothing."""
+        is_sent = super().send(message)
+        if isinstance(message, Stop):
+            self.publish(Packet(self.prefix + message.subtopic, encode(message), retained=True))
+        return is_sent
 
     def wait_for(
         self, kind: type[Reply], timeout_s: float, fits: Callable[[Reply], bool] = lambda _: True

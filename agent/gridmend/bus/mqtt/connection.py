@@ -28,6 +28,8 @@ KEEPALIVE_S = 20
 JOIN_S = 15.0
 BUSY = 100  # while messages come in such numbers, an echo may just be waiting behind them
 MAX_UNACKNOWLEDGED = 20_000
+_KEPT_BYTES = MAX_BYTES + 2**17  # of a packet: its topic, and enough of a payload to show that it is over the limit
+_READ_BYTES = 2**20
 
 log = logging.getLogger(__name__)
 
@@ -39,8 +41,7 @@ class Connection:
     other people's equipment, whose payloads come back unread from `receive_all`.
 
     With `echoed`, it also subscribes to those topics of its own, and watches that the broker passes on all it sends.
-    Operators then get a second connection: a broker queues for each client, and a full queue would drop a stop.
-    That one delivers to the connection that it stands `beside`.
+    With `inbox`, it delivers to the connection that has that inbox.
     """
 
     def __init__(
@@ -51,29 +52,23 @@ class Connection:
         presence: Presence | None = None,
         outside: Collection[str] = (),
         echoed: Collection[str] | None = None,
-        beside: "Connection | None" = None,
+        inbox: Inbox | None = None,
     ) -> None:
         self.broker = broker
-        self.traffic: Traffic = beside.traffic if beside else Traffic()
+        self._inbox = inbox or Inbox(Traffic())
+        self.traffic = self._inbox.traffic
         self.connections = 0
         self.prefix, self._presence, self._outside = topics.prefix(area), presence, frozenset(outside)
         self._hears = {channel.value: channel for channel in hears}
-        self._inbox: Inbox = beside._inbox if beside else Inbox(self.traffic)
         self._answered = threading.Event()
         self._refusal: str | None = None
         self._subscribed = self._closing = False
         self._last: MQTTMessageInfo | None = None
         self._client = self._make_client()
         self._echoed, self.echoes = frozenset(echoed or ()), None if echoed is None else Echoes()
-        self._operators: Connection | None = None
-        if echoed is not None and Channel.OPERATOR in hears:
-            del self._hears[Channel.OPERATOR]
-            self._operators = Connection(broker, area, {Channel.OPERATOR}, beside=self)
 
     def __enter__(self) -> Self:
         """Join the broker, or raise an `InputError` that says why not."""
-        if self._operators:
-            self._operators.__enter__()
         if refusal := self._join():
             self.close()
             raise InputError(f"Cannot join the MQTT broker at {self.broker.url}: {refusal.rstrip('.')}.")
@@ -87,8 +82,7 @@ class Connection:
         return self._subscribed
 
     def problem(self) -> str | None:
-        is_joined = self._subscribed and (self._operators is None or self._operators.connected)
-        return None if is_joined else f"the broker at {self.broker.url} is away"
+        return None if self.connected else f"the broker at {self.broker.url} is away"
 
     @property
     def gaps(self) -> int:
@@ -108,7 +102,7 @@ class Connection:
             return False
         if self.echoes and (packet.topic in self._echoed or self._channel(packet.topic)):
             self.echoes.sent(packet, time.monotonic())
-        self._last = self._client.publish(packet.topic, packet.payload, QOS)
+        self._last = self._client.publish(packet.topic, packet.payload, QOS, packet.retained)
         self.traffic.sent += 1
         return not self._last.rc
 
@@ -142,8 +136,6 @@ class Connection:
                 self._last.wait_for_publish(2.0)
         self._client.disconnect()
         self._client.loop_stop()
-        if self._operators:
-            self._operators.close()
 
     def _channel(self, topic: str) -> Channel | None:
         return (
@@ -172,7 +164,7 @@ class Connection:
         return self._refusal or f"no answer in {JOIN_S:.0f} s"
 
     def _make_client(self) -> Client:
-        client = _BoundedClient(self.traffic)
+        client = _BoundedClient()
         client.max_inflight_messages_set(0)
         client.max_queued_messages_set(MAX_UNACKNOWLEDGED)
         client.reconnect_delay_set(1, 4)
@@ -202,12 +194,17 @@ class Connection:
         if any(reason.is_failure for reason in reasons):
             self._refuse("it refused a subscription")
             return
+        self._after_subscribing()
+
+    def _after_subscribing(self) -> None:
+        log.info("joined the broker", extra={"broker": self.broker.url})
+        self._be_joined()
+
+    def _be_joined(self) -> None:
         if self.echoes:
             self.echoes.forget()
         self._subscribed, self._refusal = True, None
         self.connections += 1
-        if self._hears.keys() != {Channel.OPERATOR}:
-            log.info("joined the broker", extra={"broker": self.broker.url})
         if self._presence:
             self.send(self._presence)
         self._answered.set()
@@ -228,7 +225,9 @@ class Connection:
         self._answered.set()
 
     def _on_message(self, _client: Client, _data: Any, delivery: MQTTMessage) -> None:
-        packet = Packet(delivery.topic, bytes(delivery.payload), delivery.retain)
+        self._deliver(Packet(delivery.topic, bytes(delivery.payload), delivery.retain))
+
+    def _deliver(self, packet: Packet) -> None:
         if self.echoes:
             self.echoes.heard(packet)
         if packet.topic in self._outside:
@@ -246,16 +245,16 @@ class Connection:
 class _BoundedClient(Client):
     """Two things that paho has no setting for. The tests fail if a new version renames these methods."""
 
-    def __init__(self, traffic: Traffic) -> None:
+    def __init__(self) -> None:
         super().__init__(CallbackAPIVersion.VERSION2, client_id=f"gridmend{secrets.token_hex(7)}")
-        self._traffic = traffic
 
     def _sock_recv(self, bufsize: int) -> bytes:
-        """A broker may send 256 MB in one packet, and paho would hold it all before anyone could object."""
-        if bufsize > 2 * MAX_BYTES:
-            self._traffic.drop("", RefusedError("size", f"{bufsize} bytes, so the connection is made afresh"))
-            raise ConnectionAbortedError("packet too large")
-        return super()._sock_recv(bufsize)
+        """A broker may send 256 MB in one packet, and paho would hold it all before anyone could object.
+
+        The rest is read and thrown away. To hang up would not help, since a retained packet comes on each connection.
+        """
+        del self._in_packet["packet"][_KEPT_BYTES:]
+        return super()._sock_recv(min(bufsize, _READ_BYTES))
 
     def _messages_reconnect_reset_out(self) -> None:
         """paho would send unacknowledged messages again after any outage, and plain payloads have no expiry."""

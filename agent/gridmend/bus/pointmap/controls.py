@@ -1,5 +1,9 @@
 """Turning a command into a write, at most once, and telling when the device has followed."""
 
+from collections.abc import Callable
+from functools import partial
+from typing import Self
+
 from gridmend.bus.messages.base import Author
 from gridmend.bus.messages.field import Command, CommandResult, Outcome, Refusal
 from gridmend.bus.pointmap.point import Point
@@ -9,6 +13,21 @@ from gridmend.bus.rtu.address import Address
 from gridmend.bus.rtu.exchange import Control, ControlResult
 
 REMEMBERED_IDS = 4096
+
+
+class CommandPayload(str):
+    """A payload whose `{expires_s}` is on the agent's clock. A field may hold it against another."""
+
+    _write: Callable[..., str]
+    _expires_s: float
+
+    def __new__(cls, write: Callable[..., str], expires_s: float) -> Self:
+        payload = super().__new__(cls, write(expires_s=f"{expires_s:.3f}"))
+        payload._write, payload._expires_s = write, expires_s
+        return payload
+
+    def on_a_clock_ahead_by(self, lead_s: float) -> str:
+        return CommandPayload(self._write, self._expires_s + lead_s)
 
 
 class ControlOutputs:
@@ -42,7 +61,7 @@ class ControlOutputs:
         if point.rtu_address:
             return self._control(now_s, device, command, point.rtu_address, point.signal(value))
         details = {"device": device, "action": command.action, "id": command.command_id}
-        self._writes.append((point.address, point.write(value, **details, expires_s=f"{command.expires_s:.3f}")))
+        self._writes.append((point.address, CommandPayload(partial(point.write, value, **details), command.expires_s)))
         self.under_way[device] = command
         return self._result(now_s, command, "accepted")
 

@@ -10,7 +10,10 @@ def stop(
     operator: asking.OperatorOption = None,
     wait_s: asking.WaitOption = asking.WAIT_S,
 ) -> None:
-    """Stop the agent before its next command. Setting a mode lifts the stop."""
+    """Stop the agent before its next command. Setting a mode lifts the stop.
+
+    The broker keeps the stop for an agent that is down.
+    """
     from gridmend.bus.messages.operator import Stop
 
     with asking.operator_link(broker, area, wait_s, operator) as link:
