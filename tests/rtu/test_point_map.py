@@ -10,7 +10,9 @@ from gridmend.bus.messages.field import Command, CommandResult, SnapshotRequest,
 from gridmend.bus.pointmap.gateway import Gateway
 from gridmend.bus.pointmap.point_map import read_point_map
 from gridmend.bus.rtu.exchange import Control, ControlResult, Loss, Report, Sample
+from gridmend.control.settings import Settings
 from gridmend.grid.opendss.power_flow import PowerFlow
+from gridmend.service.assembly import _for_rtus
 from tests.bus.lab import CASE
 from tests.cli.conftest import gridmend  # noqa: F401
 
@@ -74,6 +76,12 @@ def test_a_wrong_row_is_named(read, row, cause):
     with pytest.raises(InputError, match=r"points.csv: line \d") as error:
         read(f"{TIE},{row}")
     assert cause in str(error.value)
+
+
+@pytest.mark.parametrize("speed", [1, 10, 100])
+def test_a_control_has_four_seconds_of_wall_time_to_leave_at_any_speed(read, speed):
+    point_map = read(f"{TIE},closed,{RTU}/bi/0,sim_speed={speed} select_s=6", f"{TIE},command,{RTU}/bo/0")
+    assert _for_rtus(Settings(), point_map).least_expire_s / speed == 6 + 4
 
 
 def test_options_are_read_as_people_type_them(read):
