@@ -102,7 +102,7 @@ class TestPastALimit:
         model = [*section("a", "source", 800, amps=105), *section("b", "a", 800)]
         world = repaired_after_an_hour(write_case(tmp_path, model, HEAD_TRIPS))
         assert out_kw(world) == 800
-        assert 1.09 < world.status.plan.past_limit.each[0].bound <= 1.15
+        assert 1.09 < world.status.plan.past_limit.each[0].bound <= 1.2
 
     def test_a_relays_pickup_is_never_offered(self, tmp_path):
         relay = '[[protection.relays]]\ndevice = "Line.sw_a"\nphase_a = 70\n'

@@ -26,11 +26,11 @@ FLAT = ("BatchEdit Load..* daily=day", "")
 SUN = """New LoadShape.sun npts=24 interval=1 mult=[0 0 0 0 0 0 0 1 1 1 1 1 1 1 1 1 0 0 0 0 0 0 0 0]
 New PVSystem.roof bus1=a6 kv=11 kva=500 pmpp=500 irradiance=1 daily=sun"""
 
-SERVICE = """New Transformer.service buses=[b2 lv] kvs=[11 0.4] kvas=[100 100] xhl=2
-New Load.lv bus1=lv kv=0.4 kw=120 pf=0.95 vminpu=0.8 daily=day
+SERVICE = """New Line.service bus1=b2 bus2=yard linecode=oh length=0.1 units=km normamps=6
+New Load.yard bus1=yard kv=11 kw=120 pf=0.95 vminpu=0.8 daily=day
 """
 SPARE_BANK = "New Capacitor.spare bus1={} kv=11 kvar=900 states=[0]"
-LONG = ("length=1 units=km normamps=75", "length=4 units=km")
+LONG = ("length=1 units=km normamps=75", "length=3.5 units=km")
 WEAK = [
     ("bus2=a2 linecode=oh length=1", "bus2=a2 linecode=oh length=12"),
     ("kv=11 kw=300", "kv=11 kw=2000"),
@@ -83,11 +83,17 @@ def ieee9500(tmp_path_factory):
     return case, gridmend.load_case(case)
 
 
-def test_what_is_overloaded_anyway_gets_no_worse_at_any_hour_and_not_just_at_the_peak(ieee9500):
+def test_what_is_overloaded_anyway_gets_no_worse_at_any_hour_and_not_just_at_the_peak(tmp_path):
+    case = like_the_evening(tmp_path, EIGHT_HOURS, adding=SERVICE, replacing=[LONG])
+    product, referee = both_judges(case, PICKUP, "12:00")
+    assert ("Line.service" in product, "line.service" in referee) == (True, True)
+
+
+def test_a_service_transformer_ends_no_plan_at_any_hour(ieee9500):
+    """It takes Transformer.t2001014b to 107.5% by 16:45, which is a little more than in the normal state."""
     tripped = steps("0 fault Line.ln5502532-1", "0 trip Line.ln5472335-1", "600 open Line.ln4586093_sw")
     pickup = steps("605 open Capacitor.capbank3c", "610 close Line.a8645_48332_sw")
-    (broken,) = ieee9500[1].verify(tripped + pickup, at="15:00").broken  # the referee finds 107.5% at the same hour
-    assert broken.startswith("by 16:45: Transformer.t2001014b at 107.5%")
+    assert not any("Transformer" in text for text in ieee9500[1].verify(tripped + pickup, at="15:00").broken)
 
 
 @pytest.mark.parametrize("then", [(), ("29400 open Line.a8645_48332_sw",)], ids=["at the end", "in a wait"])

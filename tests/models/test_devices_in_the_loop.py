@@ -56,7 +56,7 @@ def test_the_repair_of_a_lateral_does_not_release_its_main_line():
     world = run(fault("Line.f12"), fault("Line.a12", 200), event(300, "repair", "Line.f12"), case=FUSED)
     assert (trips(world), world.status.suspect) == (["Line.spur", "Line.cb_a"], ("Line.a12",))
     lateral = next(dead for dead in world.status.dead if dead.section == "Line.f12")
-    assert lateral.why == "no switch parts it from a faulted section or line"
+    assert lateral.why == "no switch that can be opened parts it from one that must stay dead"
 
 
 def test_a_tag_on_a_lateral_keeps_its_main_line_dead(tmp_path):

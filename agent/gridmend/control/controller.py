@@ -126,6 +126,8 @@ class Controller:
         """It has nothing left to do by itself."""
         if self._unrecorded or self._strategy.job or self._memory.sent or self._memory.findings.awaited:
             return False
+        if self._strategy.waits_for_cold_load and self._activity.phase == "watching":
+            return False
         phase = self._activity.phase
         return phase in _AT_REST or (phase == "blocked" and self._link.in_sync and not self._journal.error)
 

@@ -70,13 +70,20 @@ class Strategy:
         self._owes_way_back = False
         self._is_spent = False  # the plan in hand was only a means to the next
         self._renewal: tuple[PlannedStep, ...] | None = None  # the isolation that a renewed plan will follow
-        self._allows_for_approval = False
+        self._fresh_s = 0.0  # how late the plan in hand may be carried out
         self.wake_s: float | None = None  # when the load that the last plan left out may fit
 
     @property
     def ready_s(self) -> float:
         last_s, now_s = self._memory.last_moved_s, self._recorder.now_s
         return now_s if last_s is None else max(now_s, last_s + self._network.case.switches.operate_s)
+
+    @property
+    def waits_for_cold_load(self) -> bool:
+        """Repaired load is out, and may fit at the next try, once other load is warm."""
+        order = self.order
+        is_barred = order and order.plan.goal == "normal" and any(p.cause in BY_THE_SEARCH for p in order.plan.unserved)
+        return bool(is_barred) and self.wake_s is not None and self._estimate.state.has_cold_load
 
     @property
     def is_renewing(self) -> bool:
@@ -88,7 +95,7 @@ class Strategy:
         order = self.order
         if order is None or self.job or order.plan.goal in ("isolate", "rollback"):
             return None
-        stale_s = order.next.at_s + RENEW_S * self._allows_for_approval
+        stale_s = order.next.at_s + self._fresh_s
         if self._recorder.now_s < stale_s:
             return stale_s
         self._plan(order.plan.goal, is_renewal=True)
@@ -281,8 +288,10 @@ class Strategy:
             tuple(PlannedStep(**step.to_dict(), purpose="isolate") for step in steps) if is_renewal else None
         )
         self._isolation = self._begin("isolate", steps, "isolate") if steps and not is_renewal else None
-        self._allows_for_approval = is_renewal or self._memory.mode == "advisory"
-        waits_s = self._allowance_s + self._settings.lag_s + APPROVAL_S * self._allows_for_approval
+        may_wait = is_renewal or self._memory.mode == "advisory"
+        is_growing = (~state.served & (state.at_s - state.changed_at_s < case.cold_load.full_after_s)).any()
+        self._fresh_s = RENEW_S * may_wait if is_growing else TRY_AGAIN_S
+        waits_s = self._allowance_s + self._settings.lag_s + APPROVAL_S * may_wait
         margin = self._settings.margin
         situation = Situation(
             colder(state, waits_s),

@@ -72,7 +72,8 @@ class Interlocking:
                 return None if of_protection else flow(index).failure
             found = (one for one in violations(index) if (one.kind in OF_PROTECTION) == of_protection)
             worst = next((one for one in found if is_beyond(one, _VOLTAGE_PU, _LOADING)), None)
-            return f"it would leave {worst}.{advice_on(worst, estimate.network)}".removesuffix(".") if worst else None
+            advice = advice_on(worst, estimate.network) if worst and not waivers else ""
+            return f"it would leave {worst}.{advice}".removesuffix(".") if worst else None
 
         before, last_moved_s = estimate.state, self._memory.last_moved_s
         for index, (step, state) in enumerate(zip(steps, states, strict=True)):

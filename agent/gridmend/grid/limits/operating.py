@@ -65,6 +65,10 @@ class OperatingLimits:
             banded, v_min, v_max, loading, rotating, rotation, pickups=pickups, reach=reach, short_time=short_time
         )
 
+    def on_every_transformer(self, network: Network) -> "OperatingLimits":
+        """With the ratings that keep no load out too."""
+        return replace(self, loading=np.full_like(self.loading, network.case.limits.loading))
+
     def waiving(self, waivers: Sequence[Waiver], flow: Flow) -> "OperatingLimits":
         """With an operator's leave to exceed some limits. Any flow of the grid will do."""
         network, limits = flow.network, self.short_time or ShortTimeLimits()

@@ -36,7 +36,7 @@ class Waiver:
         nodes += [flow.wires.node[one.index] for flow, one in exceeded if kind == "loading"]
         sections = {int(network.bus_section[network.node_bus[node]]) for node in nodes if node >= 0}
         worst = max((violation for _, violation in exceeded), key=lambda one: one.value / step)
-        bound = round(math.ceil(worst.value / step) * step, 4)
+        bound = round(math.ceil(worst.value / step + 0.5) * step, 4)  # with room for a tap that rests otherwise
         return cls(kind, worst.element, section_names(network, sections), bound, worst.limit)
 
     def lessened(self, share: float) -> "Waiver":

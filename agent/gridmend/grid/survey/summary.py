@@ -92,7 +92,8 @@ def survey(normal: Flow, study: FaultStudy | None = None) -> Survey:
 def already_exceeded(normal: Flow, study: FaultStudy | None = None) -> list[Violation]:
     """The worst of each kind in each section, and at each relay."""
     network, worst = normal.network, dict[Hashable, Violation]()
-    for violation in OperatingLimits.of(normal, study).violations(GridState.normal(network), normal):
+    limits = OperatingLimits.of(normal, study).on_every_transformer(network)
+    for violation in limits.violations(GridState.normal(network), normal):
         if violation.kind in OF_PROTECTION:
             worst.setdefault((violation.kind, violation.element), violation)
         else:

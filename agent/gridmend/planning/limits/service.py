@@ -1,4 +1,4 @@
-"""The rating of a service transformer or drop at a later peak. No switch takes load off it, but the voltage can."""
+"""The rating of a lateral or a service drop at a later peak. No switch takes load off it, but the voltage can."""
 
 from collections.abc import Iterator
 

@@ -113,7 +113,7 @@ def _try_closing(problem: Problem, verifier: Verifier, settled: OperatingPoint, 
         if not flow.converged:
             return Reason(cause, f"{doing}{aside} collapse the voltage", limit="collapse", element=devices[0])
         if worst := worst_of(found := problem.operating_limits.violations(tried, flow)):
-            text = f"{doing}{aside} put {worst}.{advice_on(worst, network)}"
+            text = f"{doing}{aside} put {worst}." + ("" if problem.situation.waivers else advice_on(worst, network))
             is_normal_path = all(name in network.normally_closed or name in state.shed for name in devices)
             may_waive = cause == "cold load" and is_normal_path
             waivers = Waiver.needed_for([(flow, one) for one in found]) if may_waive else ()

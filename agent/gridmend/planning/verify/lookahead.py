@@ -2,8 +2,8 @@
 
 A span of times is tried all at once, with each load at its most and PV at its least, and then the other way round. If
 both hold, so does every time in it. If not, the span is halved. So it is if they hold only by being no worse than the
-normal configuration, as that says nothing of the times between. A finished plan that needs such an excuse is walked
-through the hours in order instead, since it then matters on which tap each regulator has come to rest.
+normal configuration, as that says nothing of the times between. A finished plan is also walked through the hours in
+order if it needs such an excuse or the grid has regulators, since it then matters on which tap each has come to rest.
 """
 
 from collections.abc import Iterator, Sequence
@@ -109,7 +109,7 @@ class Lookahead:
                 return self._walk(end, times_s)
             if at_s is not None and not point.ok:
                 return _at(point, at_s)
-        return None
+        return self._walk(end, times_s) if share is None and times_s and end.state.network.regulators else None
 
     def _walk(self, end: OperatingPoint, times_s: list[float]) -> OperatingPoint | None:
         """The first failure, with each tap and capacitor carried on from one time to the next."""
