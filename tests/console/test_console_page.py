@@ -7,7 +7,9 @@ import pytest
 from playwright.sync_api import expect
 
 from gridmend import demo
+from gridmend.console.server import serve
 from tests.bus.lab import steps_of
+from tests.console.desk import centre, figure, find, press
 from tests.console.village import CASE, FORMULA, MARKUP, oddly_named_village, rows_of
 
 
@@ -31,32 +33,13 @@ def open_console(page, url):
     expect(page.locator("#banner")).to_be_hidden()
 
 
-def figure(page, name):
-    return page.locator("#figures div", has_text=name).locator("dd")
-
-
 def switch(page, name):
     return page.locator(f'.diagram .symbol[data-key="{name}"]')
-
-
-def centre(locator):
-    box = locator.bounding_box()
-    return box["x"] + box["width"] / 2, box["y"] + box["height"] / 2
 
 
 def click_the_line_between(page, one, other):
     (x1, y1), (x2, y2) = centre(switch(page, one)), centre(switch(page, other))
     page.mouse.click((x1 + x2) / 2, (y1 + y2) / 2)
-
-
-def find(page, text):
-    page.keyboard.press("/")
-    page.keyboard.type(text)
-    page.keyboard.press("Enter")
-
-
-def press(page, name):
-    page.get_by_role("button", name=name, exact=True).click()
 
 
 def test_a_fault_goes_from_a_click_through_approval_to_restoration_and_back_to_normal(cosim, page, tmp_path):
@@ -72,7 +55,7 @@ def test_a_fault_goes_from_a_click_through_approval_to_restoration_and_back_to_n
     expect(page.locator(".diagram .section.faulted")).to_have_count(1)
 
     page.locator("#steps button").last.click()
-    expect(page.locator("#previewing")).to_contain_text("1,300 kW restored")
+    expect(page.locator("#previewing")).to_contain_text("1,300 kW (231 customers) restored")
     expect(page.locator(".diagram .section.dead")).to_have_count(1)
     expect(figure(page, "Out")).to_have_text("2,100")
     page.locator("#previewing button").click()
@@ -170,6 +153,23 @@ def test_a_silent_field_a_missing_agent_and_a_lost_broker_are_each_announced(lab
     console.ends_with(0)
 
 
+def test_a_sound_line_is_not_repaired_and_a_repair_from_elsewhere_takes_the_bolt_away(lab, gridmend, page):
+    broker = lab.broker()
+    lab.gridmend("sim", CASE, broker.option, "--speed=1")
+    with serve(CASE, broker.address, "default") as url:
+        page.goto(url)
+        expect(figure(page, "Served")).to_have_text("3,800")
+        find(page, "Line.n3_n4")
+        press(page, "Fault")
+        expect(page.locator(".diagram .symbol.fault")).to_have_count(1)
+        find(page, "Line.n4_n7")  # in the same section
+        press(page, "Repair")
+        expect(page.locator("#toast")).to_contain_text("✕ No fault on this line")
+        expect(page.locator(".diagram .symbol.fault")).to_have_count(1)
+        assert gridmend("inject", "repair", "Line.n3_n4", broker.option).code == 0
+        expect(page.locator(".diagram .symbol.fault")).to_have_count(0)
+
+
 def test_the_page_says_why_a_section_stays_dead_and_releases_just_that_one(cosim, page):
     scenario = 'events = [{at_s = 60, action = "fault", device = "Line.n5_n6"}]\n'
     _, url = cosim(CASE, scenario + 'failures = [{device = "Line.north_sw2", kind = "no_flag"}]\n')
@@ -177,7 +177,7 @@ def test_the_page_says_why_a_section_stays_dead_and_releases_just_that_one(cosim
     expect(page.locator("#held li")).to_have_count(2)
     expect(page.locator("#held li").first).to_contain_text("the flag of Line.north_sw2 has given no good reading")
     find(page, "Line.n3_n4")
-    expect(page.locator("#held li").first).to_contain_text("gridmend clear Line.n3_n4")
+    expect(page.locator("#held li").first).to_contain_text("press “Declare sound”")
     press(page, "Declare sound")
     press(page, "Confirm")
     expect(page.locator("#held li")).to_have_text([re.compile("Line.n5_n6")])

@@ -1,6 +1,7 @@
 """The report's page in Chromium, against the files of the run that it tells of."""
 
 import json
+import shutil
 from itertools import groupby
 
 import pytest
@@ -8,6 +9,7 @@ from playwright.sync_api import expect
 
 from benchmarks.campaign import feeders
 from benchmarks.campaign.storms import Storm
+from gridmend.bus.messages.operator import Stop
 from gridmend.control.journal.store import Journal
 from gridmend.report import write_report
 from gridmend.report.from_journal import journal_record
@@ -16,6 +18,7 @@ from tests.bus.lab import Lab, summary_of
 from tests.console.reading import overlapping_labels, plotted, smallest_text_px, swipe_up, table
 from tests.console.village import CASE, rows_of
 from tests.control import rig
+from tests.support import ROOT
 
 STORMS = (26, 36, 542, 544, 549, 552, 555)
 
@@ -163,6 +166,26 @@ def test_each_event_has_its_own_figures_and_reason(village, page, tmp_path, sour
     expect(page.locator("#out-at-end")).to_have_text("900 kW")
     expect(page.locator(".reasons")).to_contain_text(["800 kW (16 customers) in the f", "900 kW (180 customers) in"])
     expect(page.locator(".warning")).to_have_count(0)
+
+
+def test_the_reasons_are_the_agents_own_at_the_repair_and_at_the_end(page, tmp_path):
+    with Journal.open(tmp_path / "journal.sqlite") as journal:
+        events, stuck = (rig.fault(), rig.event(600, "repair", rig.MIDDLE)), [rig.failure(rig.SW2, "stuck")]
+        world = rig.make(*events, failures=stuck, journal=journal)
+        world.at(500, lambda: world.ask(Stop))
+        world.run(until_s=400)
+        before = [part.text for part in world.status.out]
+        assert world.run()
+    assert opened(page, reported(world, tmp_path)).locator(".event .reasons li").all_inner_texts() == before
+    assert f"700 kW (91 customers) that {rig.SW2} joins" in before[1] and "Priority: Load.clinic" in before[1]
+    expect(page.locator("#end .reasons")).to_contain_text("the agent is stopped")
+    assert "until the repair" not in page.locator("#end").inner_text()
+
+
+def test_the_journal_of_an_earlier_release_gives_its_last_plans_reasons(gridmend, page, tmp_path):
+    old = shutil.copytree(ROOT / "tests/releases/1040425", tmp_path / "old")
+    assert gridmend("report", old / "run", "--case", old / "case.toml", "--out", tmp_path).code == 0
+    expect(opened(page, tmp_path).locator(".event .reasons li")).to_contain_text(["800 kW in the faulted section."])
 
 
 def test_a_fault_that_follows_a_repair_before_the_grid_is_back_to_normal_is_in_the_figures(page, tmp_path):

@@ -2,7 +2,7 @@ import pytest
 
 from gridmend.bus.messages import agent
 from gridmend.bus.messages.base import Author
-from gridmend.bus.messages.field import Measurement, Status, Telemetry
+from gridmend.bus.messages.field import Measurement, OutageReport, Status, Telemetry
 from gridmend.bus.messages.link import Presence
 from gridmend.console.watch import MOST_EVENTS, STALE_S, Watch
 
@@ -77,6 +77,14 @@ def test_of_two_agents_it_shows_the_one_in_charge(watch):
     for author in (standby, leader, standby):
         watch.hear(agent.AgentStatus(**author.header(0), mode="auto", phase="watching", in_charge=author is leader), 0)
     assert watch.status.session == "leader"
+
+
+def test_a_repeated_report_of_an_older_repair_leaves_a_new_fault_marked(watch, field):
+    watch.mark_fault("fault", "Line.n3_n4", 50)
+    for repaired_s, faults in ((20, ["Line.n3_n4"]), (60, [])):
+        report = {"report_id": f"at {repaired_s}", "action": "repair", "device": "line.N3_N4", "at_s": repaired_s}
+        watch.hear(OutageReport(**field.header(70), **report), 0)
+        assert watch.picture()["faults"] == faults
 
 
 def test_the_event_log_is_bounded(watch):

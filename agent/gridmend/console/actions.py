@@ -30,6 +30,7 @@ class _Approve(_Action):
     kind: Literal["approve"]
     plan: Name
     step: int | None = Field(default=None, ge=0)
+    past_limit: Name | None = None
 
 
 class _Reject(_Action):
@@ -49,6 +50,7 @@ class _Untag(_Action):
     device: Name
     tag: TagKind
     holder: Name | None = None
+    tag_id: Name | None = None
 
 
 class _Clear(_Action):

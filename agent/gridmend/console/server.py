@@ -11,8 +11,10 @@ from pathlib import Path
 
 import uvicorn
 
+from gridmend.bus.messages.base import Channel
 from gridmend.bus.mqtt.broker import Broker
 from gridmend.bus.mqtt.client import OperatorClient
+from gridmend.bus.mqtt.connection import Connection
 from gridmend.console.access import AccessControl, is_loopback
 from gridmend.console.routes import build_app
 from gridmend.console.session import OperatorSession
@@ -38,6 +40,7 @@ def serve(
     with (
         _bind(listen, port) as listener,
         OperatorClient(broker, area, operator) as client,
+        Connection(broker, area, {Channel.OUTAGE}, beside=client),  # reports of repairs, into the client's inbox
         OperatorSession(network, client) as session,
     ):
         host, port = listener.getsockname()[:2]

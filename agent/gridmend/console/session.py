@@ -67,7 +67,7 @@ class OperatorSession:
                 accepted, text = False, f"No answer to “{action.kind}” in {ANSWER_S:.0f} s. It may still take effect."
             elif answer.accepted and isinstance(message, Injection):
                 accepted, text = True, f"Simulator: {message.action} on {message.device}."
-                self._watch.mark_fault(message.action, message.device)
+                self._watch.mark_fault(message.action, message.device, answer.time_s)
                 self._watch.log("info", text, message.device)
             else:
                 accepted, text = answer.accepted, answer.text

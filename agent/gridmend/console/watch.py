@@ -1,5 +1,6 @@
 """What the console knows, built from the messages that it hears. It does no I/O, and time is passed in."""
 
+import math
 from collections import deque
 from dataclasses import replace
 from itertools import count
@@ -37,6 +38,7 @@ class Watch:
         self._sequence: tuple[str, int] | None = None
         self._sections = {section.name: index for index, section in enumerate(network.sections)}
         self._has_snapshot = False
+        self._faulted_s: dict[str, float] = {}  # when this console last faulted each line, on the field's clock
 
     def hear(self, message: Message, now_s: float) -> None:
         match message:
@@ -45,6 +47,9 @@ class Watch:
                 self._take(self._banks.joined(message))
             case field.CommandResult() | field.InjectionResult():
                 self._in_order(message)
+            case field.OutageReport(action="repair") if line := self.network.find(message.device):
+                if message.happened_s >= self._faulted_s.get(line, math.inf):  # the field repeats old reports
+                    self.mark_fault("repair", line, message.happened_s)
             case agent.AgentStatus() if self._leads(message, now_s):
                 self._alive("agent", now_s)
                 self.status = message
@@ -62,10 +67,11 @@ class Watch:
         at_s = self.time_s if at_s is None else at_s
         self.events.append({"serial": next(self._serial), "at_s": at_s, "level": level, "text": text, "device": device})
 
-    def mark_fault(self, action: str, device: str) -> None:
+    def mark_fault(self, action: str, device: str, at_s: float) -> None:
         """Only the console that injected a fault knows its line. The agent knows the section."""
         if action in ("fault", "repair") and device in self.network.branches:
             self.state = self.state.after(Step(self.state.at_s, "fault" if action == "fault" else "repair", device))
+            self._faulted_s[device] = at_s
 
     @property
     def time_s(self) -> float:
@@ -105,6 +111,7 @@ class Watch:
             "picture": self.picture(),
             "doubtful": [name for name, status in self.devices.items() if status.quality != "good"],
             "lockouts": [name for name, status in self.devices.items() if status.lockout],
+            "groups": self._groups(),
             "now": self._point() if self._has_snapshot else None,
             "events": [event for event in self.events if event["serial"] > after],
             "points": [point for point in self.points if point["serial"] > after],
@@ -162,13 +169,21 @@ class Watch:
         network, normal = self.network, GridState.normal(self.network)
         on = {name for name, status in self.devices.items() if status.closed}
         off = {name for name, status in self.devices.items() if status.closed is False}
-        return replace(normal, faults=self.state.faults).moved(
+        groups = {name: group for name, group in self._groups().items() if group != 1}
+        return replace(normal, faults=self.state.faults, groups=groups).moved(
             False,
             closed=(normal.closed - off - self._blown()) | on.intersection(network.switches),
             shed=frozenset(off.intersection(network.load_switches)),
             started=frozenset(on.intersection(network.generators)),
             lost=frozenset(off.intersection(network.sources)),
         )
+
+    def _groups(self) -> dict[str, int]:
+        """The setting group of each relay that reports one, or has only one."""
+        relays = self.network.relays
+        only = {name: 1 for name, relay in relays.items() if len(relay.groups) == 1}
+        read = ((name, self.devices[name].group) for name in relays if name in self.devices)
+        return only | {name: group for name, group in read if group is not None}
 
     def _blown(self) -> frozenset[str]:
         """No telemetry tells of a fuse, so this is the agent's word."""
@@ -181,6 +196,8 @@ class Watch:
             "at_s": self.time_s,
             "served_kw": float(load_kw[self.state.served].sum()),
             "out_kw": float(load_kw[self.state.outaged].sum()),
+            "served_customers": self.network.customers_of(self.state.served),
+            "out_customers": self.network.customers_of(self.state.outaged),
             "v_min_pu": self.meters.v_min_pu,
             "feeders": {
                 name: {"kw": kw, "cold_kw": min(cold_kw.get(name, 0.0), max(kw, 0.0)), "loading": loading.get(name)}

@@ -36,7 +36,8 @@ def geometry(network: Network) -> dict[str, Any]:
 
     at_bus = [load.bus for load in network.loads]
     bus_kw = np.bincount(at_bus, network.load_kw, len(xy)) if at_bus else np.zeros(len(xy))
-    customers = np.bincount(network.load_section, [load.customers for load in network.loads], len(network.sections))
+    bus_customers = np.bincount(at_bus, network.load_customers, len(xy)) if at_bus else np.zeros(len(xy))
+    customers = np.bincount(network.load_section, network.load_customers, len(network.sections))
     regulated = {name: network.branches[unit.transformer].buses[1] for name, unit in network.regulators.items()}
     sites = {
         "source": {name: source.bus for name, source in network.sources.items()},
@@ -54,6 +55,7 @@ def geometry(network: Network) -> dict[str, Any]:
             "at": placed(xy),
             "kv": network.bus_kv.round(3).tolist(),
             "kw": bus_kw.round(1).tolist(),
+            "customers": bus_customers.astype(int).tolist(),
             "section": network.bus_section.tolist(),
         },
         "sections": [

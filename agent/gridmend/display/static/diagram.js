@@ -112,6 +112,7 @@ class Diagram {
   }
 
   resize([width, height]) {
+    const centre = this.view.k > 1 && this.home.invert(this.view.invert(this.size.map((length) => length / 2)));
     const [top, right, bottom, left] = this.padding;
     const [room, [across, down]] = [[width - left - right, height - top - bottom], this.grid.size];
     const scale = Math.max(1e-3, Math.min(room[0] / (across || 1), room[1] / (down || 1)));
@@ -120,7 +121,8 @@ class Diagram {
     // No pan takes the whole grid out of view.
     this.zoom.extent([[0, 0], this.size]).translateExtent([[-0.4 * width, -0.4 * height], [1.4 * width, 1.4 * height]]);
     this.svg.attr("viewBox", [0, 0, width, height]);
-    this.moved(this.view);
+    if (centre) this.fit([centre], this.view.k); // a close view keeps its subject
+    else this.moved(this.view);
   }
 
   moved(view) {

@@ -25,7 +25,7 @@ class Past {
     lines.on("click", (_, event) => event.device && onDevice(event.device));
     write(lines.select("time"), (event) => format.clock(event.at_s));
     write(lines.select("b").attr("aria-label", (event) => event.level), (event) => LEVEL_SIGNS[event.level]);
-    write(lines.select("span"), (event) => event.text);
+    write(lines.select("span"), (event) => withButtons(event.text));
   }
 
   showCurves({ now }, { feeders, limits }) {

@@ -28,9 +28,10 @@ class Console {
     const clicks = {
       "#stop": () => server.act({ kind: "stop" }),
       "#inhibit": () => this.toggleInhibit(),
-      "#approve": () => decide("approve", this.view),
-      "#approve-step": () => decide("approve", this.view, true),
-      "#reject": () => decide("reject", this.view),
+      "#approve": () => decide("approve", this.view.status),
+      "#approve-step": () => decide("approve", this.view.status, true),
+      "#reject": () => decide("reject", this.view.status),
+      "#plan-again": () => this.setMode(this.view.status.mode),
       "#unlock": () => server.askForToken(),
       "#keys": () => $("#help").showModal(),
       "#dismiss": () => this.select(null),
@@ -52,13 +53,13 @@ class Console {
     if (event.target.matches("input")) return;
     if (event.key === "?") return $("#help").showModal();
     const next = $("#steps :is(.pending, .approved, .sent) button") ? "#steps :is(.pending, .approved, .sent) button" : "#steps button";
-    const place = { "/": "#search", d: ".diagram", p: next, a: "#approve", s: "#stop" }[event.key.toLowerCase()];
+    const place = { "/": "#search", d: ".diagram", p: next, a: $("#retry").hidden ? "#approve" : "#plan-again", s: "#stop" }[event.key.toLowerCase()];
     if (place) event.preventDefault(), $(place)?.focus();
   }
 
   async setMode(mode) {
     const { status } = this.view;
-    if (mode === "auto" && !(await confirmed("Switch to auto", "The agent will send commands without asking, beginning with any plan in hand."))) return;
+    if (mode === "auto" && !(await confirmed(status.mode === "auto" ? "Go on in auto" : "Switch to auto", "The agent will send commands without asking, beginning with any plan in hand."))) return;
     await server.act({ kind: "mode", mode }, status);
   }
 
@@ -69,6 +70,7 @@ class Console {
   }
 
   select(target) {
+    if (target !== this.selected?.target) $("#note").value = ""; // a note belongs to the card that it was written on
     this.selected = target && { target };
     if (!target && $("#details").contains(document.activeElement)) $(".diagram").focus();
     // The card opens on the side away from its subject.
@@ -82,6 +84,7 @@ class Console {
     this.diagram.fit([target.at], Math.max(this.diagram.view.k, Math.sqrt(this.grid.lines.length / 100), 1));
     this.select(target);
     $("#details").focus();
+    $("#details").scrollIntoView({ block: "nearest" });
   }
 
   fitSections(wanted) {
@@ -96,8 +99,8 @@ class Console {
     const plan = this.view?.status?.plan;
     this.preview = index == null ? null : { plan: plan.id, index, picture: this.preview?.picture };
     await this.fetchExtras();
-    const target = this.preview && this.grid.devices.get(drawnAs(plan.steps[index].device));
-    if (target && !this.diagram.sees(target.at)) this.diagram.fit([target.at], this.diagram.view.k);
+    const target = this.preview && this.grid.find(plan.steps[index].device);
+    if (target) this.diagram.keepInView(target.at);
     if (this.view) this.render();
   }
 
@@ -113,17 +116,19 @@ class Console {
     const { view, grid } = this;
     if (this.preview && this.preview.plan !== view.status?.plan?.id) this.preview = null;
     const preview = this.preview?.picture && this.preview;
-    const onDevice = (name) => this.reveal(grid.devices.get(drawnAs(name)));
+    const onDevice = (name) => this.reveal(grid.find(name));
     const onSections = (names) => this.fitSections((section) => names.includes(grid.sections[section].name));
-    showStatus(view, grid);
-    showPlan(view, preview?.index, { onPreview: (index) => this.showStep(index), onDevice, onSections });
+    showStatus(view, grid, onDevice);
+    showRemarks(view, grid, { onDevice, onSections });
+    showPlan(view, preview?.index, (index) => this.showStep(index));
     showDetails(this.selected?.target, view, grid, this.selected?.live);
     this.past.showEvents(onDevice);
     this.past.showCurves(view, grid);
     this.showCaption(preview);
     const inTheField = (view.status?.blocks ?? []).filter(({ kind }) => kind === "hot_line").map(({ device }) => ({ device, tag: "hot_line" }));
-    const tags = [...(view.status?.tags ?? []), ...inTheField].map(({ device, tag }) => ({ device: drawnAs(device), text: TAG_NAMES[tag] }));
-    const shown = [preview?.picture ?? view.picture, { notes: stepNotes(view, preview?.index), tags, doubtful: view.doubtful }];
+    const alike = d3.flatGroup([...(view.status?.tags ?? []), ...inTheField], ({ device }) => device, ({ tag }) => tag);
+    const tags = alike.map(([device, tag, { length }]) => ({ device, text: `${TAG_NAMES[tag]}${length > 1 ? ` × ${length}` : ""}` }));
+    const shown = [preview?.picture ?? view.picture, { notes: stepNotes(view, preview?.index, grid), tags, doubtful: view.doubtful }];
     if (this.shown !== (this.shown = JSON.stringify(shown))) this.diagram.show(...shown);
   }
 
@@ -132,8 +137,8 @@ class Console {
     $("#previewing").hidden = !preview;
     if (!preview) return;
     const step = this.view.status.plan.steps[preview.index];
-    const { restored_kw, v_min_pu, max_loading } = step.predicted ?? {};
-    const figures = step.predicted ? `: ${format.kw(restored_kw)} restored, ${format.pu(v_min_pu)} pu, ${format.percent(max_loading)} loaded` : "";
+    const { restored_kw, restored_customers, v_min_pu, max_loading } = step.predicted ?? {};
+    const figures = step.predicted ? `: ${format.load(restored_kw, restored_customers)} restored, ${format.pu(v_min_pu)} pu, ${format.percent(max_loading)} loaded` : "";
     write(d3.select("#previewing span"), `${isAhead(step) ? "Preview after" : "Live, marking"} step ${preview.index + 1}${figures}`);
   }
 

@@ -32,14 +32,35 @@ const server = {
   /** `status` is the one that the operator was looking at. The agent refuses the action if that is out of date. */
   async act(action, status) {
     const seen = status && { session: status.session, sequence: status.sequence, expires_s: status.time_s + this.SEEN_VALID_S };
+    rest.begin(this.TIMEOUT_MS);
     try {
       const { accepted, text } = await this.request("actions", { method: "POST", body: JSON.stringify({ ...action, seen }) });
       toast(text, accepted);
+      return accepted;
     } catch (error) {
       toast(error.status ? error.message : "The console did not answer. The action may not have been sent.", false);
+      return false;
+    } finally {
+      rest.begin();
     }
   },
 };
+
+/**
+ * After an action, or when a new step is offered, a button may come to mean something else under the pointer. Those of
+ * the class "acts" then rest for a moment, so that a double click or a held key acts once. They keep the focus.
+ */
+const rest = {
+  MS: 700,
+
+  begin(ms = this.MS) {
+    d3.selectAll(".acts").attr("aria-disabled", true);
+    clearTimeout(this.timer);
+    this.timer = setTimeout(() => d3.selectAll(".acts").attr("aria-disabled", (this.timer = null)), ms);
+  },
+};
+addEventListener("click", (event) => rest.timer && event.target.closest(".acts") && event.stopPropagation(), true);
+addEventListener("keydown", (event) => event.repeat && event.key === "Enter" && event.preventDefault(), true);
 
 function toast(text, good) {
   d3.select("#toast").attr("hidden", null).classed("bad", !good).text(`${good ? "✓" : "✕"} ${text}`);

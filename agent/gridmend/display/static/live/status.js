@@ -44,11 +44,11 @@ function showLinks(view, lostSince) {
   d3.select("#banner").attr("hidden", warning ? null : true).call(write, warning ? `▲ ${warning}` : "");
   d3.select("body").classed("field-stale", links[1][1] !== "live").classed("agent-stale", links[2][1] !== "live");
   // Stop stays in reach whatever is wrong: it can do no harm.
-  d3.selectAll("#modes button").property("disabled", links[2][1] !== "live");
-  d3.selectAll("#decision button").property("disabled", !!trouble || planIsNew());
+  d3.selectAll("#modes button, #plan-again").property("disabled", links[2][1] !== "live");
+  d3.selectAll("#decision button").property("disabled", !!trouble);
 }
 
-function showStatus(view, grid) {
+function showStatus(view, grid, onDevice) {
   const { status, now } = view;
   write(d3.select("#clock"), format.clock(view.time_s));
   $("#unlock").hidden = view.may_act;
@@ -59,35 +59,47 @@ function showStatus(view, grid) {
   d3.select("#inhibit").attr("aria-pressed", isInhibited(status)).call(write, isInhibited(status) ? "Inhibited" : "Inhibit");
   const [word, tone] = PHASES[status?.phase] ?? ["No agent", "calm"];
   d3.select("#phase b").attr("class", tone).call(write, word);
-  write(d3.select("#phase span"), status?.text ?? "");
+  write(d3.select("#phase span"), withButtons(status?.text ?? ""));
   document.title = `${word} · Gridmend`;
 
   const low = now?.v_min_pu != null && now.v_min_pu < grid.limits.v_min - 0.001;
   const figures = [
-    ["Served, kW", now && format.number(now.served_kw)],
-    ["Out, kW", now && format.number(now.out_kw), now?.out_kw > 0],
-    ["Restored, kW", status && format.number(status.restored_kw)],
-    ["Lowest, pu", now?.v_min_pu && `${low ? "▼" : ""}${format.pu(now.v_min_pu)}`, low],
+    ["Served, kW", now && format.number(now.served_kw), now?.served_customers],
+    ["Out, kW", now && format.number(now.out_kw), now?.out_customers, now?.out_kw > 0],
+    ["Restored, kW", status && format.number(status.restored_kw), status?.restored_customers],
+    ["Lowest, pu", now?.v_min_pu && `${low ? "▼" : ""}${format.pu(now.v_min_pu)}`, null, low],
   ];
-  const cells = rows("#figures", "div", figures, ["dt", "dd"]).classed("caution", ([, , attention]) => attention);
+  const cells = rows("#figures", "div", figures, ["dt", "dd", "small"]).classed("caution", ([, , , attention]) => attention);
   write(cells.select("dt"), ([name]) => name);
   write(cells.select("dd"), ([, value]) => value ?? "–");
-  showFeeders(view, grid);
+  write(cells.select("small"), ([, , customers]) => (customers == null ? "" : format.customers(customers)));
+  showFeeders(view, grid, onDevice);
+}
+
+/** The blocks on a feeder, in a word or two each: those of the area, of its substation, and of any switch on it. */
+function blocksOn(feeder, status, grid) {
+  const supplies = (name) => (grid.find(name)?.sections ?? []).map((section) => grid.normal.fed[section]);
+  const covers = ({ device }) => !device || device === feeder || supplies(feeder).includes(device) || (!grid.feeders.code(device) && supplies(device).includes(feeder));
+  const words = { inhibit: () => "inhibited", hot_line: () => "hot-line tag", mode: ({ mode }) => `mode: ${FEEDER_MODES[mode]}` };
+  return [...new Set((status?.blocks ?? []).filter((block) => block.kind in words && covers(block)).map((block) => words[block.kind](block)))];
 }
 
 /** A bar's full width is 125% of the rating, with a tick at the limit. The cold-load part is hatched. */
-function showFeeders({ now, picture }, { feeders, limits }) {
+function showFeeders({ now, picture, status }, grid, onDevice) {
+  const { feeders, limits } = grid;
   const shown = feeders.names.filter((name) => !name.startsWith("Generator.") || picture.started.includes(name));
   const items = shown.map((name) => ({ name, ...now?.feeders[name] }));
-  const all = rows("#feeders tbody", "tr", items, ["th", "td.name", "td.gauge", "td.share", "td.kw"], ({ name }) => name);
+  const all = rows("#feeders", "li", items, ["button"], ({ name }) => name).select("button").on("click", (_, { name }) => onDevice(name));
+  all.selectChildren().data(["code", "name", "gauge", "share", "kw", "blocks"]).join("span").attr("class", (part) => part);
   const over = ({ loading }) => loading > limits.loading + 0.005;
   const width = (share) => `${Math.min(100, Math.max(0, (80 * share) / limits.loading || 0))}%`;
   const coldShare = ({ kw, cold_kw }) => (kw > 0 ? cold_kw / kw : 0);
   all.style("--feeder", ({ name }) => feeders.colour(name)).classed("over", over);
   all.style("--warm", (item) => width(item.loading * (1 - coldShare(item)))).style("--all", ({ loading }) => width(loading));
-  write(all.select("th"), ({ name }) => feeders.code(name));
+  write(all.select(".code"), ({ name }) => feeders.code(name));
   write(all.select(".name").attr("title", ({ name }) => name), ({ name }) => format.short(name));
   all.select(".gauge").attr("title", ({ cold_kw }) => `Cold load: ${format.kw(cold_kw ?? 0)}`);
   write(all.select(".share"), (item) => (item.loading == null ? "" : `${over(item) ? "▲" : ""}${format.percent(item.loading)}`));
   write(all.select(".kw"), ({ kw }) => (kw == null ? "–" : format.kw(kw)));
+  write(all.select(".blocks"), ({ name }) => (name.startsWith("Generator.") ? "" : blocksOn(name, status, grid).join(" · ")));
 }
