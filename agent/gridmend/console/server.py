@@ -40,8 +40,8 @@ def serve(
     with (
         _bind(listen, port) as listener,
         OperatorClient(broker, area, operator) as client,
-        Connection(broker, area, {Channel.OUTAGE}, beside=client),  # reports of repairs, into the client's inbox
-        OperatorSession(network, client) as session,
+        Connection(broker, area, {Channel.OUTAGE}) as reports,
+        OperatorSession(network, client, reports) as session,
     ):
         host, port = listener.getsockname()[:2]
         app = build_app(session, AccessControl(token, is_loopback(host)), area)

@@ -9,6 +9,7 @@ from gridmend.bus.messages.agent import Answer, StatusRequest
 from gridmend.bus.messages.base import Message
 from gridmend.bus.messages.field import Injection, InjectionResult, SnapshotRequest
 from gridmend.bus.mqtt.client import OperatorClient
+from gridmend.bus.mqtt.connection import Connection
 from gridmend.console.actions import Action, message_for
 from gridmend.console.watch import Watch
 from gridmend.grid.network import Network
@@ -18,8 +19,9 @@ ANSWER_S = 5.0
 
 
 class OperatorSession:
-    def __init__(self, network: Network, client: OperatorClient) -> None:
-        self.network, self._client, self._watch = network, client, Watch(network)
+    def __init__(self, network: Network, client: OperatorClient, reports: Connection) -> None:
+        """`reports` hears the outage system, which tells of repairs."""
+        self.network, self._client, self._reports, self._watch = network, client, reports, Watch(network)
         self.session = client.author.session
         self._changed = threading.Condition()  # guards the watch and the answers
         self._answers: dict[str, Answer | InjectionResult | None] = {}
@@ -78,7 +80,7 @@ class OperatorSession:
     def _listen(self) -> None:
         asked_s, connections = -ASK_S, 0
         while not self._closing.is_set():
-            messages = self._client.receive(0.5 if connections else 0)
+            messages = self._client.receive(0.5 if connections else 0) + self._reports.receive(0)
             with self._changed:
                 now_s = time.monotonic()
                 for message in messages:
