@@ -24,6 +24,7 @@ function showRemarks(view, grid, go) {
   const parts = served_customers == null ? (plan?.unserved ?? []) : out;
   const remediesOf = ({ remedies, release }) => (remedies.length ? remedies : [{ action: "field", text: release }]);
   $("#outage").hidden = !parts.length;
+  write(d3.select("#outage small"), parts.length > 1 ? `${parts.length} parts` : "");
   showWithAdvice("#reasons", parts, view, grid, go);
   const held = dead.filter(({ release }) => release).map((one) => ({
     text: `${one.section}, ${format.load(one.kw, one.customers)}: ${one.why}.`, sections: [one.section], remedies: remediesOf(one),
