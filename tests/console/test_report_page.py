@@ -75,6 +75,9 @@ def assert_the_page_shows_the_files(page, folder):
     assert [(cells[0], number(cells[4])) for cells in order] == [
         (row["step"], pytest.approx(float(row["restored_kw"]), abs=0.51)) for row in switching
     ]
+    assert [[cell.split("|")[1].replace(",", "") for cell in cells[4:6]] for cells in order] == [
+        [row["restored_customers"], row["out_customers"]] for row in switching
+    ]
     after = {steps: next(own) for steps, own in groupby(samples, lambda sample: sample["steps"])}
     for steps, cells in enumerate(done, 1):
         assert number(cells[4]) == pytest.approx(after[steps]["restored_kw"], abs=0.51)

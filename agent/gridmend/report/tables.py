@@ -25,6 +25,7 @@ def write_switching(path: Path, record: Restoration, lines: list[Line]) -> None:
         "restored_kw",
     ]
     columns += [f"{kind}_{figure}" for figure in FIGURES for kind in ("planned", "measured")]
+    columns += ["restored_customers", "out_kw", "out_customers", "time_of_day"]
     rows = (
         {
             "step": line.number,
@@ -33,7 +34,11 @@ def write_switching(path: Path, record: Restoration, lines: list[Line]) -> None:
             "outcome": "failed" if line.failed else "planned" if record.origin == "predicted" else "done",
             "approver": line.entry.approver,
             "confirm_s": line.entry.confirm_s,
-            "restored_kw": line.state.restored_kw,
+            "restored_kw": line.restored.kw,
+            "restored_customers": line.restored.customers,
+            "out_kw": line.out.kw,
+            "out_customers": line.out.customers,
+            "time_of_day": record.clock.time_of_day(line.entry.step.at_s),
             **_figures(line.entry.planned, "planned_"),
             **_figures(line.measured, "measured_"),
         }
