@@ -7,10 +7,11 @@ from itertools import pairwise
 import networkx as nx
 import numpy as np
 
+from gridmend.grid.flow import Flow
 from gridmend.grid.limits.operating import advice_on
 from gridmend.grid.limits.violation import worst_of
 from gridmend.grid.limits.waiver import Waiver
-from gridmend.grid.network import Mask
+from gridmend.grid.network import Floats, Mask
 from gridmend.grid.state import GridState
 from gridmend.grid.steps import Step
 from gridmend.grid.topology import zone_feeders
@@ -98,26 +99,21 @@ def _try_closing(problem: Problem, verifier: Verifier, settled: OperatingPoint, 
     backfed = [name for route in routes if not state.supply.live[route.zones[0]] for name in route.backfed]
     closed = replace(closed, held={**dict.fromkeys(backfed, 0), **closed.held})
     picked_up = closed.served & ~state.served
-    trials = [("limit", "", closed.warmed(), problem.steady)]
-    if problem.curve.peak > 1:
-        trials.append(
-            ("cold load", ", with cold load,", closed, problem.demand_at(problem.ready_s + problem.curve.delay_s))
-        )
-    for cause, aside, tried, demand in trials:
-        flow = verifier.power_flow.solve(
-            tried, np.where(picked_up, demand, settled.demand), start=settled.flow.controls
-        )
-        if flow.hunting:
-            text = f"{doing}{aside} set {', '.join(sorted(flow.hunting))} hunting"
-            return Reason(cause, text, limit="hunting", element=min(flow.hunting))
-        if not flow.converged:
-            return Reason(cause, f"{doing}{aside} collapse the voltage", limit="collapse", element=devices[0])
-        if worst := worst_of(found := problem.operating_limits.violations(tried, flow)):
-            text = f"{doing}{aside} put {worst}." + ("" if problem.situation.waivers else advice_on(worst, network))
-            is_normal_path = all(name in network.normally_closed or name in state.shed for name in devices)
-            may_waive = cause == "cold load" and is_normal_path
-            waivers = Waiver.needed_for([(flow, one) for one in found]) if may_waive else ()
-            return Reason(cause, text, limit=worst.kind, element=worst.element, waivers=waivers)
+
+    def solved(demand: Floats) -> Flow:
+        return verifier.power_flow.solve(closed, np.where(picked_up, demand, settled.demand), settled.flow.controls)
+
+    flow = solved(problem.steady)
+    reason = _binding(problem, closed.warmed(), flow, "limit", doing, devices[0])
+    is_the_way_back = problem.situation.to_normal and network.normally_closed.union(state.shed).issuperset(devices)
+    if problem.curve.peak > 1 and (is_the_way_back or not reason):
+        flow = solved(problem.demand_at(problem.ready_s + problem.curve.delay_s))
+        reason = reason or _binding(problem, closed, flow, "cold load", f"{doing}, with cold load,", devices[0])
+        if reason and is_the_way_back and flow.converged:
+            exceeded = [(flow, one) for one in problem.operating_limits.violations(closed, flow)]
+            reason = replace(reason, waivers=Waiver.needed_for(exceeded))
+    if reason:
+        return reason
     end = replace(settled, state=closed.at(state.at_s - SETTLED_S), flow=flow)
     if (ahead := problem.failure_ahead(end, np.ones(len(network.loads)))) and problem.lookahead:
         doing += f", by {problem.lookahead.forecast.text(ahead.state.at_s, problem.state.at_s)},"
@@ -128,3 +124,16 @@ def _try_closing(problem: Problem, verifier: Verifier, settled: OperatingPoint, 
     if problem.options.operation_kw or problem.options.blink_price:
         return Reason("price", f"{behind}, which is not worth the price of the switching")
     return Reason("search", f"{behind}. The search ended without a safe order of switching for it")
+
+
+def _binding(problem: Problem, state: GridState, flow: Flow, cause: str, doing: str, device: str) -> Reason | None:
+    """What is wrong with this power flow, in words that go on from `doing`."""
+    if flow.hunting:
+        text = f"{doing} set {', '.join(sorted(flow.hunting))} hunting"
+        return Reason(cause, text, limit="hunting", element=min(flow.hunting))
+    if not flow.converged:
+        return Reason(cause, f"{doing} collapse the voltage", limit="collapse", element=device)
+    if not (worst := worst_of(problem.operating_limits.violations(state, flow))):
+        return None
+    advice = "" if problem.situation.waivers else advice_on(worst, problem.network)
+    return Reason(cause, f"{doing} put {worst}.{advice}", limit=worst.kind, element=worst.element)
