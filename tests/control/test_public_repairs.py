@@ -1,49 +1,11 @@
-"""A fault in every section of each public feeder, and its repair an hour later. All the load must come back."""
+"""All load is back after a long repair. ieee9500 has a file of its own, so that the two run side by side."""
 
 import pytest
 
-from gridmend.bus.messages.operator import Approve
-from tests.control.rig import engines, event, fault, make
-from tests.support import feeder
-
-MOST_APPROVALS = 3
-
-
-def with_less_search(name, folder):
-    """The case as it is published, but for the planner's effort, to keep the test short."""
-    published = feeder(name)
-    text = published.read_text().replace('model = "', f'model = "{published.parent.as_posix()}/')
-    (case := folder / "case.toml").write_text(f"{text}\n[planning]\neffort = 0.2\ndeadline_s = 200\n")
-    return case
-
-
-def faults_that_a_switch_clears(case):
-    network, normal = engines(case).network, engines(case).planner.verifier.normal
-    lines = (section.name for section in network.sections if section.name in section.branches)
-    return [line for line in lines if network.sources.keys().isdisjoint(normal.tripping([line]))]
-
-
-def after_a_long_repair(case, line):
-    """The kW that stays out, and the limits that an operator had to pass."""
-    agent = {"stale_s": 2000, "heartbeat_s": 600}
-    world = make(fault(line), event(3610, "repair", line), case=case, telemetry={"scan_s": 900}, agent=agent)
-    assert world.run()
-    passed = []
-    while world.status.awaiting and len(passed) < MOST_APPROVALS:
-        passed.append(world.status.plan.past_limit.element)
-        world.ask(Approve, plan=world.status.plan.id, past_limit=passed[-1])
-        assert world.run()
-    out = engines(case).planner.verifier.normal.served & ~world.field.state.served
-    return round(world.network.load_kw[out].sum()), passed
+from tests.control.repairs import left_out_after_each_repair
 
 
 @pytest.mark.timeout(1200)
-@pytest.mark.parametrize("name", ["ieee123/case.toml", "four_feeder_1069/utility.toml", "ieee9500/case.toml"])
-def test_all_load_is_back_after_a_long_repair(name, tmp_path):
-    case = with_less_search(name, tmp_path)
-    ends = {line: after_a_long_repair(case, line) for line in faults_that_a_switch_clears(case)}
-    assert {line: kw for line, (kw, _) in ends.items() if kw} == {}
-
-
-def test_a_service_transformer_of_ieee9500_needs_no_approval():
-    assert after_a_long_repair(feeder("ieee9500/case.toml"), "Line.ln2000402-1") == (0, [])
+@pytest.mark.parametrize("name", ["ieee123/case.toml", "rbts_bus2/Master.dss", "four_feeder_1069/utility.toml"])
+def test_all_load_is_back_after_a_long_repair_of_any_section(name, tmp_path):
+    assert left_out_after_each_repair(name, tmp_path) == {}

@@ -1,5 +1,6 @@
 """What an earlier release wrote opens whole and goes on, and what it offered still works."""
 
+import csv
 import json
 import shutil
 import sqlite3
@@ -101,9 +102,15 @@ def test_a_point_map_is_read_whole(old):
     assert (len(point_map.points), point_map.warnings) == (len((old / "points.csv").read_text().splitlines()) - 1, [])
 
 
+def assert_keeps_its_columns(new, old):
+    """Every cell is as it was, in the same order. New columns may come before the last, which is the version."""
+    now, before = (list(csv.reader(path.read_text().splitlines())) for path in (new, old))
+    assert [[*row[: len(before[0]) - 1], row[-1]] for row in now] == before
+
+
 def test_a_run_folder_gives_the_same_switching_order(old, gridmend):  # noqa: F811
     assert gridmend("report", old / "run", "--case", old / "case.toml", "--out", old / "again").code == 0
-    assert (old / "again/switching.csv").read_text() == (old / "run/switching.csv").read_text()
+    assert_keeps_its_columns(old / "again/switching.csv", old / "run/switching.csv")
 
 
 @pytest.mark.parametrize("journal", ["journal.sqlite", "run/journal.sqlite"])
@@ -202,7 +209,7 @@ def test_a_map_of_rtus_is_read_whole(relays, name):
 @pytest.mark.parametrize("run", ["run", "dnp3", "modbus"])
 def test_a_run_that_set_a_relay_group_gives_the_same_switching_order(relays, gridmend, run):  # noqa: F811
     assert gridmend("report", relays / run, "--case", relays / "case.toml", "--out", relays / "again").code == 0
-    assert (relays / "again/switching.csv").read_text() == (relays / run / "switching.csv").read_text()
+    assert_keeps_its_columns(relays / "again/switching.csv", relays / run / "switching.csv")
 
 
 @pytest.mark.parametrize("run", [".", "run", "dnp3", "modbus"])

@@ -14,7 +14,7 @@ from rich.text import Text
 from gridmend.bus.messages.agent import AgentStatus, Notice
 from gridmend.bus.messages.base import Message
 from gridmend.bus.messages.field import Telemetry
-from gridmend.errors import printable
+from gridmend.errors import load_in_words, printable
 
 DEAD_PU = 0.5
 LINE_S = 0.25  # between lines, so that the eye can follow; less if many wait
@@ -84,7 +84,8 @@ class Story:
                 self._now_s = message.time_s
                 before, self._status = self._status, message
                 if message.restored_kw > (before.restored_kw if before else 0.0):
-                    yield "restored", f"{message.restored_kw:,.0f} kW is back. {self._conditions()}", "green"
+                    back = load_in_words(message.restored_kw, message.restored_customers or 0)
+                    yield "restored", f"{back} is back. {self._conditions()}", "green"
                     self._told_cold_kw = self._cold_kw
                 self._peak_cold_kw = max(self._peak_cold_kw, self._cold_kw)
                 if self._told_cold_kw - self._cold_kw > DECAY_STEP * self._peak_cold_kw:

@@ -138,6 +138,8 @@ class Obstacles:
         reason = self._bars.closes.get(device) or self._bars.devices.get(device)
         if reason is None or device in self._state.closed:
             return []
+        if reason.cause == "blocked" and device in self._network.load_switches:  # one block may cover hundreds
+            return [replace(reason, why=f"behind an open load switch: {reason.why}")]
         return [replace(reason, why=f"behind {device}: {reason.why}", element=device)]
 
     def _at_section(self, section: int) -> list[Reason]:

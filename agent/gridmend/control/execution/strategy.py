@@ -170,7 +170,9 @@ class Strategy:
 
     def _announce(self, plan: PlanView) -> None:
         renewed = "Cold load has grown while the plan waited, so here is a new one. " * (self._renewal is not None)
-        self._recorder.notice("plan", renewed + _summary(plan))
+        self._recorder.notice(
+            "plan", renewed + _summary(plan, follows_isolation=bool(self._isolation or self._renewal))
+        )
         for warning in plan.warnings:
             self._recorder.notice("plan", warning, level="warning")
         if past := plan.past_limit:
@@ -379,8 +381,8 @@ def _restored(whole: PlanView | GridState) -> str:
     return f"{whole.restored_kw:.0f} of {whole.outage_kw:.0f} kW{customers * (whole.outage_customers is not None)}"
 
 
-def _summary(plan: PlanView) -> str:
-    commands = f"{len(plan.steps)} command{'' if len(plan.steps) == 1 else 's'}"
+def _summary(plan: PlanView, follows_isolation: bool) -> str:
+    commands = f"{len(plan.steps)} command{'s' * (len(plan.steps) != 1)}{' after the isolation' * follows_isolation}"
     aim = {"normal": "to return to normal", "relieve": "to clear the overload"}.get(plan.goal)
     aim = aim or f"to restore {_restored(plan)}"
     return f"Planned {commands} {aim}, verified in AC.{f' {plan.holds.text}' if plan.holds else ''}"

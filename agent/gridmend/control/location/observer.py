@@ -18,6 +18,7 @@ from gridmend.control.telemetry.changes import Change, Changes
 from gridmend.control.telemetry.link import FieldLink
 from gridmend.control.telemetry.points import Points
 from gridmend.control.telemetry.state_estimate import StateEstimate, is_unfinished
+from gridmend.errors import load_in_words
 from gridmend.grid.state import GridState
 from gridmend.grid.steps import Step
 from gridmend.grid.topology import live_sections, newly_live, sections_behind
@@ -178,21 +179,22 @@ class Observer:
         if not memory.findings.has_fault and not estimate.state.lost:
             estimate.begin_event()
             memory.event_s = min(self._time_s(name, drops_load=True) for name in devices)
-        before, lost_kw = estimate.state, {}
+        before, lost = estimate.state, {}
         self.uncommanded += 1
         for name in devices:
             served = self._step(Step(self._time_s(name, drops_load=True), "trip", name), for_good=True).served
-            lost_kw[name] = network.load_kw[served & ~estimate.state.served].sum()
+            loads = served & ~estimate.state.served
+            lost[name] = load_in_words(network.load_kw[loads].sum(), network.customers_of(loads))
         close = self._last_close[0] if self._last_close else None
         closed_s = close.at_s if close and close.device in devices and close.action in ("close", "start") else -math.inf
         trip = self.trips.begin(devices, before, estimate.state, closed_s)
-        for name, kw in lost_kw.items():
+        for name, load in lost.items():
             if name in trip.lockouts or (trip.suspect and not trip.lockouts):
                 memory.lockouts.add(name)
                 memory.manual.pop(name, None)
-                self._recorder.notice("trip", f"{name} has tripped and locked out: {kw:.0f} kW is out.", name, "alarm")
+                self._recorder.notice("trip", f"{name} has tripped and locked out: {load} is out.", name, "alarm")
             else:
-                self._recorder.notice("supply", f"{name} has lost its supply: {kw:.0f} kW is out.", name, "alarm")
+                self._recorder.notice("supply", f"{name} has lost its supply: {load} is out.", name, "alarm")
         if not trip.suspect:
             memory.failed |= {name: "it tripped" for name in devices if name in network.generators}
         self.unheard.explain(trip, before)

@@ -52,7 +52,7 @@ def at_rest(outage: Outage, problems: Sequence[str]) -> str:
         return f"Partly blind: {problems[0]}."
     if parts := outage.parts:
         rest = load_in_words(sum(part.kw for part in parts[1:]), sum(part.customers or 0 for part in parts[1:]))
-        return f"Still out: {parts[0].text}" + f" So is {rest} more." * bool(parts[1:])
+        return f"Still out: {parts[0].text}" + f" Another {rest} is out for other reasons." * bool(parts[1:])
     if held := [section for section in outage.sections if section.release]:
         return f"The section of {held[0].section} stays dead: {held[0].why}."
     return AT_REST
