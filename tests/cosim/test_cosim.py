@@ -2,6 +2,7 @@
 
 import json
 import signal
+import sys
 
 import psutil
 import pytest
@@ -28,6 +29,14 @@ def have_ended(processes):
             return True
 
     return all(map(ended, processes))
+
+
+def test_a_file_in_the_working_folder_hides_no_package_from_the_processes_of_a_run(lab):
+    for name in ("dss", "numpy", "pydantic"):
+        (lab.folder / f"{name}.py").write_text("raise SystemExit('this is the script of a user')")
+    as_installed = sys.executable, "-P", "-m", "gridmend"  # the `gridmend` command has no working folder on its path
+    lab.start(*as_installed, "cosim", CASE, SCENARIO, "--out=out").ends_with(0)
+    assert summary_of(lab.folder / "out")["restored_kw"] == RESTORABLE_KW
 
 
 def test_a_second_run_into_one_folder_starts_afresh_and_keeps_the_users_files(lab):

@@ -27,7 +27,8 @@ class Child:
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE if speaks else self._log,
             stderr=self._log,
-            env=environment | {SUPERVISED: "1"},
+            # `python -m` would put the working folder on the path, where a user's dss.py would hide that package.
+            env=environment | {SUPERVISED: "1", "PYTHONSAFEPATH": "1"},
             # Ctrl-C reaches only the parent, which stops the children in order. Each system has its own way.
             start_new_session=True,
             creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
