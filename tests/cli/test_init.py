@@ -15,7 +15,7 @@ def with_guesses(text):
     [
         ("disabled_tie", '# open = [\n#     "Line.tie",', 500),
         ("every_line_switched", '"Line.cb_a",  # a breaker', 500),
-        ("overload_elsewhere", '"Transformer.cust",  # Transformer.cust at 109.1%', 500),
+        ("overload_elsewhere", '"Line.cust",  # Line.cust at 110.1%', 500),
         ("default_400_amps", '# "Line.cb_b" = 400', 0),
         ("single_pole_banks", '"Line.cb_a3",', 500),
     ],

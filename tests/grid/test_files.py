@@ -129,7 +129,8 @@ def test_the_commented_case_shows_every_key_and_the_true_defaults(saved):
     shown = read_case(saved(re.sub(r"(?m)^# (\w+ = )", r"\1", text)))
     network = PowerFlow.load(ROOT / "configs" / "case.toml").network
     defaults = network.case.model_dump()
-    assert shown.model_dump() == defaults | {"limits": defaults["limits"] | {"min_kv": network.min_kv}}
+    derived = {"min_kv": network.min_kv, "cold_loading": network.case.limits.loading}  # defaults that follow others
+    assert shown.model_dump() == defaults | {"limits": defaults["limits"] | derived}
     shown = read_case(saved(re.sub(r"(?m)^##? (\w+ = )", r"\1", text)))
     for table in Case.model_fields.keys() - {"generators"}:
         assert getattr(shown, table).model_fields_set == set(type(getattr(shown, table)).model_fields)
