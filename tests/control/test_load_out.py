@@ -77,6 +77,29 @@ def test_load_behind_a_tagged_section_names_the_tag(no_generator):
     assert any(f"behind the section of {END}: pat has a hot-line tag" in part.text for part in world.status.out)
 
 
+def test_load_under_an_inhibit_also_names_the_switch_that_was_opened_by_hand_on_its_way(no_generator):
+    world = after_asking(Inhibit, event(5, "open", "Line.south_sw1"), fault(), case=no_generator)
+    (part,) = (part for part in world.status.out if part.sections == (END,))
+    assert "somebody else opened Line.south_sw1" in part.text
+    assert part.text.count("inhibited") == 1
+    assert {"uninhibit", "clear"} == {remedy.action for remedy in part.remedies}
+
+
+def test_tagged_load_also_names_the_stuck_switch_that_joins_it_to_the_fault():
+    world = make(fault(), failures=[failure(SW2, "stuck")])
+    assert world.run()
+    world.ask(Tag, device=END, tag="hot_line")
+    assert world.run()
+    assert [(one.action, one.device) for one in world.status.out[1].remedies] == [("untag", END), ("clear", SW2)]
+
+
+def test_a_section_with_two_bars_is_named_once_and_no_remedy_promises_the_load():
+    world = after_asking(Inhibit, fault())
+    assert (world.status.out[0].text.count(MIDDLE), "inhibited" in world.status.out[0].text) == (1, True)
+    lines = [line for line in describe(world.status) if line.startswith("Out:")]
+    assert [line.endswith("A plan for it must still fit the limits.") for line in lines] == [True] * 3
+
+
 def test_repaired_load_is_no_longer_said_to_be_faulted():
     world = make(fault(), event(100, "repair", MIDDLE))
     world.at(60, lambda: world.ask(Stop))
@@ -106,4 +129,5 @@ def test_a_stop_in_a_transfer_says_what_is_dark_and_does_not_claim_to_finish():
     assert (700, 91, "waiting") in parts(world)
     assert "in the middle of a transfer, with 700 kW (91 customers) dark" in world.status.text
     assert "Nothing is sent until a mode is set" in notices(world, "plan")[-1]
+    assert any("(finish a transfer)" in line for line in describe(world.status))
     assert not any("Finishing" in text for text in notices(world, "plan"))

@@ -33,7 +33,7 @@ from gridmend.planning.search.last_word import best_plan
 from gridmend.planning.search.relief import shed
 from gridmend.planning.solver import load_solver
 from gridmend.planning.verify.lookahead import Lookahead
-from gridmend.planning.verify.overloads import dead_end_overloads
+from gridmend.planning.verify.overloads import dead_end_overloads, limits_exceeded
 from gridmend.planning.verify.verification import OperatingPoint, Verifier
 
 
@@ -136,6 +136,8 @@ class Planner:
         blinked = interrupted(points[len(events) :]) & end.served
         unserved, waivers_wanted = explain(problem, screening, settled)
         switched = [*points[1 + len(events) :], settled]
+        exceeds = self._waivers_used(situation, switched)
+        exceeded = tuple(limits_exceeded(points[0], switched, exceeds))
         plan = Plan(
             steps=tuple(point.step for point in points if point.step),
             purposes=tuple(_purposes(situation, points, len(events), len(isolation))),
@@ -150,14 +152,14 @@ class Planner:
             timed_out=problem.budget.timed_out,
             plan_s=0.0,
             unchecked=self._unchecked + unchecked_ahead(self.network, situation.state.forecast),
-            checked=checked(self.network, problem.situation.hold_s if problem.lookahead else None),
+            checked=checked(self.network, problem.situation.hold_s if problem.lookahead else None, exceeded),
             holds=_holds(problem, points[-1], is_tried=bool(best)),
             outage_customers=end.outage_customers,
             restored_customers=end.restored_customers,
             blinked_customers=self.network.customers_of(blinked),
             warnings=dead_end_overloads(points[0], switched),
             waivers_wanted=waivers_wanted,
-            exceeds=self._waivers_used(situation, switched),
+            exceeds=exceeds,
         )
         return replace(plan, plan_s=time.perf_counter() - began)
 

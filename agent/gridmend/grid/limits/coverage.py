@@ -1,6 +1,6 @@
 """What "verified" covers in a case and what it leaves out, so that nobody takes a limit for checked that was not."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -23,10 +23,16 @@ def require_a_limit(normal: Flow) -> None:
         )
 
 
-def checked(network: Network, hold_s: float | None) -> tuple[str, ...]:
-    """`hold_s` is how long the final configuration must hold, or None if nothing is known of the load ahead."""
+def checked(network: Network, hold_s: float | None, exceeded: Sequence[str] = ()) -> tuple[str, ...]:
+    """`hold_s` is how long the final configuration must hold, or None if nothing is known of the load ahead.
+
+    `exceeded` is what the plan takes past a voltage limit or a rating, though it passes.
+    """
     limits, rules, fuses = network.case.limits, network.case.protection, _rated_fuses(network)
-    found = [f"Voltages from {limits.v_min:g} to {limits.v_max:g} pu and all ratings, with cold load."]
+    band = f"Voltages from {limits.v_min:g} to {limits.v_max:g} pu"
+    found = [f"{band} and all ratings, with cold load."]
+    if exceeded:
+        found = [f"{band} and ratings, with cold load, except for {'; and '.join(exceeded)}."]
     if limits.while_cold > limits.loading:
         found.append(
             f"Up to {limits.while_cold:.0%} of a rating while cold load lasts, and {limits.loading:.0%} after."

@@ -41,7 +41,10 @@ def describe(latest: "AgentStatus") -> Iterator[str]:
         yield f"Faulted or suspect: {', '.join(latest.suspect)}"
     for part in latest.out:
         release = "; and ".join(remedy.text for remedy in part.remedies)
-        yield f"Out: {part.text}" + f" To bring it back: {release}." * bool(release)
+        if any(remedy.action != "approve" for remedy in part.remedies):
+            yield f"Out: {part.text} To clear the way: {release}. A plan for it must still fit the limits."
+        else:
+            yield f"Out: {part.text}" + f" To bring it back: {release}." * bool(release)
     for dead in latest.dead:
         release = f" To release it: {dead.release}." if dead.release else ""
         load = f"{dead.kw:,.0f} kW" if dead.customers is None else load_in_words(dead.kw, dead.customers)
@@ -66,7 +69,8 @@ def describe(latest: "AgentStatus") -> Iterator[str]:
 
 
 def _describe_plan(plan: "PlanView") -> Iterator[str]:
-    yield f"Plan {plan.id} ({plan.goal}), to {plan.restored_kw:,.0f} kW restored:"
+    finishes = plan.goal == "rollback" and all(step.purpose == "transfer" for step in plan.steps)
+    yield f"Plan {plan.id} ({'finish a transfer' if finishes else plan.goal}), to {plan.restored_kw:,.0f} kW restored:"
     for number, step in enumerate(plan.steps, 1):
         order = str(Step(step.at_s, step.action, step.device, step.value))
         yield f"{number:4}  {step.at_s - plan.made_s:+7.0f} s  {order:<36} {step.purpose:<9} {step.state}"
