@@ -6,6 +6,7 @@ import tomllib
 import pytest
 from playwright.sync_api import expect
 
+from gridmend.bus.messages.agent import PastLimit
 from gridmend.bus.messages.operator import Approve, Inhibit, SetFeederMode, Stop, Tag
 from tests.console.conftest import watched_page
 from tests.console.desk import Desk, centre, figure, find, press
@@ -91,6 +92,7 @@ def test_a_stop_in_a_transfer_says_what_is_dark_and_why(page):
     expect(page.locator("#phase")).to_contain_text("700 kW (91 customers) dark")
     reason = page.locator("#reasons li", has_text="700 kW (91 customers)")
     expect(reason).to_contain_text("the agent is stopped. Priority: Load.clinic.Press “Advisory” or “Auto”.")
+    expect(page.locator("#goal")).to_have_text("finish a transfer")
     assert "Finishing" not in page.locator("main").inner_text()
 
 
@@ -157,6 +159,47 @@ def test_a_plan_past_a_limit_shows_it_and_asks_again(page, tmp_path):
     press(page, "Confirm")
     expect(figure(page, "Out")).to_have_text("0")
     assert [request.past_limit for request in desk.requests] == ["Line.a"]
+
+
+def test_a_long_wait_is_shown_before_the_approval_and_in_its_dialog(page):
+    desk = Desk(page, make(fault(), agent=ADVISORY))
+    expect(desk.open().locator("#waits")).to_be_hidden()
+    status, now_s = desk.watch.status, desk.watch.view(0, 0)["time_s"]
+    times_s = (now_s + 600, now_s + 605, now_s + 725, now_s + 730)
+    steps = [step.model_copy(update={"at_s": at_s}) for step, at_s in zip(status.plan.steps, times_s, strict=True)]
+    past_limit = PastLimit(limit="loading", element=TIE, text="the tie at 120%")
+    plan = status.plan.model_copy(update={"steps": tuple(steps), "past_limit": past_limit})
+    desk.watch.status = status.model_copy(update={"plan": plan})
+    waits = "Once approved, step 1 waits 10 min, step 3 waits 2 min."
+    expect(page.locator("#waits")).to_have_text(waits)
+    expect(page.locator("#steps li", has_text="after a wait of")).to_contain_text(["10 min", "2 min"])
+    press(page, "Approve past the limit")
+    expect(page.locator("#confirm")).to_contain_text(waits)
+
+
+def test_a_card_that_is_opened_just_after_an_action_takes_the_next_one(page):
+    page.clock.install()
+    desk = Desk(page, make())
+    desk.open()
+    page.clock.pause_at(page.evaluate("Date.now()") / 1e3 + 60)
+    for device in (TIE, SW2):
+        find(page, device)
+        with page.expect_response("**/api/actions"):
+            page.get_by_role("button", name="Tag: hot line", exact=True).press("Enter")
+        expect(page.locator("#toast")).to_contain_text(device)
+    assert [request.device for request in desk.requests] == [TIE, SW2]
+
+
+def test_three_dead_parts_and_their_remedies_are_in_view_on_a_laptop_and_the_toast_hides_no_legend(browser):
+    with watched_page(browser, viewport={"width": 1366, "height": 768}) as page:
+        desk = Desk(page, world := make(fault(), agent=ADVISORY))
+        world.at(1, lambda: world.ask(Tag, device=BREAKER, tag="do_not_operate"))
+        expect(desk.open().locator("#reasons li")).to_have_count(3)
+        for part in (*page.locator("#reasons .advice button").all(), page.locator("#approve")):
+            expect(part).to_be_in_viewport(ratio=0.99)
+        page.evaluate("toast('It is done.', true)")
+        toast, legend = (page.locator(part).bounding_box() for part in ("#toast", "#legend"))
+        assert toast["y"] + toast["height"] <= legend["y"]
 
 
 def test_a_plans_question_and_warnings_are_beside_the_buttons_as_text(page):

@@ -9,8 +9,9 @@ from playwright.sync_api import expect
 
 from benchmarks.campaign import feeders
 from benchmarks.campaign.storms import Storm
-from gridmend.bus.messages.operator import Stop
+from gridmend.bus.messages.operator import Approve, Stop
 from gridmend.control.journal.store import Journal
+from gridmend.grid.opendss.power_flow import PowerFlow
 from gridmend.report import write_report
 from gridmend.report.from_journal import journal_record
 from gridmend.report.from_run import run_record
@@ -18,7 +19,8 @@ from tests.bus.lab import Lab, summary_of
 from tests.console.reading import overlapping_labels, plotted, smallest_text_px, swipe_up, table
 from tests.console.village import CASE, rows_of
 from tests.control import rig
-from tests.support import ROOT
+from tests.planning.networks import section, write_case
+from tests.support import DEMO, ROOT
 
 STORMS = (26, 36, 542, 544, 549, 552, 555)
 
@@ -214,3 +216,85 @@ def test_a_plan_after_an_hour_gives_its_times_to_the_second(gridmend, page, tmp_
     assert times[:3] == ["1:00:00", "1:00:05", "1:00:10"]  # the village's commands are 5 s apart
     assert list(map(seconds, times)) == [float(row["at_s"]) for row in rows_of(tmp_path / "switching.csv")[2:]]
     assert table(page, ".timings")[2] == ["Isolation", "1:00:05", "1 h 0 min 5 s"]
+
+
+def repaired_after_an_hour(folder, model, approving=None):
+    """The report of the run is in `folder`, and that of its journal alone in `folder`/field."""
+    seldom = {"telemetry": {"scan_s": 600}, "agent": {"stale_s": 2000, "heartbeat_s": 600}}
+    events = rig.fault("Line.a"), rig.event(3610, "repair", "Line.a")
+    with Journal.open(folder / "journal.sqlite") as journal:
+        world = rig.make(*events, case=write_case(folder, model), journal=journal, **seldom)
+        assert world.run()
+        if approving:
+            world.ask(Approve, plan=world.status.plan.id, past_limit=approving)
+            assert world.run()
+    write_report(journal_record(world.network, folder / "journal.sqlite"), folder / "field")
+    return reported(world, folder)
+
+
+@pytest.mark.parametrize("source", [".", "field"])
+def test_a_step_past_a_limit_names_its_approver_and_the_line_that_is_overloaded(page, tmp_path, source):
+    """Cold, 800 kW takes 76 A. The switch that meters it is rated 2,000 A."""
+    folder = repaired_after_an_hour(tmp_path, section("a", "source", 800, amps=60), approving="Line.a") / source
+    approved = "Step 1. An operator, pat, approved going past a limit while cold load lasts: Line.a at up to 130%"
+    expect(opened(page, folder).locator("#excesses")).to_contain_text(approved)
+    *_, repair, close = rows_of(folder / "switching.csv")
+    assert (repair["action"], repair["device"], float(repair["at_s"])) == (
+        "repair",
+        "Line.a",
+        pytest.approx(3610, abs=2),
+    )
+    assert (close["measured_most_loaded"], float(close["measured_max_loading"])) == (
+        "Line.a",
+        pytest.approx(76 / 60, rel=0.02),
+    )
+
+
+def test_the_warning_of_a_plan_after_the_repair_is_on_the_page(page, tmp_path):
+    service = ["New Transformer.t buses=[a lv] kvs=[12.47 0.48] kvas=[100 100] xhl=2"]
+    service += ["New Load.lv bus1=lv kv=0.48 kw=85 pf=0.95 vminpu=0.8"]
+    opened(page, repaired_after_an_hour(tmp_path, [*section("a", "source", 100), *service]))
+    expect(page.locator("#excesses")).to_contain_text("Step 1. The plan warned: Transformer.t reaches 1")
+
+
+def test_repaired_load_that_stays_out_counts_until_the_series_ends(page, tmp_path):
+    opened(page, repaired_after_an_hour(tmp_path, section("a", "source", 800, amps=60)))
+    end_s = float(rows_of(tmp_path / "series.csv")[-1]["at_s"])
+    expect(page.locator(".assumed")).to_contain_text(["800 kW is still out after its repair"])
+    assert seconds(page.locator(".assumed").inner_text().split("until ")[1].split(",")[0]) == int(end_s)
+    energy = page.locator("#totals div", has_text="Energy").locator("dd").first
+    assert number(energy.inner_text()) == pytest.approx(800 * (end_s - 10) / 3600, abs=0.51)
+
+
+def test_steps_that_a_later_plan_sent_are_not_called_unsent(village, page, tmp_path):
+    """Nobody approves the restoration. The way back after the repair closes the breaker too."""
+    with Journal.open(tmp_path / "journal.sqlite") as journal:
+        world = rig.run(rig.fault(), rig.event(600, "repair", rig.MIDDLE), agent={"mode": "advisory"}, journal=journal)
+        world.ask(Approve, plan=world.status.plan.id)
+        assert world.run()
+    write_report(journal_record(village, tmp_path / "journal.sqlite"), tmp_path)
+    expect(opened(page, tmp_path).locator(".sent-later")).to_contain_text(f"close {rig.BREAKER}")
+    assert rig.BREAKER not in page.locator(".unsent").inner_text()
+    order = [f"trip {rig.BREAKER}", f"repair {rig.MIDDLE}", f"close {rig.BREAKER}"]
+    assert [cells[2] for cells in table(page, "#order")] == order
+
+
+def test_a_dead_switch_and_an_open_one_are_dashed_even_when_chosen(page, tmp_path):
+    def dashes(selector):
+        return page.locator(f"#following {selector}").evaluate_all(
+            "all => all.map(one => getComputedStyle(one).strokeDasharray)"
+        )
+
+    opened(page, village_run(tmp_path, rig.fault()))
+    page.locator("#order button", has_text="trip").click()
+    assert len(dashes(".link.unfed")) == 2  # both switches of the north feeder
+    assert "none" not in dashes(".link.unfed") + dashes(".chosen")
+    page.locator("#order button", has_text=f"close {rig.TIE}").click()
+    assert dashes(".chosen") == ["none"]
+
+
+def test_a_relays_release_reads_as_going_back_to_group_1(page, tmp_path):
+    steps = [{"at_s": 0, "action": "release", "device": "Relay.birch_recloser"}]
+    (tmp_path / "executed.json").write_text(json.dumps({"steps": steps}))
+    write_report(run_record(PowerFlow.load(DEMO).network, tmp_path), tmp_path)
+    assert table(opened(page, tmp_path), "#order")[0][2] == "release Relay.birch_recloser back to group 1"

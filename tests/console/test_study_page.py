@@ -96,3 +96,12 @@ def test_on_a_phone_the_labels_can_be_read_and_a_swipe_scrolls_the_page(study, p
     before = phone.locator(".diagram > g").first.get_attribute("transform")
     swipe_up(phone, phone.locator(".diagram"))
     assert phone.locator(".diagram > g").first.get_attribute("transform") == before
+
+
+def test_on_a_phone_no_figure_or_reason_is_off_the_screen(study, phone):
+    phone.goto(f"{study.as_uri()}#level=1")
+    expect(phone.locator("#singles td", has_text="until the repair").first).to_be_visible()
+    rights = phone.locator(".wide :is(td, th)").evaluate_all(
+        "all => all.map(cell => cell.getBoundingClientRect().right)"
+    )
+    assert max(rights) <= 390

@@ -123,6 +123,7 @@ class Watch:
             "status": status.model_dump() if status else {},
             "measurement": measurement.model_dump() if measurement else {},
             "loading": self.meters.loading.get(name),
+            "rated": self.meters.rated_element(name),
         }
 
     def _alive(self, role: Role, now_s: float) -> None:

@@ -18,7 +18,7 @@ class MeterValues:
         self.network = network
         self.points: dict[str, Measurement] = {}
         self._load_v_pu: dict[str, float] = {}
-        self._rating_a = _series_ratings(network)
+        self._weakest = _weakest_in_series(network)
         banded = network.bus_kv >= network.min_kv
         self._banded_loads = {load.name.lower() for load in network.loads if banded[load.bus]}
         self._banded = {name for name in network.switches if banded[network.branches[name].buses[0]]}
@@ -52,9 +52,13 @@ class MeterValues:
         for name, point in self.points.items():
             if name in generators and point.kw is not None:
                 loading[name] = point.kw / generators[name].kw
-            elif name in self._rating_a and (amps := self._amps(name, point)) is not None:
-                loading[name] = amps / self._rating_a[name]
+            elif name in self._weakest and (amps := self._amps(name, point)) is not None:
+                loading[name] = amps / self._weakest[name][1]
         return loading
+
+    def rated_element(self, name: str) -> str:
+        """The one whose rating a point's `loading` is a share of."""
+        return self._weakest[name][0] if name in self._weakest else name
 
     def _amps(self, switch: str, point: Measurement) -> float | None:
         """Where only power is metered, as if the phases were balanced and at their base voltage."""
@@ -70,8 +74,8 @@ class MeterValues:
         return {name: self._feeder_signs[name] * kw for name, kw in metered.items() if kw is not None}
 
 
-def _series_ratings(network: Network) -> dict[str, float]:
-    """For each switch, the lowest rating from it to the first tap on either side. A breaker outrates its getaway."""
+def _weakest_in_series(network: Network) -> dict[str, tuple[str, float]]:
+    """For each switch, the branch with the fewest rated amps, up to the first tap on either side, and those amps."""
     touching = defaultdict[int, list[Branch]](list)
     for branch in network.branches.values():
         for bus in branch.buses:
@@ -81,14 +85,14 @@ def _series_ratings(network: Network) -> dict[str, float]:
     ratings = {}
     for name in network.switches:
         switch = network.branches[name]
-        chain, ends, rated = [switch], list(switch.buses), list(switch.rating_a)
+        chain, ends, rated = [switch], list(switch.buses), [(name, amps) for amps in switch.rating_a]
         while ends:
             bus = ends.pop()
             for branch in touching[bus] if len(touching[bus]) == 2 and bus not in tapped else ():
                 if branch not in chain:
                     chain.append(branch)
-                    rated += branch.rating_a[branch.buses.index(bus) :][:1]
+                    rated += [(branch.name, amps) for amps in branch.rating_a[branch.buses.index(bus) :][:1]]
                     ends += branch.buses if branch.name.startswith("Line.") else ()  # amps change in a transformer
         if rated:
-            ratings[name] = min(rated)
+            ratings[name] = min(rated, key=lambda one: one[1])
     return ratings

@@ -2,7 +2,9 @@
 
 import base64
 import hashlib
+from collections.abc import Sequence
 from importlib.metadata import version
+from itertools import groupby
 from pathlib import Path
 from typing import Any
 
@@ -28,6 +30,7 @@ def write_page(path: Path, name: str, **context: Any) -> Path:
         lstrip_blocks=True,
     )
     templates.filters |= {"number": number, "percent": percent, "span": span, "customers": customers, "some": some}
+    templates.filters["runs"] = runs
     templates.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
     page = templates.get_template(f"{name}.html").render(
         script=script, style=style, policy=policy, release=version("gridmend"), page_version=PAGE_VERSION, **context
@@ -58,6 +61,12 @@ def customers(count: int | None) -> str:
 
 def percent(share: float | None, places: int = 0) -> str:
     return NOTHING if share is None else f"{share:z.{places}%}"
+
+
+def runs(numbers: Sequence[int]) -> str:
+    """Rising numbers, as in "1 to 3, 7"."""
+    groups = ([number for _, number in run] for _, run in groupby(enumerate(numbers), lambda at: at[1] - at[0]))
+    return ", ".join(f"{run[0]} to {run[-1]}" if run[1:] else str(run[0]) for run in groups)
 
 
 def span(seconds: float | None) -> str:

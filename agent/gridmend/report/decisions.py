@@ -42,6 +42,10 @@ class Decisions:
             command, place = Command.model_validate(payload["command"]), (payload["plan"], payload["step"])
             step = Step(at_s, command.action, command.device, command.value)
             entry = OrderLine(step, payload["purpose"], self._prediction(*place), payload.get("approver") or "")
+            if view := self.plans.get(payload["plan"]):
+                entry = replace(
+                    entry, past_limit=view.past_limit.text if view.past_limit else "", warnings=view.warnings
+                )
             self.reached.add(place)
             self.sent.setdefault(command.command_id, SentCommand(entry))
         elif kind == "out":

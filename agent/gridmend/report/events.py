@@ -1,11 +1,12 @@
 """Each event of a record by itself: what it cost, what came back, why the rest stayed out, and how long that took."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from statistics import median
 
 from gridmend.grid.state import GridState
+from gridmend.grid.steps import Step
 from gridmend.report.order import Line
 from gridmend.report.record import Load, Planned, Restoration, WhyOut, load_out
 
@@ -70,6 +71,20 @@ class Event:
     def plan(self) -> Planned | None:
         return last_plan(self.record, self.repaired_s)
 
+    @property
+    def unsent(self) -> list[Step]:
+        """The steps of its last plan that no plan sent."""
+        return [step for step in self.plan.unsent if step not in self.sent_later] if self.plan else []
+
+    @cached_property
+    def sent_later(self) -> list[Step]:
+        """The steps of its last plan that a later plan carried out."""
+        if not (plan := self.plan):
+            return []
+        later = (entry.step for entry in self.record.entries if entry.by_agent and entry.step.at_s >= plan.at_s)
+        sent = {replace(step, at_s=0) for step in later}
+        return [step for step in plan.unsent if replace(step, at_s=0) in sent]
+
     @cached_property
     def milestones_s(self) -> dict[str, float | None]:
         record = self.record
@@ -87,7 +102,7 @@ class Event:
 
 def events(record: Restoration, lines: list[Line]) -> list[Event]:
     """Switching with no fault or trip before it counts as one event, if the record has no other."""
-    done, starts = [line for line in lines if not line.failed], record.event_starts
+    done, starts = [line for line in lines if line.is_entry], record.event_starts
     if not starts:
         return [Event(1, record, done)] if record.entries else []
     bounds = zip(starts, [*starts[1:], len(done)], strict=True)

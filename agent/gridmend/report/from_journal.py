@@ -54,6 +54,7 @@ def journal_record(network: Network, journal: Path) -> Restoration:
         tuple(watch.reclosings),
         tuple(decisions.answers),
         Clock(day),
+        tuple(watch.repairs),
     )
 
 
@@ -64,6 +65,7 @@ class _Watch:
         self.network, self.journal, self.meters = network, journal, MeterValues(network)
         self.steps, self.samples, self.faults = list[Step](), list[TimedFigures](), list[Damage]()
         self.reclosings, self.open, self.opened_s = list[MomentaryOutage](), set[str](), dict[str, float]()
+        self.repairs = list[Step]()
         self.banks = PoleBanks(network)
         self.heard_s: float | None = None
         self.latest: Telemetry | None = None
@@ -75,6 +77,8 @@ class _Watch:
                 self.hear(at_s, Telemetry.model_validate(message))
         elif kind == "notice" and payload["event"] == "reclosed" and payload["device"] in self.network.switches:
             self.reclosings.append(MomentaryOutage(payload["device"], self.opened_s.get(payload["device"], at_s), at_s))
+        elif kind == "notice" and payload["event"] == "repaired":
+            self.repair(at_s, payload["device"])
         elif kind == "step":
             device = self.network.device(payload["device"], f"{self.journal} does not fit {self.network.case.path}")
             if payload["action"] == "trip" and device in self.open:  # the outage began before the lockout
@@ -110,12 +114,20 @@ class _Watch:
             trips = (step.at_s for step in reversed(self.steps) if step.action == "trip" and step.at_s >= repaired_s)
             self.faults.append(Damage(f"the section of {self.network.sections[min(new)].name}", new, next(trips, at_s)))
 
+    def repair(self, at_s: float, device: str | None) -> None:
+        """A report of a repair names its line. An operator's clear names none, and counts where it ends a fault."""
+        ended = (min(fault.sections) for fault in self.faults if fault.repaired_s == at_s)
+        for name in [device] if device else [self.network.sections[section].name for section in ended]:
+            if (step := Step(at_s, "repair", name)) not in self.repairs:
+                self.repairs.append(step)
+
     def sample(self, last: bool = False) -> None:
         if self.heard_s is None:
             return
         at_s = max(self.heard_s, self.steps[-1].at_s) if self.steps else self.heard_s
         after_step = bool(self.steps) and at_s <= self.steps[-1].at_s + SETTLING_S
         if last or after_step or not self.samples or at_s >= self.samples[-1].at_s + SAMPLE_S:
-            most_loaded, loading = max(self.meters.loading.items(), key=lambda item: item[1], default=("", None))
+            point, loading = max(self.meters.loading.items(), key=lambda item: item[1], default=("", None))
+            most_loaded = self.meters.rated_element(point)
             reading = GridFigures(None, self.meters.v_min_pu, loading, most_loaded, self.meters.feeder_kw)
             self.samples.append(TimedFigures(at_s, len(self.steps), reading))

@@ -20,6 +20,7 @@ def plan_record(power_flow: PowerFlow, plan: Plan, forecast: Forecast | None) ->
     """The plan has a power flow after each step. More are solved here, to follow cold load between them."""
     network, predictions = power_flow.network, plan.verdict.predictions
     entries = tuple(map(OrderLine, plan.steps, plan.purposes, map(GridFigures.of, predictions)))
+    entries = tuple(replace(entry, warnings=plan.warnings) if entry.by_agent else entry for entry in entries)
     normal = replace(GridState.normal(network), forecast=forecast)
     faults, clock = faults_in(network, entries), Clock(forecast.clock if forecast else None)
     record = Restoration("predicted", normal, entries, (), faults, (Planned.of(0.0, plan),), clock=clock)

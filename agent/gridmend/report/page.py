@@ -7,7 +7,7 @@ from gridmend.display.drawing.diagram import drawn_as, geometry
 from gridmend.display.pages import write_page
 from gridmend.report.diagrams import at_the_end, before_and_after, picture_changes
 from gridmend.report.events import durations_s, events, why_out
-from gridmend.report.order import Line
+from gridmend.report.order import Line, excesses
 from gridmend.report.record import GridFigures, Load, Restoration, load_out
 from gridmend.report.reliability import Assumptions, compare
 from gridmend.report.timeline import TimelinePoint
@@ -54,6 +54,7 @@ def write_report_page(
         most_out=max(shown, key=lambda moment: moment.out).out,
         lines=lines,
         commands=commands,
+        excesses=excesses(lines),
         durations_s=durations_s(record),
         flows=_flows(commands),
         reliability=compare(record, assumed),
@@ -117,7 +118,7 @@ def _line(record: Restoration, line: Line) -> dict[str, Any]:
         "number": line.number,
         "at_s": step.at_s,
         "time": record.clock.both(step.at_s),
-        "text": f"{step}{' failed' * line.failed}",
+        "text": f"{line.operation}{' failed' * line.failed}",
         "action": "failed" if line.failed else step.action,
         "device": drawn_as(record.network, step.device),
         "restored": line.restored,

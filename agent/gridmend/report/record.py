@@ -67,6 +67,8 @@ class OrderLine:
     planned: GridFigures | None = None
     approver: str = ""
     confirm_s: float | None = None  # from sending a command to its confirmation
+    past_limit: str = ""  # the limit that its plan exceeds, by its approver's leave
+    warnings: tuple[str, ...] = ()  # of its plan
 
     @property
     def by_agent(self) -> bool:
@@ -116,11 +118,12 @@ class Planned:
     checked: tuple[str, ...] = ()
     unchecked: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
+    past_limit: str = ""  # the limit that it needs an operator's leave to exceed
 
     @classmethod
     def of(cls, at_s: float, plan: Plan | PlanView, unsent: tuple[Step, ...] = ()) -> "Planned":
-        past_limit = (plan.past_limit.text,) if isinstance(plan, PlanView) and plan.past_limit else ()
-        checks = plan.holds.text if plan.holds else "", plan.checked, plan.unchecked, (*past_limit, *plan.warnings)
+        past_limit = plan.past_limit.text if isinstance(plan, PlanView) and plan.past_limit else ""
+        checks = plan.holds.text if plan.holds else "", plan.checked, plan.unchecked, plan.warnings, past_limit
         return cls(at_s, plan.plan_s, plan.restored_kw, plan.unserved, unsent, *checks)
 
 
@@ -136,6 +139,7 @@ class Restoration:
     reclosings: tuple[MomentaryOutage, ...] = ()
     answers: tuple[WhyOut, ...] = ()  # none in a plan's record, or in the journal of an earlier release
     clock: Clock = field(default_factory=Clock)
+    repairs: tuple[Step, ...] = ()  # that the agent was told of. They are no entries, as a journal has no fault to end
 
     @property
     def network(self) -> Network:
@@ -206,6 +210,7 @@ class Restoration:
             tuple(reclosing for reclosing in self.reclosings if from_s <= reclosing.from_s < to_s),
             tuple(answer for answer in self.answers if from_s <= answer.at_s < to_s),
             self.clock,
+            tuple(step for step in self.repairs if from_s < step.at_s <= to_s),
         )
 
     def _begins_event(self, index: int, step: Step) -> bool:

@@ -181,8 +181,14 @@ class Diagram {
 
   select(target) {
     this.target = target;
-    this.chosen.attr("d", target?.route ? `M${target.route.join("L")}` : null);
+    this.drawChosen();
     this.drawMarks(this.marks);
+  }
+
+  /** The highlight keeps the dashes of what lies under it, so that an open tie is never taken for a closed one. */
+  drawChosen() {
+    const { target } = this;
+    this.chosen.attr("d", target?.route ? `M${target.route.join("L")}` : null).attr("class", `chosen ${(target && this.styleOf?.(target)) || ""}`);
   }
 
   /** Pans to a point that is out of view. */
@@ -194,7 +200,10 @@ class Diagram {
   paint(look, open, marks) {
     const looks = this.grid.sections.map((_, index) => look(index));
     this.sections.attr("class", (_, index) => `section ${looks[index].classes}`).style("color", (_, index) => looks[index].colour);
-    this.links.attr("class", (s) => (open.has(s.name) ? "link gap" : "link")).style("color", (s) => looks[s.sections[1]].colour);
+    const isDead = (section) => looks[section].classes.split(" ").includes("dead");
+    this.styleOf = ({ name, section, sections = [section] }) => (open.has(name) ? "gap" : sections.every(isDead) ? "unfed" : "");
+    this.links.attr("class", (s) => `link ${this.styleOf(s)}`.trim()).style("color", (s) => looks[s.sections[1]].colour);
+    this.drawChosen();
     this.marks = marks;
     this.devices = marks.filter((mark) => mark.target?.kind !== "bus" && mark.zoom !== Infinity);
     this.drawMarks(marks);

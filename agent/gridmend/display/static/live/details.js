@@ -19,7 +19,7 @@ function sectionFacts(section, { picture }, grid) {
   ];
 }
 
-function deviceFacts(target, view, grid, { status = {}, measurement = {}, loading } = {}) {
+function deviceFacts(target, view, grid, { status = {}, measurement = {}, loading, rated } = {}) {
   const [on, off] = { generator: ["forms an island", "not started"], source: ["has supply", "no supply"] }[target.kind] ?? ["closed", "open"];
   const flags = { lockout: "lockout", reclosing: "reclosing", moving: "moving", local: "local control", fault_flag: "fault flag", held: "held" };
   const phases = (values, write) => values?.length && values.map(write).join("  ");
@@ -37,7 +37,7 @@ function deviceFacts(target, view, grid, { status = {}, measurement = {}, loadin
     ["Signals", Object.keys(flags).filter((flag) => status[flag]).map((flag) => flags[flag]).join(", ")],
     ["Power", measurement.kw != null && format.kw(measurement.kw) + (measurement.kvar == null ? "" : `, ${format.number(measurement.kvar)} kvar`)],
     ["Current, A", phases(measurement.amps, format.number)],
-    ["Loading", loading != null && format.percent(loading)],
+    ["Loading", loading != null && format.percent(loading) + (rated === target.name ? "" : ` of the rating of ${rated}`)],
     ["Voltage, pu", phases(measurement.v_pu, format.pu)],
     ["Out of use", [target.name, relay].map((name) => view.status?.unavailable[name]).filter(Boolean).join(". ")],
     ["Blind", view.status?.blind.filter(({ device }) => device === target.name).map(blindText).join(". ")],
@@ -125,7 +125,7 @@ function showDetails(target, view, grid, live) {
   $("#note").hidden = !offered.some(({ action }) => action.kind === "tag");
   rows("#details .actions", "button", offered, [], ({ key, label }) => `${target.name} ${key ?? label}`)
     .attr("class", ({ style }) => `acts ${style ?? ""}`)
-    .attr("aria-disabled", rest.timer ? true : null)
+    .attr("aria-disabled", rest.timer && rest.card === target.name ? true : null)
     .call(write, ({ label }) => label)
     .on("click", async (_, { label, action, ask }) => {
       if (ask && !(await confirmed(`${label}, on ${target.name}`, ask))) return;

@@ -28,9 +28,9 @@ class Console {
     const clicks = {
       "#stop": () => server.act({ kind: "stop" }),
       "#inhibit": () => this.toggleInhibit(),
-      "#approve": () => decide("approve", this.view.status),
-      "#approve-step": () => decide("approve", this.view.status, true),
-      "#reject": () => decide("reject", this.view.status),
+      "#approve": () => decide("approve", this.view),
+      "#approve-step": () => decide("approve", this.view, true),
+      "#reject": () => decide("reject", this.view),
       "#plan-again": () => this.setMode(this.view.status.mode),
       "#unlock": () => server.askForToken(),
       "#keys": () => $("#help").showModal(),

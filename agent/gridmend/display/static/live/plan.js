@@ -6,7 +6,29 @@ const GOALS = { isolate: "isolate the fault", restore: "restore", relieve: "reli
 
 const isAhead = (step) => ["pending", "approved", "sent"].includes(step.state);
 const isInhibited = (status, feeder = null) => !!status?.blocks.some(({ kind, device, id }) => kind === "inhibit" && device === feeder && id);
-const stepText = ({ action, device, value }) => `${action} ${device}${value == null ? "" : ` to ${device.startsWith("Relay.") ? "group" : "tap"} ${value}`}`;
+const LONG_WAIT_S = 30;
+
+function stepText({ action, device, value }) {
+  const isRelay = device.startsWith("Relay.");
+  if (value != null) return `${action} ${device} to ${isRelay ? "group" : "tap"} ${value}`;
+  return `${action} ${device}${isRelay && action === "release" ? " back to group 1" : ""}`;
+}
+
+/** The way out of a transfer may be to finish it. */
+const goalText = ({ goal, steps }) => (goal === "rollback" && steps.every(({ purpose }) => purpose === "transfer") ? "finish a transfer" : GOALS[goal]);
+
+/** By the index of each step that is yet to be sent: its long wait after the step before it, or after `now_s`. */
+function longWaits(plan, now_s) {
+  const steps = plan?.steps ?? [];
+  const waits = steps.map((step, index) => [index, step.at_s - (index && isAhead(steps[index - 1]) ? steps[index - 1].at_s : now_s)]);
+  return new Map(waits.filter(([index, wait]) => isAhead(steps[index]) && wait > LONG_WAIT_S));
+}
+
+function waitsText(plan, now_s) {
+  const waits = [...longWaits(plan, now_s)];
+  const each = waits.slice(0, 3).map(([index, wait]) => `step ${index + 1} waits ${format.span(wait)}`);
+  return waits.length ? `Once approved, ${each.join(", ")}${waits.length > 3 ? `, and ${waits.length - 3} more wait too` : ""}.` : "";
+}
 
 /** The labels that number the plan's steps on the diagram. Load switches get none: there may be hundreds. */
 function stepNotes({ status, lockouts }, previewed, grid) {
@@ -26,22 +48,25 @@ function showPlan(view, previewed, onPreview) {
   const restores = plan?.goal === "restore" ? ` ${format.number(plan.restored_kw)} of ${format.kw(plan.outage_kw)}${customers}` : "";
   const blinks = plan?.blinked_kw ? `, blink ${format.load(plan.blinked_kw, plan.blinked_customers)}` : "";
   const none = view.simulated ? "none. Click a line to fault it." : "none";
-  write(d3.select("#goal"), plan ? `${GOALS[plan.goal]}${restores}${blinks}` : none);
+  write(d3.select("#goal"), plan ? `${goalText(plan)}${restores}${blinks}` : none);
 
   const steps = (plan?.steps ?? []).map((step, index) => ({ ...step, index }));
   const items = rows("#steps", "li", steps, ["button"]).attr("class", (step) => step.state);
   const buttons = items.select("button").attr("aria-pressed", (step) => step.index === previewed);
   buttons.on("click", (_, step) => onPreview(step.index === previewed ? null : step.index));
   buttons.attr("title", (step) => `${stepText(step)}. Click to preview it on the diagram.`);
+  const waits = awaiting ? longWaits(plan, view.time_s) : new Map();
+  const withWait = (step) => stepText(step) + (waits.has(step.index) ? `, after a wait of ${format.span(waits.get(step.index))}` : "");
   const stateText = (step) => {
     if (awaiting?.step === step.index) return "◆ approve?";
     const wait = step.at_s - view.time_s;
-    return isAhead(step) && !awaiting && wait > 30 ? `◷ in ${format.span(wait)}` : STEP_STATES[step.state];
+    return isAhead(step) && !awaiting && wait > LONG_WAIT_S ? `◷ in ${format.span(wait)}` : STEP_STATES[step.state];
   };
   items.classed("awaiting", (step) => awaiting?.step === step.index);
-  buttons.selectChildren().data((step) => [step.index + 1, stepText(step), step.purpose, stateText(step)]).join("span").call(write, (text) => text);
+  buttons.selectChildren().data((step) => [step.index + 1, withWait(step), step.purpose, stateText(step)]).join("span").call(write, (text) => text);
   followProgress(plan, steps.findIndex(isAhead));
   showDecision(view.status);
+  write(d3.select("#waits"), waitsText(plan, view.time_s));
 }
 
 function showDecision(status) {
@@ -73,12 +98,12 @@ function followProgress(plan, next) {
   $("#steps").children[next]?.scrollIntoView({ block: "nearest" });
 }
 
-/** `status` is the one on the screen at the click, so a plan that changes while the operator is asked is refused. */
-async function decide(kind, status, oneStep) {
+/** The view is the one on the screen at the click, so a plan that changes while the operator is asked is refused. */
+async function decide(kind, { status, time_s }, oneStep) {
   const { awaiting, plan } = status;
   if (!awaiting) return;
   const past = kind === "approve" && plan?.past_limit;
-  if (past && !(await confirmed(`Go past the limit of ${past.element}`, `${pastLimitText(past)} Every other limit still holds.`))) return;
+  if (past && !(await confirmed(`Go past the limit of ${past.element}`, `${pastLimitText(past)} Every other limit still holds. ${waitsText(plan, time_s)}`.trim()))) return;
   await server.act({ kind, plan: awaiting.plan, ...(oneStep && { step: awaiting.step }), ...(past && { past_limit: past.element }) }, status);
 }
 

@@ -23,8 +23,9 @@ function showRemarks(view, grid, go) {
   // An agent of an earlier release says why only in its plan, and gives its advice only in words.
   const parts = served_customers == null ? (plan?.unserved ?? []) : out;
   const remediesOf = ({ remedies, release }) => (remedies.length ? remedies : [{ action: "field", text: release }]);
+  const isHindered = parts.some(({ remedies = [] }) => remedies.some(({ action }) => action !== "approve"));
   $("#outage").hidden = !parts.length;
-  write(d3.select("#outage small"), parts.length > 1 ? `${parts.length} parts` : "");
+  write(d3.select("#outage small"), [parts.length > 1 && `${parts.length} parts`, isHindered && "with the way clear, limits still apply"].filter(Boolean).join(" · "));
   showWithAdvice("#reasons", parts, view, grid, go);
   const held = dead.filter(({ release }) => release).map((one) => ({
     text: `${one.section}, ${format.load(one.kw, one.customers)}: ${one.why}.`, sections: [one.section], remedies: remediesOf(one),

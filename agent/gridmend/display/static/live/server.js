@@ -49,17 +49,19 @@ const server = {
 /**
  * After an action, or when a new step is offered, a button may come to mean something else under the pointer. Those of
  * the class "acts" then rest for a moment, so that a double click or a held key acts once. They keep the focus.
+ * The buttons of a card that the operator opens meanwhile do not rest.
  */
 const rest = {
   MS: 700,
 
   begin(ms = this.MS) {
+    this.card = $("#details h2").textContent;
     d3.selectAll(".acts").attr("aria-disabled", true);
     clearTimeout(this.timer);
     this.timer = setTimeout(() => d3.selectAll(".acts").attr("aria-disabled", (this.timer = null)), ms);
   },
 };
-addEventListener("click", (event) => rest.timer && event.target.closest(".acts") && event.stopPropagation(), true);
+addEventListener("click", (event) => event.target.closest(".acts[aria-disabled]") && event.stopPropagation(), true);
 addEventListener("keydown", (event) => event.repeat && event.key === "Enter" && event.preventDefault(), true);
 
 function toast(text, good) {
