@@ -1,9 +1,11 @@
 """The pages on the console, the report and the study say what the product does."""
 
+import os
 import re
 import shlex
 import shutil
 import signal
+import sys
 
 import httpx
 import pytest
@@ -50,6 +52,16 @@ def test_each_study_runs_and_a_dask_cluster_gives_the_same_rows(lab, gridmend, t
     assert gridmend(*multiplied).code == 0
     assert len(rows("study")) == (6 + 15) * 2
     assert unlisted_columns("study.md", tmp_path / "out/study/study.csv") == set()
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="Only Linux lets a signal be addressed to a thread")
+def test_ctrl_c_ends_the_console_whichever_thread_receives_it(lab):
+    process = lab.gridmend(*commands("console.md")[1], lab.broker().option, "--port=0")
+    process.says("#token=")
+    with httpx.Client(trust_env=False, timeout=60) as http:
+        http.get(re.search(r"http://[^#]+", process.output)[0])
+    os.kill(min(thread.id for thread in process.threads() if thread.id != process.pid), signal.SIGINT)
+    process.ends_with(0)
 
 
 def test_each_way_to_a_console_serves_its_grid(lab):

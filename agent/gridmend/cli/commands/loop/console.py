@@ -36,4 +36,4 @@ def console(
     with suppress(KeyboardInterrupt), serve(case, Broker.at(broker), area, port, listen, operator) as url:
         print(f"Console: {url}", flush=True)
         while True:
-            time.sleep(3600)
+            time.sleep(0.2)  # a signal that another thread receives does not end a sleep
