@@ -13,6 +13,7 @@ from gridmend.grid.network import Network
 from gridmend.grid.opendss.power_flow import PowerFlow
 
 STORMS_PER_SYSTEM = 20
+FILES = ("storm.toml", "Storm.dss", "Master.dss", "BusCoords.csv")  # of a generated system
 # In every thousand seeds, these go to the public feeders.
 _PUBLIC_CASES = {
     range(120, 160): "ieee123/case.toml",
@@ -22,7 +23,7 @@ _PUBLIC_CASES = {
     range(999, 1000): "ieee9500/case.toml",
 }
 # The campaign tries the controller, so the planner's search is cut short. Its work is counted and not timed.
-_HASTY = Planning(gap=0.05, effort=0.1, horizon_s=300, deadline_s=3600)
+HASTY = Planning(gap=0.05, effort=0.1, horizon_s=300, deadline_s=3600)
 
 _CASE = """\
 [feeder]
@@ -56,7 +57,7 @@ def is_at_hand(seed: int) -> bool:
 def load(name: str, folder: Path) -> Engines:
     is_generated = name.startswith("generated-")
     path = generate(int(name.removeprefix("generated-")), folder / name) if is_generated else public_feeder(name)
-    return Engines(read_case(path).model_copy(update={"planning": _HASTY}))
+    return Engines(read_case(path).model_copy(update={"planning": HASTY}))
 
 
 def generate(seed: int, folder: Path) -> Path:

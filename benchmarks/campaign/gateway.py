@@ -12,7 +12,9 @@ from itertools import count
 from pathlib import Path
 from random import Random
 from tempfile import TemporaryDirectory
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal
+
+from pydantic import BeforeValidator
 
 from gridmend.bus.messages.base import Author, Message
 from gridmend.bus.messages.field import Command, OutageReport, SnapshotRequest, Status, Telemetry
@@ -25,7 +27,8 @@ if TYPE_CHECKING:
 
 EPOCH_S = 1.7e9  # the field's clock is Unix time, and so is that of an agent behind a point map
 DAY_S = 86400.0
-Key = tuple[str, str]  # a device and a quantity
+# A device and a quantity. As a key in JSON, they are joined by a comma.
+Key = Annotated[tuple[str, str], BeforeValidator(lambda key: tuple(key.split(",") if isinstance(key, str) else key))]
 FLAG = "fault_flag"
 _BLOCKS = {"tag": "hot_line", "inhibit": "inhibit"}  # by the scenario's word for each
 

@@ -1,16 +1,14 @@
 """One seed, one storm: faults, and a random mix of everything else that can go wrong."""
 
-from collections.abc import Callable
 from datetime import datetime
-from functools import partial
 from random import Random
 from typing import Any
 
 from benchmarks.campaign.gateway import EPOCH_S
 from benchmarks.campaign.habits import draw_habits
-from benchmarks.campaign.people import Approver, FaultyPlanner
-from benchmarks.campaign.world import Engines, Notebook, Seat, Weather, World
-from gridmend.bus.messages.operator import Inhibit, SetFeederMode, SetMode, Stop, Tag, Uninhibit, Untag
+from benchmarks.campaign.script import Request, Script, Upset
+from benchmarks.campaign.world import Engines, Weather, World
+from gridmend.bus.messages.operator import Inhibit, SetFeederMode, Uninhibit
 from gridmend.control.settings import Settings
 from gridmend.grid.state import GridState
 from gridmend.grid.topology import clearing_devices, feeder_heads, zone_feeders
@@ -56,8 +54,12 @@ class Storm:
         self._tables = _usual_tables(engines)
         self._draw_faults()
         self.faults, self._random = list(self._events), Random(f"storm {seed}")
+        self.script = self._draw_script()
 
     def build(self) -> World:
+        return self.script.build(self._engines)
+
+    def _draw_script(self) -> Script:
         if has_gateway := self.seed % 2 == 1:
             self.troubles.append("gateway")
         self._draw_devices()
@@ -67,23 +69,19 @@ class Storm:
             for fault in self.faults:
                 self._event(REPAIR_S + self._random.choice([0, 0, 12, 200]), "repair", fault["device"])
         requests = self._draw_blocks()
-        scenario = {"seed": self.seed, "events": self._events, "failures": self._failures, **self._tables}
+        script = Script(
+            self.seed, {"seed": self.seed, "events": self._events, "failures": self._failures, **self._tables}
+        )
         random = self._random
         weather = Weather(*(random.uniform(0, 0.15) for _ in range(3)), late_s=random.choice([0.3, 3, 15]))
-        world = World(
-            self._engines,
-            Scenario.model_validate(scenario),
-            weather if self._has("bad network", 0.3) else None,
-            self.seed,
-        )
+        script.weather = weather if self._has("bad network", 0.3) else None
         if has_gateway:
             lines = [self.faults[0]["device"], *self._near_lines[:1]]
-            world.add_gateway(draw_habits(random, self._has, self._near, lines, FIRST_FAULT_S, self._soon))
-        self._draw_agents(world)
-        self._draw_operator(world)
-        for at_s, kind, fields in requests:
-            world.at(at_s, partial(world.ask, kind, **fields))
-        return world
+            script.habits = draw_habits(random, self._has, self._near, lines, FIRST_FAULT_S, self._soon)
+        self._draw_agents(script)
+        self._draw_operator(script)
+        script.requests += [Request(at_s, kind.__name__, fields) for at_s, kind, fields in requests]
+        return script
 
     def _has(self, trouble: str, chance: float) -> bool:
         if drawn := self._random.random() < chance:
@@ -206,48 +204,40 @@ class Storm:
             requests.append((at_s, SetFeederMode, {"feeder": head, "mode": _BLOCKS[kind]}))
         return requests
 
-    def _draw_agents(self, world: World) -> None:
+    def _draw_agents(self, script: Script) -> None:
         random = self._random
         mode = "advisory" if self._has("advisory", 0.15) else "shadow" if self._has("shadow", 0.02) else "auto"
         is_pair = self._has("two agents", 0.15)
-        settings = _CALM.model_copy(update={"mode": mode} | ({"lease_s": 15, "heartbeat_s": 5} if is_pair else {}))
-        for _ in range(1 + is_pair):
-            world.add_agent(settings, Notebook(), random.uniform(-1e4, 1e4) if self._has("clock skew", 0.25) else 0.0)
-        world.plan_s = random.choice([0, 0, 1.5, 12])
-        if self._has("faulty planner", 0.25):
-            world.plan = FaultyPlanner(world, Random(self.seed))
-        seat = random.choice(world.seats)
+        script.settings = {"mode": mode, "lease_s": 15 * is_pair, "heartbeat_s": 5 if is_pair else 60}
+        script.skews_s = [
+            random.uniform(-1e4, 1e4) if self._has("clock skew", 0.25) else 0.0 for _ in range(1 + is_pair)
+        ]
+        script.plan_s = random.choice([0, 0, 1.5, 12])
+        script.has_faulty_planner = self._has("faulty planner", 0.25)
+        script.victim = random.choice(range(1 + is_pair))
         if self._has("kill", 0.25):
-            seat.restart_s = random.choice([1, 8, 60, *[None] * is_pair])
+            script.restart_s = random.choice([1, 8, 60, *[None] * is_pair])
             for _ in range(random.randint(1, 3)):
-                world.at(self._soon(), self._killer(world, seat, random.choice(["now", "before", "after"])))
+                script.upsets.append(Upset(self._soon(), random.choice(["kill now", "kill before", "kill after"])))
         if self._has("journal fails", 0.06):
-            world.at(at_s := self._soon(), lambda: setattr(seat.journal, "broken", True))
-            world.at(at_s + random.uniform(1, 40), lambda: setattr(seat.journal, "broken", False))
+            at_s = self._soon()
+            script.upsets += [Upset(at_s, "journal fails"), Upset(at_s + random.uniform(1, 40), "journal works")]
         if self._has("broker restart", 0.12):
             down_s = random.choice([1, 10, 45])
-            world.at(self._soon(), lambda: world.restart_broker(down_s))
+            script.upsets.append(Upset(self._soon(), "broker", down_s))
         if self._has("simulator restart", 0.08):
-            world.at(self._soon(), world.restart_field)
+            script.upsets.append(Upset(self._soon(), "simulator"))
 
-    @staticmethod
-    def _killer(world: World, seat: Seat, when: str) -> Callable[[], None]:
-        return lambda: world.kill(seat) if when == "now" else setattr(seat.journal, "kill", when)
-
-    def _draw_operator(self, world: World) -> None:
-        random, mode = self._random, world.seats[0].settings.mode
-        if mode == "advisory":
-            Approver(world, Random(self.seed))
+    def _draw_operator(self, script: Script) -> None:
+        random, requests = self._random, script.requests
         for tag, choices in (("hot_line", self._near_lines), ("do_not_operate", self._near + self._ties)):
             if self._has(tag, 0.2):
                 device, at_s = random.choice(choices), random.choice([25.0, self._soon()])
-                world.at(at_s, lambda device=device, tag=tag: world.ask(Tag, device=device, tag=tag))
+                requests.append(Request(at_s, "Tag", {"device": device, "tag": tag}))
                 if self._has("second crew", 0.3):
-                    world.at(
-                        at_s + 1, lambda device=device, tag=tag: world.ask(Tag, device=device, tag=tag, operator="kim")
-                    )
+                    requests.append(Request(at_s + 1, "Tag", {"device": device, "tag": tag, "operator": "kim"}))
                 if random.random() < 0.3:
-                    world.at(at_s + random.uniform(20, 300), lambda device=device: world.ask(Untag, device=device))
+                    requests.append(Request(at_s + random.uniform(20, 300), "Untag", {"device": device}))
         if self._has("stop", 0.1):
-            world.at(at_s := self._soon(), lambda: world.ask(Stop))
-            world.at(at_s + random.uniform(2, 90), lambda: world.ask(SetMode, mode=mode))
+            requests.append(Request(at_s := self._soon(), "Stop"))
+            requests.append(Request(at_s + random.uniform(2, 90), "SetMode", {"mode": script.settings["mode"]}))
