@@ -20,8 +20,9 @@ from gridmend.grid.topology import live_sections
 from gridmend_sim.memory import dump, recall
 from gridmend_sim.plant.commands import REMEMBERED_IDS, Commands
 from gridmend_sim.plant.demand import TrueDemand
-from gridmend_sim.plant.equipment import Equipment, LogEntry, Reclosing
+from gridmend_sim.plant.equipment import Equipment
 from gridmend_sim.plant.failures import Failures
+from gridmend_sim.plant.latches import LogEntry, RecloserMove, Reclosing
 from gridmend_sim.plant.relays import Relays
 from gridmend_sim.plant.samples import Sample
 from gridmend_sim.plant.solver import Solver
@@ -68,7 +69,7 @@ class Field:
                 self._demand.step_to(event.device, event.value or 0.0)
         solver = Solver(power_flow, stepwise=scenario.devices.regulators == "stepwise")
         self._truth = Truth(solver, self._demand, memory.source_pu, memory.series, *self._present(), worker)
-        self._indications = Indications(self._equipment, failures, minimal=scenario.telemetry.points == "minimal")
+        self._indications = Indications(self._equipment, failures, scenario.telemetry)
         meters = Meters(network, power_flow.wires, scenario.telemetry, scenario.seed)
         self._reporter = Reporter(
             session,
@@ -97,6 +98,13 @@ class Field:
         if self._collect() or scan_is_due:
             self._reporter.changes(now_s, heartbeat=scan_is_due)
         return self._reporter.take(now_s)
+
+    def happen(self, event: Event) -> None:
+        """An event that the scenario could not foresee, at its `at_s` or now. The next step reports it."""
+        self._run_until(max(event.at_s, self.now_s))
+        self.revision += 1
+        self._happen(checked_event(event, self.network, "event"))
+        self._report()
 
     @property
     def opening_snapshot(self) -> Telemetry:
@@ -142,6 +150,11 @@ class Field:
     def momentary(self) -> Sequence[Reclosing]:
         """The interruptions after which a recloser held."""
         return self._memory.latches.momentary
+
+    @property
+    def recloser_moves(self) -> Sequence[RecloserMove]:
+        """With `protection.shot_s`, each opening and close of a sequence, but for a lockout, which is in the log."""
+        return self._memory.latches.recloser_moves
 
     @property
     def executed(self) -> list[Step]:
@@ -209,7 +222,7 @@ class Field:
         events = self.scenario.events[self._memory.events_done : self._memory.events_done + 1]
         due = [
             (events[0].at_s if events else None, self._run_event),
-            (self._equipment.due_s, self._end_reclosing),
+            (self._equipment.due_s, self._go_on_reclosing),
             (self._commands.due_s, self._finish_move),
             (self._memory.outages.due_s, self._report_outages),
         ]
@@ -237,8 +250,8 @@ class Field:
         match event.action:
             case "fault":
                 is_new = device not in equipment.state.faults
-                equipment.fault(now_s, device, event.temporary)
-                if is_new and device in equipment.state.faults:
+                equipment.fault(now_s, device, event.interruptions if event.temporary else None)
+                if is_new and device in equipment.state.faults and device not in equipment.latches.temporary:
                     outages.withdraw(device)
                     if system := self.scenario.outage_system:
                         outages.schedule(self.session, "fault", device, now_s + system.locate_s)
@@ -250,6 +263,8 @@ class Field:
                 equipment.trip(now_s, device)
             case "open" | "close":
                 equipment.operate(Step(now_s, event.action, device), "operator")
+                if event.lockout:
+                    equipment.latches.lockouts.add(self.network.whole(device))
             case "local":
                 equipment.latches.local.add(device)
             case "remote":
@@ -265,8 +280,8 @@ class Field:
                 self.set_source_voltage(event.value or 0.0, device)
                 self._truth.step(*self._present(), excused=False)
 
-    def _end_reclosing(self) -> None:
-        self._equipment.end_reclosing(self.now_s)
+    def _go_on_reclosing(self) -> None:
+        self._equipment.go_on_reclosing(self.now_s)
         self._report()
 
     def _finish_move(self) -> None:

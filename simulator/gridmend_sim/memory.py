@@ -10,7 +10,7 @@ from gridmend.errors import InputError
 from gridmend.grid.first_release import former_commandable
 from gridmend.grid.network import Network
 from gridmend_sim.plant.commands import Ledger
-from gridmend_sim.plant.equipment import Latches
+from gridmend_sim.plant.latches import Latches
 from gridmend_sim.plant.samples import Series
 from gridmend_sim.scada.outage_system import OutageLog
 from gridmend_sim.scenario import Scenario
@@ -39,7 +39,7 @@ def dump(memory: FieldMemory) -> dict[str, Any]:
 
 def recall(saved: dict[str, Any] | None, network: Network, scenario: Scenario) -> FieldMemory:
     fingerprint, former = (
-        hashlib.sha256((repr((devices, network.buses, scenario)) + (scenario.at or "")).encode()).hexdigest()
+        hashlib.sha256((repr((devices, network.buses, scenario)) + scenario.beyond_repr).encode()).hexdigest()
         for devices in (network.primary_devices, former_commandable(network))
     )
     if saved is None:

@@ -19,13 +19,14 @@ LATEST_S = 1e9
 Seconds = Annotated[float, Field(ge=0, le=LATEST_S)]
 Factor = Annotated[float, Field(ge=0, le=100)]
 Spread = Annotated[float, Field(ge=0, le=1)]
+Count = Annotated[int, Field(ge=1, le=100)]
 EventAction: TypeAlias = Literal[
     "fault", "repair", "trip", "open", "close", "local", "remote", "load", "voltage",
     "tag", "untag", "inhibit", "uninhibit",
 ]  # fmt: skip
 FailureKind: TypeAlias = Literal[
     "stuck", "silent", "slow", "local", "offline", "mute", "no_start",
-    "missed_flag", "false_flag", "bad_flag", "no_flag",
+    "missed_flag", "false_flag", "bad_flag", "no_flag", "back_feed", "no_lockout", "no_reclosing",
 ]  # fmt: skip
 
 
@@ -35,6 +36,8 @@ class Event(Table):
     device: str = Field(min_length=1)
     temporary: bool = False  # a fault that is gone once it has been interrupted
     value: Factor | None = None  # a load's multiple of normal, or a source's voltage in pu
+    interruptions: Count = Field(default=1, repr=False)  # how many it takes to clear a temporary fault
+    lockout: bool = Field(default=False, repr=False)  # an operator's opening shows one
 
     @model_validator(mode="after")
     def _keys_suit_the_action(self) -> Self:
@@ -44,6 +47,10 @@ class Event(Table):
             raise ValueError("the value of a voltage must be from 0.5 to 1.5 pu")
         if self.temporary and self.action != "fault":
             raise ValueError("only a fault can be temporary")
+        if self.interruptions > 1 and not self.temporary:
+            raise ValueError("only a temporary fault takes interruptions")
+        if self.lockout and self.action != "open":
+            raise ValueError('only "open" takes lockout')
         return self
 
 
@@ -100,6 +107,7 @@ class Scada(Table):
     deadband: Spread = 0.005
     voltage_deadband_pu: float = Field(default=0.001, ge=0, le=0.1)
     points: Literal["all", "minimal"] = "all"
+    direction: bool = Field(default=False, repr=False)  # each flag says which way the fault current went
 
 
 class Devices(Table):
@@ -112,6 +120,16 @@ class Protection(Table):
     reclose_s: tuple[Annotated[float, Field(gt=0, le=3600)], ...] = ()  # the dead time before each shot
     reclosers: tuple[str, ...] = ("*",)
     generator_overload: float | None = Field(default=None, ge=1)  # the multiple of rated kW that trips a unit
+    shot_s: tuple[Annotated[float, Field(gt=0, le=60)], ...] = Field(default=(), repr=False)  # closed onto the fault
+    sectionalizers: dict[str, Count] = Field(default={}, repr=False)  # patterns, and the count at which each opens
+
+    @model_validator(mode="after")
+    def _has_what_each_key_needs(self) -> Self:
+        if self.shot_s and len(self.shot_s) != len(self.reclose_s):
+            raise ValueError(f"reclose_s has {len(self.reclose_s)} values and shot_s has {len(self.shot_s)}")
+        if self.sectionalizers and not self.shot_s:
+            raise ValueError("sectionalizers count shots, so they need reclose_s and shot_s")
+        return self
 
 
 class OutageSystem(Table):
@@ -138,6 +156,21 @@ class Scenario(Table):
         """TOML has times of its own."""
         return str(value) if isinstance(value, time | datetime) else value
 
+    @model_validator(mode="after")
+    def _has_shots_to_count(self) -> Self:
+        if not self.protection.shot_s and any(event.interruptions > 1 for event in self.events):
+            raise ValueError("a fault with interruptions needs protection.reclose_s and protection.shot_s")
+        return self
+
+    @property
+    def beyond_repr(self) -> str:
+        """The keys that `repr` leaves out so that older saved states still match it. Empty if none is given."""
+        events = [
+            (n, e.interruptions, e.lockout) for n, e in enumerate(self.events) if e.interruptions > 1 or e.lockout
+        ]
+        given = (events, self.telemetry.direction, self.protection.shot_s, self.protection.sectionalizers)
+        return (self.at or "") + (repr(given) if any(given) else "")
+
     def checked(self, network: Network, where: str = "scenario") -> "Scenario":
         """The same with the network's spelling of each name, and the events in time order."""
         Forecast.of(network, self.at, f"{where}: at")
@@ -161,6 +194,11 @@ class Scenario(Table):
                 if not any(matches(name, (pattern,)) for name in protective):
                     hint = suggest(pattern, protective)
                     raise InputError(f'{where}: protection.reclosers: no switch that trips matches "{pattern}".{hint}')
+        switches = [pole for name in network.operable for pole in network.pole_names(name)]
+        for pattern in self.protection.sectionalizers:
+            if not any(matches(name, (pattern,)) for name in switches):
+                hint = suggest(pattern, switches)
+                raise InputError(f'{where}: protection.sectionalizers: no switch matches "{pattern}".{hint}')
         return self.model_copy(update={"events": tuple(in_order.values()), "failures": failures})
 
 
@@ -203,7 +241,7 @@ def _checked_failure(failure: Failure, network: Network, where: str) -> Failure:
     name = network.device(failure.device, where)
     able: Collection[str] = network.commandable
     needs = "a device that takes commands"
-    if failure.kind.endswith("_flag"):
+    if failure.kind.endswith("_flag") or failure.kind in ("back_feed", "no_lockout", "no_reclosing"):
         able, needs = network.operable, "a switch"
     elif failure.kind == "no_start":
         able, needs = network.generators, "a generator"

@@ -7,13 +7,15 @@ from gridmend.bus.messages.field import Status
 from gridmend.grid.flow import Controls
 from gridmend_sim.plant.equipment import Equipment
 from gridmend_sim.plant.failures import Failures
+from gridmend_sim.scenario import Scada
 
 Points: TypeAlias = dict[str, Any]  # the fields of a Status
 
 
 class Indications:
-    def __init__(self, equipment: Equipment, failures: Failures, minimal: bool) -> None:
-        self._equipment, self._failures, self._minimal = equipment, failures, minimal
+    def __init__(self, equipment: Equipment, failures: Failures, scada: Scada) -> None:
+        self._equipment, self._failures, self._minimal = equipment, failures, scada.points == "minimal"
+        self._has_direction = scada.direction
         self._sent: dict[str, Points] = {}
         self.unreported: dict[str, int] = {}  # silent devices, each with the length of the log after its command
 
@@ -42,6 +44,7 @@ class Indications:
         state = self._equipment.physical(now_s)
         local = latches.local | self._failures.devices(now_s, "local")
         without_flag, bad_flag = (self._failures.devices(now_s, kind) for kind in ("no_flag", "bad_flag"))
+        no_lockout, no_reclosing = (self._failures.devices(now_s, kind) for kind in ("no_lockout", "no_reclosing"))
         moving = {*moving} - self._failures.devices(now_s, "silent")
 
         def common(name: str) -> Points:
@@ -56,12 +59,15 @@ class Indications:
 
         def flag(name: str) -> Points:
             stamp = {} if self._minimal else {"flag_rose_s": latches.flag_rose_s.get(name)}
-            return {"fault_flag": name in latches.flags} | stamp
+            direction = {"fault_reverse": name in latches.reversed_flags} if self._has_direction else {}
+            return {"fault_flag": name in latches.flags} | stamp | (direction if name in network.switches else {})
 
         for name in network.operable:
-            points = common(name) | {"closed": name in state.closed, "lockout": name in latches.lockouts} | blocks(name)
-            if not self._minimal:
-                points["reclosing"] = name in latches.reclosing
+            points = common(name) | {"closed": name in state.closed} | blocks(name)
+            if name not in no_lockout:
+                points["lockout"] = name in latches.lockouts
+            if not self._minimal and name not in no_reclosing:
+                points["reclosing"] = name in latches.reclosing and name not in state.closed
             if name in bad_flag or name in latches.damaged:
                 points |= {"fault_flag": False, "flag_quality": "bad"}
             elif name not in without_flag:
