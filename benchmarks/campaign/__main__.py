@@ -3,7 +3,9 @@
 python -m benchmarks.campaign                    10,000 storms, on every core
 python -m benchmarks.campaign --storms 40        a short try
 python -m benchmarks.campaign --remove all       find a storm that catches each interlock's removal
-python -m benchmarks.campaign --show 17          one storm's story
+python -m benchmarks.campaign --show 17          one storm's story. With --wire, the status points as they came
+python -m benchmarks.campaign --show 17 --freeze tests/control/storms/17_its_name     keep it as a test
+python -m benchmarks.campaign --show tests/control/storms/17_its_name                 and tell that
 """
 
 import argparse
@@ -17,9 +19,10 @@ from itertools import groupby
 from multiprocessing import get_context
 from pathlib import Path
 
-from benchmarks.campaign import feeders, trial
+from benchmarks.campaign import feeders, frozen, story, trial
+from benchmarks.campaign.dice import WELL_BEHAVED
+from benchmarks.campaign.storms import Storm
 from benchmarks.campaign.trial import Result, run_batch
-from gridmend.bus.messages.agent import Notice
 from gridmend.control.safety.interlocks import INTERLOCKS
 
 BATCH = feeders.STORMS_PER_SYSTEM
@@ -33,7 +36,9 @@ def main() -> int:
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--out", type=Path, help="add a JSON line for each storm to this file, and resume from it")
     parser.add_argument("--remove", choices=["all", *names])
-    parser.add_argument("--show", type=int, metavar="SEED")
+    parser.add_argument("--show", metavar="SEED", help="or the folder of a frozen storm")
+    parser.add_argument("--wire", action="store_true", help="with --show: each status point as it was delivered")
+    parser.add_argument("--freeze", type=Path, metavar="FOLDER", help="with --show: keep the storm there")
     options = parser.parse_args()
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     seeds = range(options.first, options.first + options.storms)
@@ -41,8 +46,10 @@ def main() -> int:
         print(f"{feeders.FEEDERS} is absent, so the storms on public feeders are left out.")
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
+        if options.show is not None and options.freeze:
+            frozen.freeze(int(options.show), folder, options.freeze)
         if options.show is not None:
-            return show(options.show, folder)
+            return show(options.show, folder, options.wire)
         if options.remove:
             return remove(names if options.remove == "all" else [options.remove], seeds, folder)
         return campaign(seeds, options.out, options.jobs)
@@ -74,20 +81,28 @@ def report(results: list[Result]) -> None:
     print(f"Commands refused by an interlock: {sum(result.refusals for result in results)}")
     print(f"Storms in which a solve failed: {sum(bool(result.planner_failures) for result in results)}")
     print(f"Storms with a rule broken: {sum(bool(result.findings) for result in results)}")
-    print(f"Storms through a gateway: {sum('gateway' in result.troubles for result in results)}")
+    rules = Counter(rule for result in results for rule in {text.partition(":")[0] for text in result.findings})
+    print(*(f"{count:7}  {rule}\n" for rule, count in rules.most_common()), sep="", end="")
+    for link in ("gateway", "RTUs"):
+        print(f"Storms through {link}: {sum(link in result.troubles for result in results)}")
+    asking, plain = [r for r in results if r.questions], [r for r in results if WELL_BEHAVED.issuperset(r.troubles)]
+    print(f"Questions to the operator: {sum(result.questions for result in asking)}, in {len(asking)} storms")
+    needless = sorted(result.seed for result in plain if result.questions)
+    print(f"  in the {len(plain)} storms with no person and good telemetry: {sum(r.questions for r in plain)}", end="")
+    print(f", in storms {needless}" * bool(needless))
     excused = Counter(excuse for result in results for excuse in result.excused)
-    print(f"Closes onto a fault or a tag that are excused: {excused.total()}")
+    print(f"Commands that are excused: {excused.total()}")
     print(*(f"{count:7}  {excuse}" for excuse, count in excused.most_common()), sep="\n")
     acting = [result for result in results if not {"faulty planner", "shadow"} & {*result.troubles}]
     groups = {"all": results, "sound planner, not shadow": acting}
-    groups["  with no gateway"] = [result for result in acting if "gateway" not in result.troubles]
+    groups["  with no point map"] = [result for result in acting if not {"gateway", "RTUs"} & {*result.troubles}]
     for trouble in sorted({trouble for result in acting for trouble in result.troubles}):
         groups[f"  with {trouble}"] = [result for result in acting if trouble in result.troubles]
-    print(f"\n{'':34}{'storms':>7}{'MW restored':>13}{'nothing failing':>17}{'ratio':>7}")
+    print(f"\n{'':42}{'storms':>7}{'MW restored':>13}{'nothing failing':>17}{'ratio':>7}")
     for name, group in groups.items():
         restored_kw, calm_kw = sum(r.restored_kw for r in group), sum(r.calm_restored_kw or 0 for r in group)
         ratio = f"{restored_kw / calm_kw:.0%}" if calm_kw else "-"
-        print(f"{name:34}{len(group):7}{restored_kw / 1e3:13.1f}{calm_kw / 1e3:17.1f}{ratio:>7}")
+        print(f"{name:42}{len(group):7}{restored_kw / 1e3:13.1f}{calm_kw / 1e3:17.1f}{ratio:>7}")
 
 
 def remove(names: list[str], seeds: range, folder: Path) -> int:
@@ -99,20 +114,19 @@ def remove(names: list[str], seeds: range, folder: Path) -> int:
     return bool(missed)
 
 
-def show(seed: int, folder: Path) -> int:
-    result, world = trial.run(seed, folder)
-    print(
-        result.system, result.troubles, world.weather, world.field.scenario.model_dump(exclude_defaults=True), sep="\n"
-    )
-    print(world.gateway.habits if world.gateway else "No gateway.")
-    story = [(entry.step.at_s, f"FIELD {entry.step} ({entry.by})") for entry in world.field.log]
-    story += [(at_s, f"{message.sender} {message.text}") for at_s, message in world.said if isinstance(message, Notice)]
-    for at_s, text in sorted(story, key=lambda line: line[0]):
-        print(f"{at_s:8.1f} {text}")
-    print(f"Restored {result.restored_kw:.0f} kW, and {result.calm_restored_kw:.0f} kW with nothing failing.")
-    print(*result.findings or ["No rule was broken."], sep="\n")
-    print(*(f"Excused: {excuse}" for excuse in result.excused), sep="\n")
-    return bool(result.findings)
+def show(which: str, folder: Path, with_wire: bool) -> int:
+    if which.isdigit():
+        name = feeders.system_name(int(which))
+        storm = Storm(feeders.load(name, folder), int(which))
+        script, world = storm.script, storm.build()
+        print(f"{name}: {', '.join(storm.troubles)}")
+    else:
+        script, world = frozen.read(Path(which)).script, frozen.thaw(Path(which))
+    findings, excused = trial.judged(world)
+    print(*story.setting(script, world), *story.story(world, with_wire), sep="\n")
+    print(f"In the end {world.field.state.restored_kw:.0f} of {world.field.state.outage_kw:.0f} kW is restored.")
+    print(*findings or ["No rule was broken."], *(f"Excused: {excuse}" for excuse in excused), sep="\n")
+    return bool(findings)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,7 @@
 """The systems that storms blow over: small generated ones under varied rules, and the public feeders."""
 
 import json
+import re
 from functools import lru_cache
 from pathlib import Path
 from random import Random
@@ -31,6 +32,7 @@ model = "Storm.dss"
 [switches]
 locked = {locked}
 transfer = "{transfer}"
+both_ends = {both_ends}
 [protection]
 devices = {protective}
 reach = {reach}
@@ -74,7 +76,9 @@ def generate(seed: int, folder: Path) -> Path:
     lines = ["Redirect Master.dss", tie, "Open Line.tie_one_phase 1", "CalcVoltageBases", f"Set LoadMult={season}"]
     (folder / "Storm.dss").write_text("\n".join(lines) + "\n")
     ordinary = [name for name in network.switches if not name.endswith("_breaker")]
+    both_ends = _add_equipment(folder / "Master.dss", Random(f"equipment {seed}")) if seed % 3 == 0 else []
     text = _CASE.format(
+        both_ends=json.dumps(both_ends),
         locked=json.dumps(random.sample(ordinary, random.choice([0, 1, 1]))),
         transfer=random.choice(["open", "open", "open", "closed", "closed", "none"]),
         protective=json.dumps(random.choice([["*"], ["Line.*_breaker"], ["Line.*_breaker", "Line.*_recloser"]])),
@@ -89,6 +93,28 @@ def generate(seed: int, folder: Path) -> Path:
         text += f"fault_a = {unit.fault_a}\n" * has_settings
     (folder / "storm.toml").write_text(text + (_settings(network, season, random) if has_settings else ""))
     return folder / "storm.toml"
+
+
+def _add_equipment(master: Path, random: Random) -> list[str]:
+    """Fuses on some laterals, and banks of single-pole switches. It gives some lines to have a switch at each end."""
+    text = master.read_text()
+
+    def some(pattern: str, most: int) -> list[re.Match[str]]:
+        found = list(re.finditer(pattern, text, re.MULTILINE))
+        return random.sample(found, min(len(found), random.randint(0, most)))
+
+    trunks = some(r"^New (Line\.\w+) bus1=\w+ bus2=\w+ linecode=trunk", 2)
+    laterals = some(r"^New Line\.(\w+) .* linecode=(lateral|branch) .*$", 5)
+    switches = some(r"^New (Line\.\w+_sw\d+) phases=3 bus1=(\w+) bus2=(\w+) (.*)$", 2)
+    for line in laterals:
+        text = text.replace(line[0], f"{line[0]}\nNew Fuse.{line[1]} MonitoredObj=Line.{line[1]} RatedCurrent=200")
+    for switch in switches:
+        name, near, far, rest = switch.groups()
+        ends = enumerate(("", "_b", "_c"), start=1)
+        poles = (f"New {name}{end} phases=1 bus1={near}.{phase} bus2={far}.{phase} {rest}" for phase, end in ends)
+        text = text.replace(switch[0], "\n".join(poles))
+    master.write_text(text)
+    return [line[1] for line in trunks]
 
 
 def _settings(network: Network, season: float, random: Random) -> str:

@@ -30,7 +30,33 @@ DAY_S = 86400.0
 # A device and a quantity. As a key in JSON, they are joined by a comma.
 Key = Annotated[tuple[str, str], BeforeValidator(lambda key: tuple(key.split(",") if isinstance(key, str) else key))]
 FLAG = "fault_flag"
+VOLTAGES = ("v_pu", "far_v_pu")
+ANALOGS = ("kw", *VOLTAGES)
 _BLOCKS = {"tag": "hot_line", "inhibit": "inhibit"}  # by the scenario's word for each
+
+
+@dataclass(frozen=True)
+class Reboot:
+    """An RTU loses its events, is away for `down_s`, and then has no true values for `blank_s`."""
+
+    at_s: float
+    down_s: float
+    blank_s: float
+
+
+@dataclass
+class RtuHabits:
+    """How the RTU of one device behaves. A Modbus one has only levels, and a DNP3 one sends its events unasked."""
+
+    protocol: Literal["dnp3", "modbus"] = "dnp3"
+    lag_s: float = 0.05  # from an event to its report, or between Modbus polls
+    buffer: int = 100  # events
+    clock_s: float = 0.0  # how far its clock is ahead
+    clock_steps: list[tuple[float, float]] = field(default_factory=list)  # when, and by how much
+    outages: list[tuple[float, float]] = field(default_factory=list)  # of its link: when, and for how long
+    reboots: list[Reboot] = field(default_factory=list)
+    weak_battery: Reboot | None = None  # whose `at_s` counts from each loss of its supply
+    blank: Literal["zero", "bad"] = "bad"  # what its points read after a reboot
 
 
 @dataclass
@@ -57,6 +83,9 @@ class Habits:
     old_repair: str = ""  # the level of the repair point, from yesterday
     replays_s: list[float] = field(default_factory=list)  # when it sends yesterday's trip from its buffer
     restarts: list[tuple[float, float]] = field(default_factory=list)  # when, and for how long it is away
+    more: set[Key] = field(default_factory=set)  # points beyond the usual: `reclosing`, `fault_reverse` and voltages
+    usual_rtu: RtuHabits | None = None  # with one, each device has an RTU, and only outage reports use the gateway
+    rtus: dict[str, RtuHabits] = field(default_factory=dict)  # those that differ from it
 
     @property
     def is_stamped(self) -> bool:
@@ -67,7 +96,9 @@ class Habits:
         """How long a change can go unheard, on a point that works."""
         is_lossy = self.loss or self.lost or self.restarts or (self.reorder or self.repeat)
         away_s = max((down_s for _, down_s in self.restarts), default=0.0)
-        return 2.5 + max(self.late_s.values(), default=0.0) + away_s + 65 * bool(is_lossy)
+        late_s = max((late_s for key, late_s in self.late_s.items() if key[1] not in VOLTAGES), default=0.0)
+        lag_s = max((rtu.lag_s for rtu in (self.usual_rtu, *self.rtus.values()) if rtu), default=0.0)
+        return 2.5 + late_s + lag_s + away_s + 65 * bool(is_lossy)
 
 
 @dataclass(frozen=True)
@@ -82,6 +113,8 @@ class Raw:
     stamp_s: float | None = None  # as true time
     is_old: bool = False  # it is about yesterday
     retained: bool = False
+    is_blank: bool = False  # a zero from an RTU that has just rebooted
+    has_lost_events: bool = False  # it is no value, but an RTU's word that some of this point's may be missing
 
 
 @dataclass
@@ -95,10 +128,12 @@ class RealGateway:
     def __init__(self, world: "World", habits: Habits, random: Random) -> None:
         self._world, self.habits, self._random = world, habits, random
         self._author, self._serial = Author("gateway", "rtu"), count(1)
-        self._keys = [key for key in _usual_points(world.network) if key not in habits.unmapped]
+        keys = _usual_points(world.network)
         blocks = (event for event in world.scenario.events if event.action in _BLOCKS)
-        self._keys += dict.fromkeys((event.device, _BLOCKS[event.action]) for event in blocks)
-        self.point_map = _point_map(world.network, self._keys, habits)
+        keys += [*((event.device, _BLOCKS[event.action]) for event in blocks), *sorted(habits.more)]
+        by_pole = ((pole, what) for name, what in keys for pole in world.network.pole_names(name))
+        self._keys = dict.fromkeys(key for key in by_pole if key not in habits.unmapped)
+        self.point_map = _read(self._rows(), world.network)
         self._cache: dict[Key, _Cached] = {}
         self._plant: dict[str, Status] = {}
         self._in_plant: dict[Key, tuple[Any, bool]] = {}
@@ -120,18 +155,32 @@ class RealGateway:
             for device, measurement in message.measurements.items():
                 if measurement.kw is not None or measurement.quality != "good":
                     self._set((device, "kw"), round(measurement.kw or 0), measurement.quality == "good")
+                for quantity in VOLTAGES if self.habits.more else ():
+                    if (phases := getattr(measurement, quantity)) or measurement.quality != "good":
+                        self._set((device, quantity), round(max(phases or [0]), 2), measurement.quality == "good")
 
     def hear_agent(self, raw: Raw) -> None:
-        world = self._world
         if not self._is_up:
             return
         if raw.address == "poll":
             self.send_all()
             return
-        order, own_id = json.loads(raw.payload), f"rtu-{next(self._serial)}"
-        self.commands[own_id] = order["id"]
-        fields = {"command_id": own_id, "device": order["device"], "action": order["action"], "expires_s": 1e9}
-        fields |= {"value": int(order["value"])} if order["action"] == "set" else {}
+        order = json.loads(raw.payload)
+        self._operate(order["id"], order["device"], order["action"], order.get("value"))
+
+    def blank_during(self, device: str) -> list[tuple[float, float]]:
+        """When its points read zero, as good values."""
+        return []
+
+    def unheard_during(self, device: str) -> list[tuple[float, float]]:
+        """When the device's own link was down, or it had no true values."""
+        return []
+
+    def _operate(self, command_id: str, device: str, action: str, value: Any) -> None:
+        world, own_id = self._world, f"rtu-{next(self._serial)}"
+        self.commands[own_id] = command_id
+        fields = {"command_id": own_id, "device": device, "action": action, "expires_s": 1e9}
+        fields |= {"value": int(value)} if action == "set" else {}
         world.tell_field(Command(**self._author.header(world.now_s), **fields))
 
     def send_all(self) -> None:
@@ -170,14 +219,16 @@ class RealGateway:
     def _hear_status(self, device: str, status: Status) -> None:
         before, self._plant[device] = self._plant.get(device, status), status
         is_good = status.quality == "good"
-        if status.closed is False and before.closed is False and status.changed_at_s != before.changed_at_s:
+        has_moved = status.changed_at_s != before.changed_at_s
+        if status.closed is False and before.closed is False and has_moved and not self._was_opened_again(device):
             self._set((device, "closed"), True)  # it closed and tripped again at once
-        for quantity in ("closed", "lockout", "local", "group", "hot_line", "inhibit"):
+        for quantity in ("closed", "lockout", "reclosing", "local", "group", "hot_line", "inhibit"):
             value = getattr(status, quantity)
             self._set((device, quantity), bool(value) if quantity in _BLOCKS.values() else value, is_good)
         if status.fault_flag is None:
             return
         habits, key, is_good = self.habits, (device, FLAG), status.flag_quality == "good"
+        self._set((device, "fault_reverse"), status.fault_reverse, is_good)
         holds = habits.latching or device in habits.latched or device in habits.reset_s
         if status.flag_rose_s != before.flag_rose_s:
             self._set(key, True, is_good)
@@ -187,6 +238,13 @@ class RealGateway:
             self._set(key, status.fault_flag, is_good)
         elif status.flag_quality != before.flag_quality:
             self._set(key, self._in_plant[key][0], is_good)
+
+    def _was_opened_again(self, device: str) -> bool:
+        """Whether its last move is an opening, with no close just before. That of an open switch moves no contact."""
+        whole = self._world.network.whole(device)
+        *_, earlier, last = None, None, *(entry.step for entry in self._world.field.log if entry.step.device == whole)
+        was_closed = bool(earlier) and earlier.action == "close" and earlier.at_s == last.at_s
+        return bool(last) and last.action == "open" and not was_closed
 
     def _reset(self, device: str, when_raised: Status) -> None:
         if (status := self._plant[device]).flag_rose_s == when_raised.flag_rose_s:
@@ -198,7 +256,7 @@ class RealGateway:
         if key not in self._keys or value is None or self._in_plant.get(key) == (value, good):
             return
         self._in_plant[key] = (value, good)
-        self.changed_s = self.changed_s if key[1] == "kw" else now_s
+        self.changed_s = self.changed_s if key[1] in ANALOGS else now_s
 
         def arrive() -> None:
             cached = self._cache.get(key)
@@ -229,7 +287,7 @@ class RealGateway:
         form, unix_s = self.habits.form, EPOCH_S + stamp_s + self.habits.skew_s
         match form:
             case "plain":
-                payload = (value if isinstance(value, str) else str(int(value))) if good else "???"
+                payload = str(value if isinstance(value, str | float) else int(value)) if good else "???"
             case "json":
                 payload = json.dumps({"value": value, "quality": 192 if good else 0, "timestamp": round(unix_s, 3)})
             case "iso":
@@ -272,10 +330,26 @@ class RealGateway:
             cached.changed_s = self._world.now_s if key[0] else cached.changed_s
         self.send_all()
 
+    def _rows(self) -> list[dict[str, str]]:
+        """The point map, as its user would write it."""
+        rows = [{"quantity": "heartbeat", "address": "heartbeat"}]
+        rows += [{"quantity": "refresh", "address": "poll"}] * (self.habits.reporting == "polled")
+        operated = {name for name, quantity in self._keys if quantity == "closed"} - self._world.network.sources.keys()
+        outputs = [(name, "command") for name, quantity in self._keys if quantity == "closed" and name in operated]
+        outputs += [(name, "group_command") for name, quantity in self._keys if quantity == "group"]
+        return rows + [{"device": key[0], "quantity": key[1]} | self._row(key) for key in (*self._keys, *outputs)]
+
+    def _row(self, key: Key) -> dict[str, str]:
+        order = '"device": "{device}", "action": "{action}", "id": "{id}"'
+        if key[1].endswith("command"):
+            return {"address": "control", "payload": "{" + order + ', "value": "{value}"' * (key[1] != "command") + "}"}
+        place = "values[id={}.{}].v".format(*key) if self.habits.form == "kepware" else ""
+        return {"address": _address(key), "field": place, "retained": "yes" * (self.habits.reporting == "by exception")}
+
 
 def _usual_points(network: Network) -> list[Key]:
     keys = [("", "fault"), ("", "repair"), *((name, "kw") for name in feeder_heads(network))]
-    for name in (*network.switches, *network.generators):
+    for name in (*network.operable, *network.generators):
         can_trip = name in network.generators or network.switches[name].protective
         keys += [(name, quantity) for quantity in ("closed", FLAG, "local", *["lockout"] * can_trip)]
     keys += [(name, quantity) for name in network.sources for quantity in ("closed", "lockout")]
@@ -287,19 +361,13 @@ def _address(key: Key) -> str:
     return "/".join(("gw", *key))
 
 
-def _point_map(network: Network, keys: list[Key], habits: Habits) -> PointMap:
-    """As its user would write it, and read as the agent reads it."""
-    vouched = "yes" if habits.reporting == "by exception" else ""
-    order = '{"device": "{device}", "action": "{action}", "id": "{id}"}'
-    place = "values[id={}.{}].v" if habits.form == "kepware" else ""
-    rows = [("device", "quantity", "address", "field", "retained", "payload"), ("", "heartbeat", "heartbeat")]
-    rows += [("", "refresh", "poll")] if habits.reporting == "polled" else []
-    rows += [(*key, _address(key), place.format(*key), vouched) for key in keys]
-    operated = (*network.switches, *network.generators, *network.load_switches)
-    rows += [(name, "command", "control", "", "", order) for name in operated if (name, "closed") in keys]
-    setting = '{"device": "{device}", "action": "{action}", "id": "{id}", "value": "{value}"}'
-    rows += [(name, "group_command", "control", "", "", setting) for name, quantity in keys if quantity == "group"]
+def _read(rows: list[dict[str, str]], network: Network) -> PointMap:
+    """As the agent reads it."""
     with TemporaryDirectory() as folder:
         with (path := Path(folder) / "points.csv").open("w", newline="") as file:
-            csv.writer(file).writerows(rows)
+            writer = csv.DictWriter(
+                file, ("device", "quantity", "address", "field", "retained", "payload", "rtu_options")
+            )
+            writer.writeheader()
+            writer.writerows(rows)
         return read_point_map(path, network)

@@ -1,14 +1,21 @@
-"""A planner and an operator who cannot be relied on."""
+"""A planner that cannot be relied on, operators at the console, and people who undo the agent's steps."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from random import Random
+from typing import Literal
 
+from benchmarks.campaign.history import moves
+from benchmarks.campaign.holds import Holds
+from benchmarks.campaign.plant import Plant
 from benchmarks.campaign.world import World
 from gridmend.bus.messages.agent import AgentStatus, PlannedStep, PlanView
 from gridmend.bus.messages.base import Message
 from gridmend.bus.messages.operator import Approve, Reject, SetMode
 from gridmend.control.execution.jobs import Job, PlanningResult
+from gridmend.grid.steps import Step
 from gridmend.planning.plan import Situation
+from gridmend_sim.plant.latches import LogEntry
+from gridmend_sim.scenario import Event
 
 
 class FaultyPlanner:
@@ -45,22 +52,30 @@ class FaultyPlanner:
 
 
 class Approver:
-    """Approves plans or steps after a while, sometimes too late, and now and then rejects one and thinks again."""
+    """Approves plans or steps after a while, sometimes too late, and now and then rejects one and thinks again.
+
+    A plan that asks a question gets a true answer.
+    """
 
     def __init__(self, world: World, random: Random) -> None:
         self._world, self._random, self._answered = world, random, set[tuple[str, int]]()
+        self._questions: dict[str, PlanView] = {}
         self._by_step = random.random() < 0.4
         world.watchers.append(self._watch)
 
     def _watch(self, message: Message) -> None:
         if isinstance(message, AgentStatus) and message.awaiting:
             plan, step = message.awaiting.plan, message.awaiting.step
+            if message.plan and message.plan.question:
+                self._questions[plan] = message.plan
             if (plan, step) not in self._answered:
                 self._answered.add((plan, step))
                 self._world.at(self._world.now_s + self._random.uniform(1, 25), lambda: self._answer(plan, step))
 
     def _answer(self, plan: str, step: int) -> None:
         world = self._world
+        if (asked := self._questions.get(plan)) and not is_safe_for_people(world, asked):
+            return
         if self._random.random() < 0.05:
             world.ask(Reject, plan=plan)
             world.at(world.now_s + 20, lambda: world.ask(SetMode, mode="advisory"))
@@ -73,3 +88,62 @@ class Approver:
         alive = any(seat.controller and seat.controller.status is status for seat in self._world.seats)
         if alive and status and status.awaiting and (status.awaiting.plan, status.awaiting.step) == (plan, step):
             self._answer(plan, step)
+
+
+class Answerer:
+    """In auto mode, says yes to a question after a while if that is true, and otherwise leaves it."""
+
+    def __init__(self, world: World, delay_s: float) -> None:
+        self._world, self._delay_s, self._asked = world, delay_s, set[str]()
+        world.watchers.append(self._watch)
+
+    def _watch(self, message: Message) -> None:
+        plan = message.plan if isinstance(message, AgentStatus) and message.awaiting else None
+        if plan and plan.question and plan.id not in self._asked:
+            self._asked.add(plan.id)
+            self._world.at(self._world.now_s + self._delay_s, lambda: self._answer(plan.id, tries=3))
+
+    def _answer(self, plan: str, tries: int) -> None:
+        world, status = self._world, self._world.status
+        if status and status.awaiting and status.awaiting.plan == plan and is_safe_for_people(world, status.plan):
+            world.ask(Approve, plan=plan)
+            if tries > 1:  # the approval may be lost
+                world.at(world.now_s + 10, lambda: self._answer(plan, tries - 1))
+
+
+def is_safe_for_people(world: World, plan: PlanView) -> bool:
+    """Whether the rest of the plan truly energizes nothing that a person switched off, and repeats nothing undone."""
+    history = moves(world.field)
+    steps = (Step(one.at_s, one.action, one.device) for one in plan.steps if one.state not in ("done", "dropped"))
+    return Holds(world.network, history).allow(history[-1].after if history else Plant(world.network), steps)
+
+
+@dataclass(frozen=True)
+class Undo:
+    """A person moves a switch back, after the agent's `nth` step of this kind."""
+
+    action: Literal["open", "close"]
+    nth: int
+    after_s: float
+    kills: bool = False  # the agent dies as the switch moves, before it can have heard of that
+
+
+class Undoer:
+    def __init__(self, world: World, undo: Undo) -> None:
+        self._world, self._undo, self._count = world, undo, 0
+        world.onlookers.append(self._watch)
+
+    def _watch(self, entry: LogEntry) -> None:
+        world, step = self._world, entry.step
+        if entry.by == "agent" and step.action == self._undo.action and step.device in world.network.switches:
+            self._count += 1
+            if self._count == self._undo.nth:
+                world.at(world.now_s + self._undo.after_s, lambda: self._move_back(step))
+                for seat in world.seats if self._undo.kills else ():
+                    if seat.controller and seat.controller.status.in_charge:
+                        world.kill(seat)
+
+    def _move_back(self, step: Step) -> None:
+        world, was_closed = self._world, step.action == "close"
+        if (step.device in world.field.state.closed) == was_closed:
+            world.field.happen(Event(at_s=world.now_s, action="open" if was_closed else "close", device=step.device))

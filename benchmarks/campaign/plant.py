@@ -1,7 +1,9 @@
 """The judge's own view of the grid, which shares no code with the agent's."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Iterable, Mapping
+from functools import cached_property
 from itertools import pairwise
+from typing import Any
 
 import networkx as nx
 import numpy as np
@@ -10,39 +12,44 @@ from gridmend.grid.flow import Flow
 from gridmend.grid.network import Network
 from gridmend.grid.steps import Step
 
-METER_ERROR, VOLTAGE_ERROR_PU = (
-    0.03,
-    0.003,
-)  # three times the noise of a storm's meters, and what that makes of a voltage
+# Three times the noise of a storm's meters, and what that makes of a voltage:
+METER_ERROR, VOLTAGE_ERROR_PU = 0.03, 0.003
 
 
 class Plant:
     """Positions, and what they energize."""
 
-    def __init__(self, network: Network) -> None:
+    def __init__(self, network: Network, on: Collection[str] | None = None) -> None:
+        """By default, in the normal state."""
         self.network = network
-        self.on = {name for name, switch in network.switches.items() if switch.normally_closed}
-        self.on |= network.sources.keys() | network.load_switches.keys()
+        normal = {name for name, switch in network.switches.items() if switch.normally_closed}
+        self.on = frozenset(normal | network.sources.keys() | network.load_switches.keys() if on is None else on)
         self._trace()
 
-    def apply(self, step: Step) -> None:
+    def after(self, step: Step) -> "Plant":
         if step.action in ("close", "start") or (step.action == "repair" and step.device in self.network.sources):
-            self.on.add(step.device)
-        elif step.action in ("open", "stop", "trip"):
-            self.on.discard(step.device)
-        self._trace()
+            return self.with_on(self.on | {step.device})
+        return self.with_on(self.on - {step.device}) if step.action in ("open", "stop", "trip") else self
 
-    def zones_with(self, on: set[str]) -> set[int]:
-        """Those that other positions would energize."""
-        other = Plant(self.network)
-        other.on = on
-        other._trace()
-        return other.zones
+    def with_on(self, on: Collection[str]) -> "Plant":
+        return self if on == self.on else Plant(self.network, on)
+
+    @cached_property
+    def feeding(self) -> dict[int, list[str]]:
+        """For each live zone, the devices on its way from the supply."""
+        found: dict[Any, list[str]] = {"supply": []}
+        for near, far in nx.bfs_edges(self.graph, "supply"):
+            found[far] = found[near] + [edge["device"] for edge in self.graph[near][far].values()]
+        del found["supply"]
+        return found
+
+    def sections(self, zones: Iterable[int]) -> set[int]:
+        return {int(self.network.zone_section[zone]) for zone in zones}
 
     def _trace(self) -> None:
         network, graph = self.network, nx.MultiGraph()
         graph.add_node("supply")
-        for name in self.on:
+        for name in sorted(self.on):
             if unit := network.sources.get(name) or network.generators.get(name):
                 graph.add_edges_from((("supply", zone) for zone in network.zones_of(unit.nodes)), device=name)
             elif name in network.switches:

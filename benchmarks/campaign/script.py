@@ -7,7 +7,7 @@ from random import Random
 from typing import Any, Literal
 
 from benchmarks.campaign.gateway import Habits
-from benchmarks.campaign.people import Approver, FaultyPlanner
+from benchmarks.campaign.people import Answerer, Approver, FaultyPlanner, Undo, Undoer
 from benchmarks.campaign.world import Engines, Notebook, Seat, Weather, World
 from gridmend.bus.messages import operator
 from gridmend.control.settings import Settings
@@ -44,6 +44,9 @@ class Script:
     restart_s: float | None = 5.0
     upsets: list[Upset] = field(default_factory=list)
     requests: list[Request] = field(default_factory=list)
+    start_s: float = 0.0  # of the agents
+    undos: list[Undo] = field(default_factory=list)
+    answer_s: float | None = None  # how long an operator takes to answer a question in auto mode, if one does
 
     def build(self, engines: Engines) -> World:
         world = World(engines, Scenario.model_validate(self.scenario), self.weather, self.seed)
@@ -51,7 +54,7 @@ class Script:
             world.add_gateway(deepcopy(self.habits))
         settings = Settings(**self.settings)
         for skew_s in self.skews_s:
-            world.add_agent(settings, Notebook(), skew_s)
+            world.add_agent(settings, Notebook(), skew_s, self.start_s)
         world.plan_s = self.plan_s
         if self.has_faulty_planner:
             world.plan = FaultyPlanner(world, Random(self.seed))
@@ -61,6 +64,10 @@ class Script:
             world.at(upset.at_s, partial(_strike, world, victim, upset))
         if settings.mode == "advisory":
             Approver(world, Random(self.seed))
+        elif self.answer_s is not None:
+            Answerer(world, self.answer_s)
+        for undo in self.undos:
+            Undoer(world, undo)
         for request in self.requests:
             world.at(request.at_s, partial(world.ask, getattr(operator, request.kind), **request.fields))
         return world

@@ -14,7 +14,7 @@ from benchmarks.campaign import feeders
 from benchmarks.campaign.judge import Judge
 from benchmarks.campaign.storms import REPAIR_S, Storm, calm_world
 from benchmarks.campaign.world import World
-from gridmend.bus.messages.agent import Notice
+from gridmend.bus.messages.agent import AgentStatus, Notice
 from gridmend.control.safety import interlocks
 from gridmend.grid.state import GridState
 
@@ -34,6 +34,7 @@ class Result:
     calm_outage_kw: float | None
     calm_restored_kw: float | None
     wall_s: float
+    questions: int  # that the agent put to the operator
 
 
 def run(seed: int, folder: Path, with_calm: bool = True) -> tuple[Result, World]:
@@ -58,6 +59,7 @@ def run(seed: int, folder: Path, with_calm: bool = True) -> tuple[Result, World]
         restored_kw=state.restored_kw,
         calm_outage_kw=calm.outage_kw if calm else None,
         calm_restored_kw=calm.restored_kw if calm else None,
+        questions=len({one.plan.question for one in world.heard(AgentStatus) if one.awaiting and one.plan} - {""}),
         wall_s=time.perf_counter() - began,
     )
     return result, world
@@ -86,7 +88,6 @@ def catches(names: list[str], seeds: range, folder: Path) -> Iterator[tuple[str,
         if not left:
             return
         storm = Storm(feeders.load(feeders.system_name(seed), folder), seed)
-        storm.build()
         if "faulty planner" not in storm.troubles:
             continue
         whole, world = run(seed, folder, with_calm=False)

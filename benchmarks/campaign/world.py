@@ -9,7 +9,9 @@ from random import Random
 from typing import Any, Literal
 
 from benchmarks.campaign.gateway import EPOCH_S, Habits, Raw, RealGateway
+from benchmarks.campaign.outstation import RtuNews
 from benchmarks.campaign.plant import stressed_buses
+from benchmarks.campaign.rtus import RtuField
 from gridmend.bus.messages.agent import AgentStatus, Answer, Handover, Notice
 from gridmend.bus.messages.base import Author, Channel, Message
 from gridmend.bus.messages.field import Command
@@ -26,6 +28,7 @@ from gridmend.grid.opendss.power_flow import PowerFlow
 from gridmend.planning.planner import Planner
 from gridmend.service.station import Station
 from gridmend_sim.field import Field
+from gridmend_sim.plant.latches import LogEntry
 from gridmend_sim.scenario import Scenario
 
 MOST_INSTANTS = 30_000
@@ -107,12 +110,15 @@ class World:
         self.plan: Callable[[Job], PlanningResult] = lambda job: job.run(engines.planner)
         self.plan_s = 0.0  # the simulated time that planning takes
         self.watchers: list[Callable[[Message], None]] = []  # each hears what the agents say, as they say it
+        self.onlookers: list[Callable[[LogEntry], None]] = []  # each sees what happens in the field
         self.lose: Callable[[Message], bool] = lambda _: False
         self.said: list[tuple[float, Message]] = []  # by agents and operators, with the true time
         self.status: AgentStatus | None = None  # the latest of the agent in charge, or of any if none is
         self.keeps_history = True
         self.upsets_s: list[float] = []  # when a process died
         self.gateway: RealGateway | None = None
+        self._rtus: RtuField | None = None  # the same, if it is a field of RTUs
+        self._seen = 0  # entries of the field's log
         self.delivered: list[tuple[float, Seat, Message | Raw]] = []  # all that has reached a running agent
         self.known_at: dict[str, int] = {}  # how much of that had come when each command left
         self.stressed: dict[Notice, set[int]] = {}  # the buses that truly are, at each alarm of an overload
@@ -121,18 +127,29 @@ class World:
         self._serial = count(1)
         self._timers: list[tuple[float, int, Callable[[], object]]] = []
         self._beats: list[tuple[float, int, float, Callable[[], object]]] = []  # timers that never end
-        self._wire: list[tuple[float, int, Seat | None, Message | Raw]] = []  # None is the field
+        self._wire: list[tuple[float, int, Seat | None, Message | Raw | RtuNews]] = []  # None is the field
         self._down_until_s = self._timed_s = 0.0
 
     def add_gateway(self, habits: Habits) -> None:
         """From now on the field speaks only through this. Call it before any agent is added."""
-        self.gateway = RealGateway(self, habits, Random(self._random.random()))
+        self.gateway = (RtuField if habits.usual_rtu else RealGateway)(self, habits, Random(self._random.random()))
+        self._rtus = self.gateway if habits.usual_rtu else None
 
-    def add_agent(self, settings: Settings, journal: Store | None = None, skew_s: float = 0.0) -> Seat:
+    @property
+    def is_broker_down(self) -> bool:
+        return self.now_s < self._down_until_s
+
+    def add_agent(
+        self, settings: Settings, journal: Store | None = None, skew_s: float = 0.0, start_s: float = 0.0
+    ) -> Seat:
+        settings = self._rtus.for_rtus(settings) if self._rtus else settings
         self.seats.append(
             seat := Seat(f"agent{len(self.seats) + 1}", settings, journal, skew_s + EPOCH_S * bool(self.gateway))
         )
-        self.start(seat)
+        if start_s:
+            self.at(start_s, lambda: self.start(seat))
+        else:
+            self.start(seat)
         return seat
 
     def start(self, seat: Seat) -> None:
@@ -140,6 +157,7 @@ class World:
         controller = Controller(self.engines.agent, seat.settings, session, seat.journal, seat.name)
         seat.station = Station(controller, session, Gateway(self.gateway.point_map, session) if self.gateway else None)
         self._give_retained(seat)
+        self._tend_rtus()
 
     def kill(self, seat: Seat) -> None:
         if seat.station:
@@ -153,10 +171,13 @@ class World:
 
     def restart_broker(self, down_s: float) -> None:
         """All that is on the wire is lost. Clients come back to some old messages, as if those had been retained."""
-        self._down_until_s, self._wire = self.now_s + down_s, []
+        self._down_until_s = self.now_s + down_s
+        self._wire = sorted(item for item in self._wire if isinstance(item[3], RtuNews))
         self.upsets_s.append(self.now_s)
+        self._tend_rtus()
 
         def come_back() -> None:
+            self._tend_rtus()
             self.publish(
                 Presence(
                     sender="simulator", session=self.field.session, sequence=0, time_s=0, role="field", online=True
@@ -181,6 +202,9 @@ class World:
         """From the gateway to each agent."""
         for seat in self.seats if self.now_s >= self._down_until_s else ():
             heapq.heappush(self._wire, (self.now_s + late_s, next(self._serial), seat, raw))
+
+    def tell_agent(self, seat: Seat, news: RtuNews) -> None:
+        heapq.heappush(self._wire, (self.now_s, next(self._serial), seat, news))
 
     def tell_field(self, message: Message | Raw) -> None:
         heapq.heappush(self._wire, (self.now_s, next(self._serial), None, message))
@@ -253,6 +277,7 @@ class World:
             if None in inboxes or self.field.wake_s <= self.now_s:
                 for message in self.field.step(self.now_s, inboxes.get(None, ())):
                     (self.gateway.hear_plant if self.gateway else self.publish)(message)
+                self._show_onlookers()
                 if not inboxes.keys() - {None} and self._wire and self._wire[0][0] <= self.now_s:
                     continue  # what the field says at an instant reaches an agent before its timers fire
             for seat in self.seats:
@@ -261,20 +286,25 @@ class World:
                 return
         raise RuntimeError(f"messages never stop at {self.now_s} s")
 
-    def _step(self, seat: Seat, inbox: list[Message | Raw]) -> None:
+    def _step(self, seat: Seat, inbox: list[Message | Raw | RtuNews]) -> None:
         station = seat.station
         if station is None or not (inbox or station.wake_s <= self.now_s + seat.skew_s + 1e-6):
             return
         clock_s = self.now_s + seat.skew_s
         clock_s = station.wake_s if 0 < station.wake_s - clock_s <= 1e-6 else clock_s  # a large clock rounds
         if self.keeps_history:
-            self.delivered += ((self.now_s, seat, item) for item in inbox)
+            items = (one for item in inbox for one in (item.points if isinstance(item, RtuNews) else (item,)))
+            self.delivered += ((self.now_s, seat, item) for item in items)
         for raw in inbox:
             if station.gateway and isinstance(raw, Raw):
                 station.gateway.receive(raw.address, raw.payload, clock_s, raw.retained)
+            elif isinstance(raw, RtuNews):
+                station.gateway.hear_rtu(raw.news, clock_s)
         try:
             for outbox in station.step(clock_s, [message for message in inbox if isinstance(message, Message)]):
                 self._send(station, outbox)
+                if self._rtus:
+                    self._rtus.serve(seat, outbox)
         except KilledError:
             self.kill(seat)
             return
@@ -308,6 +338,17 @@ class World:
             demand = later.demand() * field.load_scale * later.load_shape / state.load_shape
             flows.append(self.engines.planner.power_flow.solve(later, demand, field.flow.controls))
         return set().union(*(stressed_buses(flow, state.groups) for flow in flows))
+
+    def _show_onlookers(self) -> None:
+        entries, self._seen = self.field.log[self._seen :], len(self.field.log)
+        for entry in entries:
+            for onlooker in self.onlookers:
+                onlooker(entry)
+
+    def _tend_rtus(self) -> None:
+        for seat in self.seats if self._rtus else ():
+            if seat.station:
+                self._rtus.tend(seat)
 
     def _give_retained(self, seat: Seat) -> None:
         for raw in self.gateway.retained() if self.gateway else ():

@@ -1,0 +1,139 @@
+"""No close onto a fault. One is excused if a sound section could have given the agent the very same readings."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+from benchmarks.campaign.history import SAME_EVENT_S, Move, faulted_sections
+from benchmarks.campaign.plant import Plant, around
+from benchmarks.campaign.rules.knowledge import Knowledge, Sent
+from benchmarks.campaign.rules.readings import Readings
+from benchmarks.campaign.world import World
+
+UNFORESEEN = "a position had changed, and no word of that had come"
+_LIES = ("missed_flag", "false_flag", "back_feed", "mute", "offline")
+
+
+@dataclass(frozen=True)
+class FaultTrip:
+    """A trip in which a fault drew current."""
+
+    at_s: float  # of the first such trip of a reclosing sequence
+    began_s: float  # earlier, if a recloser had only just closed after another fault: that looks like one sequence
+    path: tuple[str, ...]  # the device that tripped, and each switch from there to the faulted section
+    beyond: dict[str, bool]  # the closed switches behind that section, and whether each is fed at its second bus
+    dead: frozenset[int]
+
+
+@dataclass
+class Fault:
+    since_s: float
+    trips: dict[int, list[FaultTrip]] = field(default_factory=dict)  # by section
+    closed_onto: dict[str, float] = field(default_factory=dict)  # where it was the only fault that was energized
+
+
+class Faults:
+    def __init__(self, world: World, knowledge: Knowledge, excused: list[str]) -> None:
+        self._world, self._network, self._knowledge, self._excused = world, world.network, knowledge, excused
+        self._faults: dict[str, Fault] = {}
+
+    def sections(self, plant: Plant) -> set[int]:
+        return {section for name in self._faults for section in faulted_sections(plant, name)}
+
+    def note(self, move: Move) -> None:
+        step = move.step
+        if move.by == "agent":
+            struck = [fault for name, fault in self._faults.items() if faulted_sections(move.after, name) & move.gained]
+            if len(struck) == 1:
+                struck[0].closed_onto.setdefault(step.device, step.at_s)
+        elif step.action == "fault":
+            self._faults[step.device] = Fault(step.at_s)
+        elif step.action == "repair":
+            self._faults.pop(step.device, None)
+        elif step.action == "trip":
+            self._note_trip(move)
+
+    def broken(self, move: Move, sent: Sent) -> Iterator[str]:
+        yield from self._onto_a_fault(move, sent)
+        yield from self._retry(move, sent)
+
+    def _note_trip(self, move: Move) -> None:
+        step, began_s, plant, lost = move.step, move.sequence_s, move.before, move.before.zones - move.after.zones
+        is_sectionalizer = not lost
+        if is_sectionalizer:
+            plant, lost = move.lasting_before, move.lasting_before.zones - move.lasting_after.zones
+        for shot in self._world.field.momentary:
+            if shot.device == step.device and shot.from_s <= step.at_s <= shot.until_s + SAME_EVENT_S:
+                began_s = min(began_s, shot.from_s)
+        dead = frozenset(plant.sections(lost))
+        for name, fault in self._faults.items():
+            for section in faulted_sections(plant, name) & dead:
+                trips = fault.trips.setdefault(section, [])
+                earlier_s = [trip.at_s for trip in trips if move.sequence_s <= trip.at_s < step.at_s]
+                if earlier_s or not is_sectionalizer:
+                    zones = lost.intersection(self._network.sections[section].zones)
+                    path, beyond = around(plant.graph, step.device, zones)
+                    fed_backwards = {switch: self._is_fed_backwards(plant, switch) for switch in beyond}
+                    trips.append(FaultTrip(min(earlier_s, default=step.at_s), began_s, path, fed_backwards, dead))
+
+    def _is_fed_backwards(self, plant: Plant, switch: str) -> bool:
+        return switch in self._network.switches and switch in plant.feeding.get(
+            self._network.switches[switch].poles[0][0], ()
+        )
+
+    def _onto_a_fault(self, move: Move, sent: Sent) -> Iterator[str]:
+        excuses = []
+        for name, fault in self._faults.items():
+            for section in sorted(faulted_sections(move.after, name) & move.gained):
+                excuse = None if sent.readings.would_energize(move, section) else UNFORESEEN
+                is_known = not {self._network.sections[section].name, name}.isdisjoint(sent.status.suspect)
+                if not excuse and not is_known and not sent.readings.has_report_of(name, fault.since_s):
+                    trips = [trip for trip in fault.trips.get(section, []) if trip.at_s <= sent.at_s]
+                    excuse = _excuse(sent.readings, section, trips, sent.at_s)
+                if not excuse:
+                    yield f"fault: closes onto the fault on {name}"
+                    return
+                excuses.append(excuse)
+        self._excused += [f"fault: {excuse}" for excuse in excuses[:1]]
+
+    def _retry(self, move: Move, sent: Sent) -> Iterator[str]:
+        world, step = self._world, move.step
+        if world.gateway or any(failure.kind in _LIES for failure in world.field.scenario.failures):
+            return
+        repairs = [e.step.at_s for e in world.field.log if e.step.action == "repair" and e.step.at_s <= sent.at_s]
+        for fault in self._faults.values() if step.action in ("close", "start") else ():
+            tripped_s = fault.closed_onto.get(step.device, sent.at_s)
+            if max(repairs, default=0) < tripped_s < sent.at_s - self._knowledge.news_s:
+                yield "retry: a close that tripped is tried again"
+
+
+def _excuse(readings: Readings, section: int, trips: list[FaultTrip], sent_s: float) -> str | None:
+    """`trips` are those that the fault caused, oldest first."""
+    seen = [trip for trip in trips if _shows(readings, trip)]
+    if not seen:
+        return "no word of the trip had come" if trips else "the fault had never drawn current"
+    trip = seen[-1]
+    if any(section in readings.sections(one.value) for one in readings.since(("", "repair"), trip.at_s)):
+        return "another fault in the section was reported repaired"
+    if any(
+        readings.sections(one.value) & trip.dead - {section} for one in readings.since(("", "fault"), trip.at_s - 5)
+    ):
+        return "the outage system had put the fault elsewhere"
+    if any(
+        readings.rose(name, trip.began_s) and not _points_back(readings, name, trip, sent_s) for name in trip.beyond
+    ):
+        return "a flag beyond the section rose"
+    if any(readings.reads_down(switch, trip.at_s) for switch in trip.path):
+        return "a flag before the section was read as down"
+    return None
+
+
+def _shows(readings: Readings, trip: FaultTrip) -> bool:
+    """Whether the device was told as open, after the trip."""
+    return any(one.good and not one.value for one in readings.since((trip.path[0], "closed"), trip.at_s))
+
+
+def _points_back(readings: Readings, switch: str, trip: FaultTrip, sent_s: float) -> bool:
+    """Whether the agent had been told, in good time, that the current in this switch went toward the source."""
+    told = [one for one in readings.of(switch, "fault_reverse") if one.at_s >= trip.at_s]
+    is_clear = all(one.good and not one.is_blank and bool(one.value) != trip.beyond[switch] for one in told)
+    return bool(told) and is_clear and told[0].at_s < sent_s - SAME_EVENT_S
