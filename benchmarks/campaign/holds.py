@@ -38,9 +38,14 @@ class Holds:
     def note(self, move: Move) -> None:
         step, device = move.step, move.step.device
         has_moved = (device in move.lasting_before.on) != (device in move.lasting_after.on)
-        for hold in self.by_switch.values():
+        for name, hold in self.by_switch.items():
             hold.sections -= move.gained
-            if step.action == "trip" and step.at_s > hold.move.step.at_s and hold.move.step.action == "close":
+            is_later_trip = step.action == "trip" and step.at_s > hold.move.step.at_s
+            if (
+                is_later_trip
+                and hold.move.step.action == "close"
+                and not move.lost.isdisjoint(self._network.switches[name].sections)
+            ):
                 hold.undoes = None  # a later fault may need that switch open
         if move.by == "operator" and has_moved and device in self._network.switches:
             self.by_switch[device] = self._hold(move)

@@ -135,7 +135,8 @@ class RtuField(RealGateway):
         is_bad = now_s >= min(habits.bad.get(key, math.inf), habits.silent.get(key, math.inf))
         outstation = self._outstations[self._world.network.whole(key[0])]
         outstation.wire(now_s, Reading(key, 0 if is_bad else cached.value, cached.good and not is_bad))
-        self._poll_soon(outstation)
+        if key[1] != "kw" or now_s < self.changed_s + IDLE_POLL_S / 2:  # a drift of the load can wait
+            self._poll_soon(outstation)
 
     def send_all(self) -> None:
         for key in [key for key in self._cache if not key[0]]:

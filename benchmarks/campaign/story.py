@@ -14,6 +14,7 @@ from gridmend.bus.messages.agent import AgentStatus, Notice
 from gridmend.bus.messages.field import Command, OutageReport, Telemetry
 
 Line = tuple[float, str]
+_OF_MANY = ("no_lockout", "no_reclosing", "back_feed")  # failures that are told in one line
 _POINTS = ("closed", "lockout", "reclosing", "fault_flag", "fault_reverse", "local", "hot_line", "inhibit")
 
 
@@ -27,12 +28,17 @@ def setting(script: Script, world: World) -> Iterator[str]:
         kinds |= {kind: switch.name in getattr(network, kind) for kind in ("fuses", "banks", "both_ends")}
         yield f"  {switch.name:26} {names[0]} -> {names[1]}  {' '.join(kind for kind in kinds if kinds[kind])}"
     scenario = dict(script.scenario)
-    for one in sorted(scenario.pop("events"), key=lambda event: event["at_s"]) + scenario.pop("failures", []):
+    failures = scenario.pop("failures", [])
+    lacking = {kind: [one["device"] for one in failures if one["kind"] == kind] for kind in _OF_MANY}
+    yield from (f"  {kind}: {' '.join(devices)}" for kind, devices in lacking.items() if devices)
+    events = sorted(scenario.pop("events"), key=lambda event: event["at_s"])
+    for one in events + [one for one in failures if one["kind"] not in _OF_MANY]:
         yield "  " + " ".join(f"{key}={_brief(value)}" for key, value in one.items() if value)
     yield f"  {_brief(scenario)}"
     for name, value in _unusual(script).items():
         if name == "habits":
-            yield from (f"  habits.{key}: {_brief(habit)}" for key, habit in _unusual(value).items())
+            yield from (f"  habits.{key}: {_brief(habit)}" for key, habit in _unusual(value).items() if key != "rtus")
+            yield from (f"  RTU of {device}: {_brief(rtu)}" for device, rtu in value.rtus.items())
         elif name not in ("scenario", "seed"):
             yield f"  {name}: {_brief(value)}"
 
@@ -70,10 +76,13 @@ def _said(world: World) -> Iterator[Line]:
 def _wire(world: World) -> Iterator[Line]:
     """Each status point and voltage that differs from the last that the same agent was given."""
     told: dict[tuple[str, str, str], str] = {}
+    normal = Plant(world.network).on
     for at_s, seat, item in world.delivered:
         for device, quantity, value, remark in _points(at_s, item):
             key = (seat.name, device, quantity)
-            usual = "1" if quantity == "closed" and device in world.network.normally_closed else "0"
+            usual = (
+                "1" if quantity == "group" or (quantity == "closed" and world.network.whole(device) in normal) else "0"
+            )
             is_opening_value = key not in told and at_s < 10 and (value == usual or quantity in VOLTAGES)
             if told.get(key) != value and not is_opening_value:
                 yield at_s, f"    wire to {seat.name}: {device} {quantity} = {value}{remark}"

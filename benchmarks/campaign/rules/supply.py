@@ -98,7 +98,8 @@ class Supply:
             is_modelled &= all(seat.skew_s == EPOCH_S for seat in self._world.seats)
         if not is_modelled or any(event.action == "load" for event in scenario.events):
             return
-        if faulted & move.lost:
+        has_unknown_fuse = self._network.fuses - move.before.on - {*sent.status.blown_fuses}
+        if faulted & move.lost or has_unknown_fuse:
             return
         number, late_s = move.number, move.step.at_s - sent.at_s + self._knowledge.news_s
         growth = (cold.peak - 1) * late_s / cold.full_after_s if cold.full_after_s else 0.0

@@ -114,8 +114,8 @@ class Equipment:
     def _reclose(self, now_s: float, device: str) -> None:
         self._shots.close(now_s, device)
         if device not in self._tripping(now_s, self.physical(now_s), self.state.faults):
-            self._shots.hold(now_s, device)
-        self._protect(now_s, reclose=True)
+            self._hold(now_s, device)
+        self._trip_for_faults(now_s, reclose=True)
         for branch in sorted(self.state.faults):
             self._raise_flags(now_s, branch)
 
@@ -123,8 +123,12 @@ class Equipment:
         if device in self._tripping(now_s, self.physical(now_s), self.state.faults):
             self._interrupt(now_s, device, reclose=True)
         else:
-            self._shots.hold(now_s, device)
-        self._protect(now_s, reclose=True)
+            self._hold(now_s, device)
+        self._trip_for_faults(now_s, reclose=True)
+
+    def _hold(self, now_s: float, device: str) -> None:
+        self._shots.hold(now_s, device)
+        self._reset_flags(now_s)
 
     def _end_reclosing(self, now_s: float) -> None:
         latches = self.latches
@@ -147,8 +151,11 @@ class Equipment:
         self._on_step(step)
 
     def _protect(self, now_s: float, reclose: bool) -> None:
-        """Trip until no fault is energized. A fault that is fed from two sides takes two rounds."""
         self._reset_flags(now_s)
+        self._trip_for_faults(now_s, reclose)
+
+    def _trip_for_faults(self, now_s: float, reclose: bool) -> None:
+        """Trip until no fault is energized. A fault that is fed from two sides takes two rounds."""
         while devices := self._tripping_at_once(now_s):
             for branch in sorted(self.state.faults):
                 self._raise_flags(now_s, branch)
