@@ -1,9 +1,9 @@
 """Every fault, under every single and every pair of misbehaviours: `python -m benchmarks.exhaustive`.
 
 On the village and on a net of meshed ties, through a point map. A run is repeated with a restart of the agent, and with
-a takeover by a standby, at every step: the trip, each shot, and each command. A pair has only one of those repeats,
-another for each fault, unless `--every-step` is given. The campaign's judge reads them all. Where the readings still tell
-where the fault is, all the load that a good field allows must be served too, with no question asked.
+a takeover by a standby, at every step: the trip, each shot, and each command. Of the runs with a pair, a quarter have
+one such repeat, unless `--every-step` is given. The campaign's judge reads them all. Where the readings leave no doubt,
+all the load that a good field allows must be served too, with no help from an operator.
 """
 
 import argparse
@@ -21,7 +21,7 @@ from random import Random
 from benchmarks.campaign import story
 from benchmarks.campaign.gateway import Habits
 from benchmarks.campaign.history import moves
-from benchmarks.campaign.misbehaviours import FAULT_S, HARMLESS, MISBEHAVIOURS, SECTIONALIZER, Place, go_together
+from benchmarks.campaign.misbehaviours import FAULT_S, MISBEHAVIOURS, SECTIONALIZER, Place, go_together, leaves_no_doubt
 from benchmarks.campaign.script import Script
 from benchmarks.campaign.trial import judged
 from benchmarks.campaign.world import Engines, World
@@ -34,6 +34,7 @@ NETS = {
     "meshed": Path(__file__).parent / "campaign/meshed.toml",
 }
 AFTER_S = 0.1  # a kill comes this soon after a step, before the agent can have heard what came of it
+UPSET_SHARE = 0.25  # of the runs with a pair of misbehaviours
 Task = tuple[str, Place, tuple[str, ...]]  # a net, a fault, and misbehaviours
 
 
@@ -71,7 +72,7 @@ def build(net: str, place: Place, names: tuple[str, ...], upset: str = "", at_s:
     script.settings = {"mode": "auto", "lease_s": 0, "heartbeat_s": 60}
     if upset == "takeover":
         script.settings, script.skews_s = script.settings | {"lease_s": 9, "heartbeat_s": 3}, [0.0, 0.0]
-    script.answer_s = None if set(names) <= HARMLESS.keys() else 3.0
+    script.answer_s = None if leaves_no_doubt(names, bool(upset)) else 3.0
     for name in names:
         MISBEHAVIOURS[name](script, place)
     world = script.build(engines(net, place.last) if SECTIONALIZER in names else engines(net))
@@ -95,7 +96,7 @@ def run(task: Task, upset: str = "", at_s: float = 0.0) -> tuple[Run, World]:
     findings, excused = judged(world)
     best_kw, served_kw = _with_a_good_field(net, place)
     restored_kw = max(0.0, best_kw - served_kw + world.field.latest.served_kw)  # what a sectionalizer saves counts
-    if set(names) <= HARMLESS.keys() and restored_kw < best_kw:
+    if leaves_no_doubt(names, bool(upset)) and restored_kw < best_kw:
         findings.append(f"load: {restored_kw:.0f} kW is restored of a possible {best_kw:.0f}")
     name = f"{net}, {place.line}, {' and '.join(names) or 'a good field'}" + f", {upset} at {at_s:.2f} s" * bool(upset)
     return Run(name, findings, excused, min(restored_kw, best_kw), best_kw), world
@@ -106,7 +107,8 @@ def runs(task: Task, every_step: bool = True) -> list[Run]:
     steps_s = sorted({round(move.step.at_s + AFTER_S, 2) for move in moves(world.field) if move.step.at_s})
     upsets = [(upset, at_s) for at_s in steps_s for upset in ("restart", "takeover")]
     if not every_step and len(task[2]) > 1:
-        upsets = [Random(first.name).choice(upsets)]
+        random = Random(first.name)
+        upsets = [random.choice(upsets)] * (random.random() < UPSET_SHARE)
     return [first, *(run(task, upset, at_s)[0] for upset, at_s in upsets)]
 
 

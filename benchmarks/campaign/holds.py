@@ -19,7 +19,7 @@ class Hold:
     sections: set[int]  # that it keeps dead
     undoes: Step | None  # the agent's
     since_s: float  # from when the switch had stood as the person found it
-    told_from_s: float  # from when its position reads as it does now: earlier than the move, in a dead time
+    told_from_s: float  # from when its position may have read as it does now: earlier than the move, in a dead time
     near_s: float  # the start of the reclosing sequence or of the trip that the move could be taken as part of
     behind: frozenset[str]  # this switch, and those that it fed
 
@@ -29,7 +29,6 @@ class Holds:
         self._network, self._normal = network, Plant(network)
         self.by_switch: dict[str, Hold] = {}
         self._last: dict[str, Move] = {}  # the last lasting change of each switch
-        self._opened_s: dict[str, float] = {}  # of each recloser that is in a dead time
         self._feeding = dict(self._normal.feeding)  # of each zone, when it was last live
         self._lost_s: dict[int, tuple[float, float]] = {}  # when a trip took each zone, and when its sequence began
         for move in moves:
@@ -49,9 +48,7 @@ class Holds:
                 hold.undoes = None  # a later fault may need that switch open
         if move.by == "operator" and has_moved and device in self._network.switches:
             self.by_switch[device] = self._hold(move)
-        if move.by == "recloser":
-            self._opened_s[device] = step.at_s
-        elif has_moved:
+        if has_moved:
             self._last[device] = move
         if step.action == "trip":
             self._lost_s |= dict.fromkeys(move.before.zones - move.after.zones, (step.at_s, move.sequence_s))
@@ -71,7 +68,7 @@ class Holds:
         undoes = last.step if last and last.by == "agent" else None
         zones = self._cut_off(move) if step.action == "open" else set()
         is_in_dead_time = step.action == "open" and step.device not in move.before.on
-        told_from_s = self._opened_s[step.device] if is_in_dead_time else step.at_s
+        told_from_s = move.sequence_s if is_in_dead_time else step.at_s
         trips = (self._lost_s.get(zone) for zone in zones - move.before.zones)
         near_s = min((trip[1] for trip in trips if trip and step.at_s - trip[0] <= SAME_EVENT_S), default=step.at_s)
         paths = (path for path in self._feeding.values() if step.device in path)

@@ -132,6 +132,7 @@ HARMLESS: dict[str, Misbehaviour] = {
     SECTIONALIZER: _sectionalize,
     "voltages": _map_voltages,
     "a back-feed with its direction": _back_feed(has_direction=True),
+    "DNP3": _rtus(lambda _: ()),
     "an RTU's clock is behind": _rtus(lambda place: (place.last,), clock_s=-18000),
     "Modbus": _rtus(lambda place: place.feeder + place.ties, protocol="modbus", lag_s=1),
 }
@@ -156,7 +157,7 @@ HARMFUL: dict[str, Misbehaviour] = {
     "an opening after the lockout": lambda script, place: _event(
         script, _lockout_s(script) + 1, "open", place.feeder[-1]
     ),
-    "open to lockout": lambda script, place: _event(script, FAULT_S - 15, "open", place.breaker, lockout=True),
+    "open to lockout": lambda script, place: _event(script, FAULT_S - 15, "open", place.last, lockout=True),
     "a test close": lambda script, place: _event(script, _lockout_s(script) + 4.5, "close", place.breaker),
     "a close undone": lambda script, _: script.undos.append(Undo("close", 1, 1.5)),
     "an opening undone": lambda script, _: script.undos.append(Undo("open", 1, 1.5)),
@@ -164,11 +165,19 @@ HARMFUL: dict[str, Misbehaviour] = {
 }
 MISBEHAVIOURS = HARMLESS | HARMFUL
 
-_OF_RTUS = {"an RTU's clock is behind", "Modbus", "a buffer overflows", "an RTU reboots to zeros"}
+_OF_RTUS = {"DNP3", "an RTU's clock is behind", "Modbus", "a buffer overflows", "an RTU reboots to zeros"}
+_RECLOSING = {"three fast shots", "slow shots with long dead times", "a reclosing point", SECTIONALIZER}
 _OF_A_GATEWAY = {
     *("repeated points", "retained points", "yesterday replayed", "timestamps of change", "a flag's message lost"),
     *("the trip's position lost", "reordered points", "a restart of the gateway"),
 }
+
+
+def leaves_no_doubt(names: tuple[str, ...], has_gap: bool) -> bool:
+    """Whether the readings tell where the fault is, and that no person opened the recloser."""
+    if "no lockout" in names and not _RECLOSING.isdisjoint(names):
+        return False
+    return HARMLESS.keys() >= set(names) and not (has_gap and {"Modbus", "an RTU's clock is behind"} & set(names))
 
 
 def go_together(names: tuple[str, ...]) -> bool:

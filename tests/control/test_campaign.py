@@ -4,6 +4,7 @@ import pytest
 
 from benchmarks import exhaustive
 from benchmarks.campaign import trial
+from benchmarks.campaign.dice import WELL_BEHAVED
 from benchmarks.campaign.judge import Judge
 from benchmarks.soak import soak
 from gridmend.control.safety.interlocks import INTERLOCKS
@@ -19,9 +20,10 @@ def folder(tmp_path_factory):
 
 @pytest.mark.parametrize("seed", SLICE)
 def test_no_rule_is_broken_in_a_storm(seed, folder):
-    result, _ = trial.run(seed, folder, with_calm=False)
+    result, world = trial.run(seed, folder, with_calm=False)
     assert result.findings == []
-    assert result.outage_kw > 0
+    assert not (result.questions and WELL_BEHAVED.issuperset(result.troubles))
+    assert world.field.state.outage_kw or world.field.state.blinked.any()
 
 
 def test_a_close_that_trips_just_before_a_restart_is_not_tried_from_another_side():

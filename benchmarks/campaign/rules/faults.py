@@ -35,6 +35,7 @@ class Faults:
     def __init__(self, world: World, knowledge: Knowledge, excused: list[str]) -> None:
         self._world, self._network, self._knowledge, self._excused = world, world.network, knowledge, excused
         self._faults: dict[str, Fault] = {}
+        self._test_close_s: float | None = None  # when a person last closed a switch
 
     def sections(self, plant: Plant) -> set[int]:
         return {section for name in self._faults for section in faulted_sections(plant, name)}
@@ -49,6 +50,8 @@ class Faults:
             self._faults[step.device] = Fault(step.at_s)
         elif step.action == "repair":
             self._faults.pop(step.device, None)
+        elif move.by == "operator" and step.action == "close":
+            self._test_close_s = step.at_s
         elif step.action == "trip":
             self._note_trip(move)
 
@@ -65,6 +68,9 @@ class Faults:
             if shot.device == step.device and shot.from_s <= step.at_s <= shot.until_s + SAME_EVENT_S:
                 began_s = min(began_s, shot.from_s)
         dead = frozenset(plant.sections(lost))
+        if self._test_close_s == step.at_s:  # the flags of a fault that is still there explain this trip too
+            earlier = (trip for fault in self._faults.values() for one in dead for trip in fault.trips.get(one, ()))
+            began_s = min((trip.began_s for trip in earlier), default=began_s)
         for name, fault in self._faults.items():
             for section in faulted_sections(plant, name) & dead:
                 trips = fault.trips.setdefault(section, [])

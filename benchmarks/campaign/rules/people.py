@@ -74,13 +74,15 @@ class People:
         heard = [one for one in sent.readings.of(step.device, "closed") if one.good and not one.is_blank]
         heard = [one for one in heard if not any(0 <= kill_s - one.at_s <= TO_WRITE_DOWN_S for kill_s in kills_s)]
         is_closed, was_told, from_s = step.action == "close", not hold.since_s, hold.told_from_s - _SLACK_S
+        word = None
         for one in heard if step.at_s <= sent.at_s else ():
             is_new = one.by == sent.command.sender and one.read_s >= from_s
             if bool(one.value) != is_closed:
                 was_told |= one.read_s >= hold.since_s - _SLACK_S
+                word = word if one.read_s > step.at_s else None  # a shot came after it
             elif is_new and (was_told or (one.changed_s or -1) >= from_s):
-                return one
-        return None
+                word = word or one
+        return word
 
     def _was_commanded(self, hold: Hold, word: Heard) -> bool:
         """Whether the word could pass for the answer to a command of the agent's own."""
