@@ -352,8 +352,9 @@ class Field:
 
     def _solve_step(self, step: Step) -> None:
         """A fault moves nothing, so it needs no power flow. Nor does a repair, unless a fuse may be replaced."""
+        is_between_shots = bool(self.scenario.protection.shot_s and self._memory.latches.reclosing)
         if step.device not in self.network.sources and (
-            step.action == "fault" or (step.action == "repair" and not self.network.fuses)
+            step.action == "fault" or (step.action == "repair" and (is_between_shots or not self.network.fuses))
         ):
             self._truth.note(*self._present())
         else:
