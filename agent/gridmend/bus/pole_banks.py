@@ -1,6 +1,6 @@
 """The field knows each pole of a bank by its own name. The agent and the console see one switch."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 from gridmend.bus.messages.base import Message
@@ -9,6 +9,7 @@ from gridmend.bus.messages.field import (
     Command,
     CommandResult,
     Measurement,
+    PointEvent,
     SnapshotRequest,
     Status,
     Telemetry,
@@ -53,6 +54,7 @@ class PoleBanks:
     def joined(self, telemetry: Telemetry) -> Telemetry:
         if not self._network.banks:
             return telemetry
+        events = tuple(self._joined_events(telemetry.events))
         if telemetry.scope == "snapshot":
             self._status, self._measured = {}, {}
         status, measurements, banks = dict(telemetry.status), dict(telemetry.measurements), self._network.banks
@@ -66,7 +68,19 @@ class PoleBanks:
             status[bank] = _one_status([self._status.get(pole.name, Status(quality="bad")) for pole in banks[bank]])
         for bank in sorted(set(filter(None, map(self._bank_of, telemetry.measurements)))):
             measurements[bank] = _one_measurement(banks[bank], [self._measured.get(pole.name) for pole in banks[bank]])
-        return telemetry.model_copy(update={"status": status, "measurements": measurements})
+        return telemetry.model_copy(update={"events": events, "status": status, "measurements": measurements})
+
+    def _joined_events(self, events: Sequence[PointEvent]) -> Iterator[PointEvent]:
+        """A bank moves when its last pole has. Any other point is on while it is so for any pole."""
+        for event in events:
+            bank, pole = self._bank_of(event.device), self._network.spelling(event.device)
+            if bank is None or pole is None or event.point == "lost_events":
+                yield event
+                continue
+            self._status[pole] = self._status.get(pole, Status()).model_copy(update={event.point: event.value})
+            values = {getattr(self._status.get(one.name), event.point, None) for one in self._network.banks[bank]}
+            if values == {event.value} or (event.value and event.point != "closed"):
+                yield event.model_copy(update={"device": bank})
 
     def _bank_of(self, name: str) -> str | None:
         device = self._network.find(name)
@@ -103,7 +117,8 @@ def _one_status(poles: Sequence[Status]) -> Status:
         flag_quality="good" if flag else worst_of(pole.flag_quality for pole in poles) if is_flag_known else "bad",
         flag_read_s=min(told("flag_read_s"), default=None),
         **{point: max(told(point), default=None) for point in ("moving", "lockout", "reclosing", "local")},
-        **{point: max(told(point), default=None) for point in ("hot_line", "inhibit")},
+        **{point: max(told(point), default=None) for point in ("hot_line", "inhibit", "fault_reverse")},
+        keeps_events=min(told("keeps_events"), default=None),
         **{point: max(told(point), default=None) for point in ("changed_at_s", "flag_rose_s")},
     )
 
@@ -116,6 +131,7 @@ def _one_measurement(poles: Sequence[Pole], readings: Sequence[Measurement | Non
         values = [value for read in turned if (value := getattr(read, quantity)) is not None]
         if len(values) == len(poles):
             joined[quantity] = sum(values) if quantity in ("kw", "kvar") else sum(values, ())[:3]
+    joined["fault_a"] = max((read.fault_a for read in turned if read.fault_a is not None), default=None)
     return Measurement(quality=worst_of(read.quality for read in turned)).model_copy(update=joined)
 
 

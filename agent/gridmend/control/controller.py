@@ -22,7 +22,6 @@ from gridmend.control.execution.jobs import Job, PlanningResult
 from gridmend.control.execution.outlook import Outlook
 from gridmend.control.execution.strategy import Preconditions, Strategy
 from gridmend.control.journal.writer import JournalWriter, Store, recall
-from gridmend.control.location.evidence import Evidence
 from gridmend.control.location.observer import Observer
 from gridmend.control.operator.lease import Lease
 from gridmend.control.operator.outage import Outage, describe_outage
@@ -31,23 +30,27 @@ from gridmend.control.operator.standby import Standby
 from gridmend.control.operator.status import at_rest, describe
 from gridmend.control.recorder import Recorder
 from gridmend.control.safety.blocks import Blocks
-from gridmend.control.safety.constraints import Constraints, constraints_of
+from gridmend.control.safety.constraints import Constraints, Survey
 from gridmend.control.safety.interlocking import Interlocking
 from gridmend.control.settings import Settings
+from gridmend.control.states.devices import DeviceStates
+from gridmend.control.states.sections import SectionStates
 from gridmend.control.telemetry.blindness import Blindness
-from gridmend.control.telemetry.link import FieldLink
+from gridmend.control.telemetry.link import CLOCK_JITTER_S, FieldLink
 from gridmend.control.telemetry.load_ahead import LoadAhead
 from gridmend.control.telemetry.monitor import LoadMonitor
 from gridmend.control.telemetry.points import Arrival, Points
+from gridmend.control.telemetry.sequence import SequenceOfEvents
 from gridmend.control.telemetry.state_estimate import StateEstimate
+from gridmend.control.telemetry.voltages import Voltages
 from gridmend.grid.flow import Flow
 from gridmend.grid.opendss.power_flow import PowerFlow
 
 _REQUESTS = get_args(OperatorRequest)
 _AT_REST: frozenset[Phase] = frozenset({"watching", "approval", "stopped"})
 _STARTING = Activity("starting", "Waiting for a snapshot of the field.")
+_LOCATING = Activity("locating", "Waiting for protection to finish and for the flags.")
 _RESYNCING = Activity("blocked", "Waiting for a new snapshot of the field.")
-_CLOCK_JITTER_S = 1.0
 
 
 class Controller:
@@ -63,40 +66,39 @@ class Controller:
     ) -> None:
         self.network, self.settings = power_flow.network, settings
         recorder = self._recorder = Recorder(Author(sender, session))
-        self._memory, self._opening_notice = recall(journal, self.network, settings)
+        self._memory, notice = recall(journal, self.network, settings)
+        self._opening_notice: str | None = notice  # None after the first step
         memory = self._memory
         self.resumed_s = memory.at_s or 0.0  # where the journal's time ends
-        estimate = self._estimate = StateEstimate(power_flow, memory)
-        link = self._link = FieldLink(recorder, memory, settings.stale_s)
-        self._banks = PoleBanks(self.network)
-        points = self._points = Points(self.network, memory)
-        evidence = Evidence(recorder, memory, estimate)
-        self._observer = Observer(recorder, settings, memory, link, points, estimate, evidence)
-        self._monitor = LoadMonitor(recorder, memory, points, estimate)
-        interlocking = Interlocking(estimate, memory, settings.lag_s)
-        self._strategy = Strategy(recorder, settings, memory, estimate, interlocking)
-        self._executor = Executor(recorder, settings, memory, link, points, estimate)
-        self._ahead, self._outlook = LoadAhead(recorder, memory, link, estimate), Outlook(recorder, memory, estimate)
-        self._blocks = Blocks(recorder, settings, memory, points, estimate, evidence)
-        self._lease = Lease(recorder, settings.lease_s)
-        self._standby = Standby(recorder, memory, link, estimate, evidence)
-        self._blindness = Blindness(recorder, points, estimate)
-        self._journal = JournalWriter(journal, recorder, settings, memory, self.network, self._gather)
-        self._dispatcher = Dispatcher(
-            recorder,
-            memory,
-            link,
-            self._strategy,
-            interlocking,
-            self._executor,
-            self._journal,
-            self._observer.unheard,
-            self._blocks,
-        )
-        self._requests = OperatorRequests(recorder, memory, estimate, evidence, self._monitor, self._dispatcher)
         recorder.now_s = -math.inf if memory.at_s is None else memory.at_s
+        self._banks = PoleBanks(self.network)
+        # From the field to the sequence of events:
+        estimate = self._estimate = StateEstimate(power_flow, memory)
+        points = self._points = Points(self.network)
+        events = self._events = SequenceOfEvents(recorder, memory, points, estimate.normal)
+        link = self._link = FieldLink(recorder, settings, memory, events)
+        voltages = self._voltages = Voltages(recorder, points, self.network)
+        self._monitor = LoadMonitor(recorder, memory, points, events, estimate)
+        self._blindness = Blindness(recorder, points, estimate)
+        self._ahead, self._outlook = LoadAhead(recorder, memory, link, estimate), Outlook(recorder, memory, estimate)
+        # From there to the states of the devices and the sections:
+        devices = self._devices = DeviceStates(memory)
+        sections = self._sections = SectionStates(recorder, memory, estimate)
+        observer = Observer(recorder, settings, memory, link, points, events, voltages, estimate, devices, sections)
+        self._observer, self._blocks = observer, Blocks(recorder, settings, memory, points, estimate, sections)
+        survey = Survey(memory, points, voltages, estimate, devices, sections, observer.unheard, self._blocks)
+        # From there to a command:
+        self._survey, interlocking = survey, Interlocking(survey, settings.lag_s)
+        strategy = self._strategy = Strategy(recorder, settings, survey, interlocking)
+        executor = Executor(recorder, settings, memory, link, points, events, estimate, devices, observer.other_hands)
+        writer = JournalWriter(journal, recorder, settings, memory, self.network, self._gather)
+        self._executor, self._journal = executor, writer
+        self._dispatcher = Dispatcher(recorder, memory, link, strategy, interlocking, executor, writer, survey)
+        # Operators, and other agents:
+        self._requests = OperatorRequests(recorder, self._monitor, self._dispatcher)
+        self._lease = Lease(recorder, settings.lease_s)
+        self._standby = Standby(recorder, memory, link, events, estimate, devices, sections)
         self._shift_s = 0.0  # its own clock never runs backwards, though the driver's may
-        self._wake_s = -math.inf
         self._activity = _STARTING
         self._constraints = Constraints()
         self._outage = Outage()
@@ -110,8 +112,12 @@ class Controller:
     @property
     def wake_s(self) -> float:
         """When it next needs a step, if no message comes first."""
-        wake_s = max(self._wake_s, self._recorder.now_s)
+        wake_s = max(self._deadline_s, self._recorder.now_s)
         return 0.0 if wake_s == -math.inf else wake_s - self._shift_s
+
+    @property
+    def _deadline_s(self) -> float:
+        return min(self._recorder.deadlines_s)
 
     @property
     def in_charge(self) -> bool:
@@ -124,7 +130,7 @@ class Controller:
     @property
     def idle(self) -> bool:
         """It has nothing left to do by itself."""
-        if self._unrecorded or self._strategy.job or self._memory.sent or self._memory.findings.awaited:
+        if self._unrecorded or self._strategy.job or self._memory.sent or self._sections.those("awaited"):
             return False
         if self._strategy.waits_for_cold_load and self._activity.phase == "watching":
             return False
@@ -145,20 +151,20 @@ class Controller:
 
     def finish(self, outcome: PlanningResult) -> None:
         self._unrecorded.append(outcome)
-        self._wake_s = -math.inf
+        self._recorder.wake_at(-math.inf)
 
     def step(self, now_s: float, inbox: Sequence[Message] = ()) -> list[Message]:
         recorder = self._recorder
-        if now_s + self._shift_s < recorder.now_s - _CLOCK_JITTER_S:
+        if now_s + self._shift_s < recorder.now_s - CLOCK_JITTER_S:
             self._shift_s = recorder.now_s - now_s
         own_s = max(now_s + self._shift_s, recorder.now_s)
-        is_due = own_s >= self._wake_s - ROUNDING_S
-        recorder.now_s = max(own_s, self._wake_s) if is_due else own_s
+        is_due = own_s >= self._deadline_s - ROUNDING_S
+        recorder.now_s = max(own_s, self._deadline_s) if is_due else own_s
         inputs = [message for message in inbox if self._concerns_it(message)]
         has_news = any(isinstance(message, StatusRequest) for message in inbox)
         if inputs or is_due:
             text, notices = self._activity.text, recorder.counters.total()
-            self._think(inputs)
+            self._decide(inputs)
             has_news |= self._activity.text != text or recorder.counters.total() != notices
         if has_news or recorder.now_s >= self._status_s + self.settings.heartbeat_s - ROUNDING_S:
             self.status, self._status_s = self._status(recorder.now_s), recorder.now_s
@@ -169,7 +175,7 @@ class Controller:
     def repeat(self, at_s: float, inputs: list[Message], sequence: int) -> None:
         """Take a step that a journal recorded. Heartbeats are not recorded, so it gives the count of messages."""
         self._recorder.now_s, self._recorder.author.sequence = at_s, sequence
-        self._think(inputs)
+        self._decide(inputs)
         self._recorder.outbox.clear()
 
     def _concerns_it(self, message: Message) -> bool:
@@ -179,17 +185,14 @@ class Controller:
             return message.role == "field"
         return message.channel in (Channel.TELEMETRY, Channel.OPERATOR, Channel.OUTAGE, Channel.FORECAST)
 
-    def _think(self, inputs: list[Message]) -> None:
+    def _decide(self, inputs: list[Message]) -> None:
         recorder, settings = self._recorder, self.settings
         self._journal.record_inputs(inputs, [result.to_dict() for result in self._unrecorded])
         self._outcomes, self._unrecorded = self._outcomes + self._unrecorded, []
+        recorder.deadlines_s.clear()
         self._estimate.advance(recorder.now_s)
-        self._monitor.wake_s = self._outlook.wake_s = self._observer.trips.wake_s = None
-        self._observer.unheard.forget_the_old()
-        if self._opening_notice:
-            recorder.notice("journal", self._opening_notice, level="alarm" if self._memory.stopped else "warning")
-            self._opening_notice = ""
-        rises = self._points.rises
+        if self._opening_notice is not None:
+            self._begin(self._opening_notice)
         for message in inputs:
             self._receive(message)
         self._link.tend()
@@ -198,30 +201,33 @@ class Controller:
         requests = [message for message in inputs if isinstance(message, _REQUESTS)]
         for request in requests:
             self._requests.handle(request, answer=not self._lease.has_rival)
-        # The field may never say these again, so the journal must have them before anything is decided on them.
-        is_fleeting = self._points.rises != rises or any(isinstance(message, OutageReport) for message in inputs)
         if not hindrance:
-            self._observer.review_fuses()
+            self._observer.review()
             self._blocks.review()
         hindrance = self._tend_lease() or hindrance
         before = self._activity, self._constraints
         self._activity = hindrance or self._act()
         if before != (self._activity, self._constraints) or any(entry.kind != "input" for entry in recorder.entries):
             self._review_outage()
-        if not self._journal.write(durably=bool(requests), has_news=is_fleeting):
+        # The field may never repeat a report, so the journal must have it before anything is decided on it.
+        has_report = any(isinstance(message, OutageReport) for message in inputs)
+        if not self._journal.write(durably=bool(requests), has_news=has_report):
             self._activity = self._dispatcher.journal_fails()
             self._requests.warn_of_journal()
         self._standby.tell()
-        beat_s = recorder.now_s + min(settings.heartbeat_s, settings.lease_s / 3) if settings.lease_s else None
-        parts = (self._activity, self._link, self._lease, self._monitor, self._observer.trips, self._observer.unheard)
-        again_s = None if hindrance or self._memory.sent else self._strategy.wake_s
-        times = (beat_s, again_s, self._outlook.wake_s, self._blocks.wake_s, *(part.wake_s for part in parts))
-        self._wake_s = min(time_s for time_s in times if time_s is not None)
+        if settings.lease_s:
+            recorder.wake_at(recorder.now_s + min(settings.heartbeat_s, settings.lease_s / 3))
+
+    def _begin(self, notice: str) -> None:
+        if notice:
+            self._recorder.notice("journal", notice, level="alarm" if self._memory.stopped else "warning")
+        if self._memory.log.heard_s is not None:
+            self._events.note_gap("the agent has restarted", self._memory.log.heard_s)
+        self._opening_notice = None
 
     def _review_outage(self) -> None:
-        self._preconditions()
-        before = self._outage
-        self._outage = describe_outage(self._memory, self._constraints, self._estimate, self._strategy, self._activity)
+        before, self._constraints = self._outage, self._survey.constraints()
+        self._outage = describe_outage(self._survey, self._constraints, self._strategy, self._activity)
         if self._outage.parts != before.parts:
             self._recorder.record("out", parts=[part.model_dump(mode="json") for part in self._outage.parts])
 
@@ -238,11 +244,9 @@ class Controller:
         return None
 
     def _gather(self) -> None:
-        memory = self._memory
-        self._estimate.save(memory)
-        memory.flags_rose_s = self._points.flags_rose_s
-        if self._link.in_sync and not self._points.touched:  # or else it has heard what the state does not show yet
-            memory.flags, memory.heard_s = self._points.flags, self._link.heard_s
+        self._estimate.save(self._memory)
+        if self._link.in_sync:
+            self._events.note_heard(self._link.heard_s)
 
     def _receive(self, message: Message) -> None:
         if isinstance(message, BlindPoints):
@@ -253,8 +257,8 @@ class Controller:
             if isinstance(message, CommandResult):
                 self._executor.hear(self._banks.joined_result(message))
             elif is_newest and isinstance(message, Telemetry):
-                since_s = heard_s if message.scope == "snapshot" else now_s
-                self._points.merge(self._banks.joined(message), Arrival(now_s, since_s, self._link.offset_s))
+                since_s = now_s if self._link.in_sync and message.scope != "snapshot" else heard_s
+                self._events.hear(self._banks.joined(message), Arrival(now_s, since_s, self._link.offset_s))
                 self._lease.hear_field(message)
                 self._ahead.hear_field(message)
         elif isinstance(message, LoadForecast):
@@ -271,26 +275,27 @@ class Controller:
             self._standby.hear_handover(message, self._lease.in_charge)
 
     def _observe(self) -> Activity | None:
-        """Bring the state estimate up to date. None if it is then good enough to act on."""
-        observer, memory = self._observer, self._memory
+        """Bring the states up to the sequence of events. None if they are then good enough to act on."""
+        observer, sections = self._observer, self._sections
         if not self._link.in_sync:
             return _RESYNCING if self._is_ready else _STARTING
         self._executor.notice_retrip()
-        suspect, lines = memory.findings.suspect, set(memory.findings.lines)
-        is_settled = observer.digest(self._lease.rivals_devices)
+        suspect, lines = sections.suspect, set(sections.faulted_lines)
+        if not observer.read_events(self._lease.rivals_devices):
+            return _LOCATING
         self._is_new_fault = self._is_ready and not (
-            memory.findings.suspect <= suspect and memory.findings.lines.keys() <= lines
+            sections.suspect <= suspect and set(sections.faulted_lines) <= lines
         )
-        if is_settled and not memory.sent:
-            self._monitor.infer_supply(observer.changes.settle_s)
-            is_settled = observer.digest(self._lease.rivals_devices)
-        if not is_settled:
-            return Activity("locating", "Waiting for protection to finish and for the flags.", observer.changes.wake_s)
+        if not self._memory.sent:
+            self._monitor.infer_supply(self._link.settle_s)
+        if self._events.unread() and not observer.read_events(self._lease.rivals_devices):
+            return _LOCATING
         observer.reports.take()
-        self._blindness.review()
+        self._voltages.review(self._estimate.state)
+        self._blindness.review(self._devices.those("partly open"))
         if not self._is_ready:
             self._is_ready = True
-            self._recorder.notice("ready", f"The snapshot is in. The mode is {memory.mode}.")
+            self._recorder.notice("ready", f"The snapshot is in. The mode is {self._memory.mode}.")
         return None
 
     def _act(self) -> Activity:
@@ -304,7 +309,7 @@ class Controller:
         # A new fault's isolation goes first, and its plan rests on what was measured before it.
         # And a flow that has fallen because of a trip that is yet to be reported says nothing of the load.
         is_steady = not self._is_new_fault and self._observer.unheard.stray_s == -math.inf
-        overloaded = is_steady and self._monitor.sample(self._observer.changes.settle_s)
+        overloaded = is_steady and self._monitor.sample(self._link.settle_s)
         if self._memory.mode != "shadow" and not lease.in_charge:
             strategy.stand_by()
             return Activity(
@@ -319,24 +324,22 @@ class Controller:
         return self._dispatcher.advance(lease.token)
 
     def _preconditions(self) -> Preconditions:
-        memory = self._memory
-        may_be_open = self._observer.unheard.may_be_open(self._estimate.state)
-        self._constraints = constraints_of(memory, self._points, self._estimate, may_be_open, self._blocks.blocked())
-        return Preconditions(
-            self._constraints, self._observer.uncommanded, (memory.mode, memory.stopped, self._requests.mode_changes)
-        )
+        memory, self._constraints = self._memory, self._survey.constraints()
+        authority = memory.mode, memory.stopped, self._requests.mode_changes
+        return Preconditions(self._constraints, self._observer.uncommanded + self._devices.handed_back, authority)
 
     def _status(self, now_s: float) -> AgentStatus:
         order, phase = self._strategy.order, self._activity.phase
         self._recorder.counters["unknown_names"] += self._points.strangers
         self._points.strangers = 0
-        grid = describe(self._memory, self._constraints, self._estimate)
+        grid = describe(self._survey, self._constraints)
         blindness, text = self._blindness, self._activity.text
         problems = (text,) if phase in ("starting", "blocked") else blindness.problems
+        astray = self._strategy.announcements.astray() if self._memory.repaired else ()
         return AgentStatus(
             **self._recorder.author.header(now_s),
             phase=phase,
-            text=(at_rest(self._outage, problems) if text == AT_REST else text)[:MAX_TEXT_CHARS],
+            text=(at_rest(self._outage, problems, astray) if text == AT_REST else text)[:MAX_TEXT_CHARS],
             problems=tuple(problem[:MAX_TEXT_CHARS] for problem in problems),
             out=self._outage.parts,
             dead=self._outage.sections,

@@ -107,7 +107,8 @@ class _Session:
         self._controller = Controller(power_flow, settings, self._name, self._scratch, start.payload["sender"])
         self._planner = Planner(PowerFlow(power_flow.network)) if replan else None
         self._job: Job | None = None
-        self._is_earlier = start.payload.get("version", 1) < VERSION
+        self._version = start.payload.get("version", 1)
+        self._is_earlier = self._version < VERSION
         self._flags_down: set[str] = set()
         self._ahead: list[str] = []  # recorded, and not yet compared
 
@@ -132,7 +133,7 @@ class _Session:
 
     def _as_then_read(self, message: Message) -> Message:
         """Version 1 never polled for flags. It took one that the field did not mention as still down."""
-        if not self._is_earlier or not isinstance(message, Telemetry) or not message.status:
+        if self._version > 1 or not isinstance(message, Telemetry) or not message.status:
             return message
         self._flags_down -= message.status.keys()
         unmentioned = dict.fromkeys(sorted(self._flags_down), Status(fault_flag=False))

@@ -16,9 +16,10 @@ class Settings(BaseModel):
     heartbeat_s: float = Field(default=1.0, gt=0)
     stale_s: float = Field(default=30.0, gt=0)  # a field that has said nothing for this long is not trusted
     settle_s: float | None = Field(default=None, ge=0)  # the wait for late flags; by default 2, or 0 for the simulator
-    reclose_s: float = Field(default=60.0, ge=0)  # a recloser that stays open this long counts as locked out
+    reclose_s: float = Field(default=60.0, ge=0)  # the longest dead time of a recloser
     expire_s: float = Field(default=8.0, gt=0)  # the field refuses a command older than this
     least_expire_s: float = Field(default=0.0, ge=0)  # what a control to an RTU needs, even in a transfer
     lag_s: float = Field(default=0.0, ge=0)  # for a poll to find a trip and a control to act, while cold load grows
     confirm_s: float = Field(default=20.0, gt=0)  # a device that has not moved by then is stuck
+    meters: str = ""  # a digest of the point map's measurements. What was learnt from others is forgotten
     travel_s: float = Field(default=180.0, gt=0)  # the longest wait for a device that reports that it is moving

@@ -14,7 +14,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gridmend.errors import InputError, suggest
+from gridmend.grid import device_kinds
 from gridmend.grid.case import Case, matches
+from gridmend.grid.device_kinds import DeviceKind
 
 if TYPE_CHECKING:
     from gridmend.grid.forecast.shapes import Shapes
@@ -249,8 +251,27 @@ class Network:
         return tuple(tuple(touching) for touching in poles)
 
     @cached_property
+    def kinds(self) -> dict[str, DeviceKind]:
+        """The kind of every device that has a position."""
+        return {
+            **dict.fromkeys(self.operable, device_kinds.SWITCH),
+            **dict.fromkeys(self.load_switches, device_kinds.LOAD_SWITCH),
+            **dict.fromkeys(self.capacitors, device_kinds.CAPACITOR),
+            **dict.fromkeys(self.regulators, device_kinds.REGULATOR),
+            **dict.fromkeys(self.generators, device_kinds.GENERATOR),
+            **{name: device_kinds.RELAY for name, relay in self.relays.items() if len(relay.groups) > 1},
+            **dict.fromkeys(sorted(self.fuses), device_kinds.FUSE),
+            **dict.fromkeys(self.sources, device_kinds.SOURCE),
+        }
+
+    @cached_property
+    def section_numbers(self) -> dict[str, int]:
+        """By name. A name outlives a change of the model, and a number does not."""
+        return {section.name: number for number, section in enumerate(self.sections)}
+
+    @cached_property
     def commandable(self) -> tuple[str, ...]:
-        return (*self.primary_devices, *(name for name, relay in self.relays.items() if len(relay.groups) > 1))
+        return tuple(name for name, kind in self.kinds.items() if kind.takes_commands)
 
     @cached_property
     def primary_devices(self) -> tuple[str, ...]:
@@ -320,6 +341,10 @@ class Network:
     def is_operable(self, name: str) -> bool:
         """Whether this is a switch or a pole of one, and no fuse."""
         return self.whole(name) in self.switches and name not in self.fuses
+
+    def can_trip(self, name: str) -> bool:
+        """Whether this is a switch with protection of its own."""
+        return name in self.switches and self.switches[name].protective
 
     def zones_of(self, nodes: Iterable[int]) -> tuple[int, ...]:
         return tuple(dict.fromkeys(int(self.node_zone[node]) for node in nodes))

@@ -146,6 +146,13 @@ def switches_behind(network: Network, supply: Supply, device: str) -> list[str]:
     return [name for name in fed if name not in network.fuses]
 
 
+def devices_before(network: Network, supply: Supply, switch: str) -> list[str]:
+    """The switches between a switch and its source, the nearest first, and then that source, if it has one."""
+    zones = first_zones(network, supply, switch) if switch in network.switches else []
+    before = (name for zone in zones for name, _ in supply.upstream(zone) if name != switch)
+    return list(dict.fromkeys((*before, *(supply.source[zone] for zone in zones))))
+
+
 def sections_behind(network: Network, supply: Supply, switches: Collection[str]) -> frozenset[int]:
     """The live sections that any of these switches feeds."""
     first = [zone for zone, (switch, _) in supply.parent.items() if switch in switches] if switches else []

@@ -32,6 +32,8 @@ def assemble(
 ) -> Iterator[Agent]:
     power_flow, session = PowerFlow.load(case), new_session()
     point_map = read_point_map(points, power_flow.network) if points else None
+    if point_map:
+        settings = settings.model_copy(update={"meters": point_map.meters})
     if point_map and point_map.rtus:
         settings = _for_rtus(settings, point_map)
     for warning in (*about_settings_and_shapes(power_flow.network), *(point_map.warnings if point_map else ())):

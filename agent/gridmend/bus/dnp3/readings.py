@@ -74,7 +74,8 @@ class Readings:
         news, present = list[Sample](), dict[Address, Sample]()
         for one in objects:
             trouble, age_s = _trouble(one), self._age_s(one, is_live)
-            sample = Sample(one.address, None if trouble else one.value, trouble, age_s, one.is_event and not is_live)
+            value, is_past = None if trouble else one.value, one.is_event and not is_live
+            sample = Sample(one.address, value, trouble, age_s, is_past, one.stamp_s)
             present[one.address] = sample
             if is_live and not one.is_event:
                 self.has_unannounced |= self._is_unannounced(sample)

@@ -195,6 +195,7 @@ class DeadSection(Record):
     release: Text = Field(description="What would let the agent energize it. Empty if it may already.")
     customers: int | None = None
     remedies: tuple[Remedy, ...] = Field(default=(), description="The same as `release`, one by one.")
+    state: Name | None = Field(default=None, description="sound, awaited, unproven, suspect, on trial or held.")
 
 
 class AgentStatus(Message):

@@ -47,6 +47,9 @@ class Status(Record):
     group: Tap | None = Field(default=None, description="A relay's active setting group, from 1.")
     hot_line: bool | None = Field(default=None, description="A switch's own hot-line tag is on.")
     inhibit: bool | None = Field(default=None, description="Restoration is inhibited behind this switch or source.")
+    keeps_events: bool | None = Field(
+        default=None, description="Changes of `closed` wait in a buffer while nobody listens, and come as `events`."
+    )
     quality: Quality = Field(
         default="good", description="Of `closed`, `tap` and `group`, which are otherwise the last known."
     )
@@ -68,6 +71,18 @@ class Measurement(Record):
     far_v_pu: ByPhase | None = Field(default=None, description="At a switch's second bus.")
     fault_a: Analog | None = Field(default=None, description="The current of the last fault that its relay saw.")
     quality: Quality = "good"
+
+
+class PointEvent(Record):
+    """One change of a status point, for a field that sends several changes in one message."""
+
+    device: Name
+    point: Literal["closed", "lockout", "reclosing", "fault_flag", "fault_reverse", "lost_events"] = Field(
+        description="`lost_events` is a gap: the device has restarted, or its buffer has overflowed."
+    )
+    value: bool = True
+    at_s: Seconds | None = Field(default=None, description="When it happened, on the clock of `time_s`, if known.")
+    stamp_s: Seconds | None = Field(default=None, description="The device's own timestamp, however wrong its clock.")
 
 
 class LoadReadings(Record):
@@ -96,6 +111,7 @@ class Telemetry(Message):
         default="changes", description="A snapshot has every device, and a poll those that were asked for."
     )
     request_id: Name | None = Field(default=None, description="Of the request that this answers.")
+    events: tuple[PointEvent, ...] = Field(default=(), description="The changes that led to `status`, in order.")
     status: dict[Name, Status] = Field(default={}, description="By device.")
     measurements: dict[Name, Measurement] = Field(default={}, description="By device.")
     loads: LoadReadings | None = None
@@ -162,6 +178,9 @@ class CommandResult(Message):
     outcome: Outcome = Field(description="`accepted` means under way. The others are final.")
     refusal: Refusal | None = None
     text: Text = ""
+    relayed: Literal["plainly", "with its expiry"] | None = Field(
+        default=None, description="It was accepted by passing it on to a device that gives no answer of its own."
+    )
     repeat: bool = Field(default=False, description="The command had been received before, and nothing moved now.")
 
 

@@ -11,6 +11,7 @@ from gridmend.bus.pointmap.point_map import PointMap
 from gridmend.bus.pointmap.table import PointTable
 from gridmend.bus.rtu.address import Address
 from gridmend.bus.rtu.exchange import Control, ControlResult
+from gridmend.grid.device_kinds import RELAY, DeviceKind
 
 REMEMBERED_IDS = 4096
 
@@ -63,7 +64,8 @@ class ControlOutputs:
         details = {"device": device, "action": command.action, "id": command.command_id}
         self._writes.append((point.address, CommandPayload(partial(point.write, value, **details), command.expires_s)))
         self.under_way[device] = command
-        return self._result(now_s, command, "accepted")
+        relayed = "with its expiry" if "{expires_s}" in point.payload else "plainly"
+        return self._result(now_s, command, "accepted").model_copy(update={"relayed": relayed})
 
     def hear(self, device: str) -> bool:
         """A status point of this device has come. True if that ends a command."""
@@ -117,27 +119,27 @@ class ControlOutputs:
             del self._answers[next(iter(self._answers))]
 
     def _output(self, device: str, command: Command) -> tuple[Point | None, bool | int]:
-        if device in self._map.network.relays:
-            is_setting = command.action in ("set", "release")
-            return self._map.find(device, "group_command") if is_setting else None, command.value or 1
+        kind = self._kind_of(device)
+        if kind is None or not kind.takes(command.action):
+            return None, False
+        if kind is RELAY:
+            return self._map.find(device, "group_command"), command.value or 1
         if command.value is not None:
             return self._map.find(device, "tap_command"), command.value
         if command.action == "release":
             return self._map.find(device, "release_command"), True
-        if (command.action in ("start", "stop")) != (device in self._map.network.generators):
-            return None, False
         on = command.action in ("close", "start")
         pulse = self._map.find(device, "close_command" if on else "open_command")
         return (pulse, True) if pulse else (self._map.find(device, "command"), on)
 
     def _has_arrived(self, device: str, command: Command) -> bool:
-        status = self._table.status(device)
-        if device in self._map.network.relays:
-            return status.quality == "good" and status.group == (command.value or 1)
-        if command.action == "release":
-            return status.quality == "good" and status.held is False
-        wanted = (None, command.value) if command.action == "set" else (command.action in ("close", "start"), None)
-        return status.quality == "good" and (status.closed, status.tap) == wanted and status.held is not False
+        status, kind = self._table.status(device), self._kind_of(device)
+        is_known = kind and status.quality == "good" and kind.is_reported(status)
+        return bool(kind and is_known and kind.reported(status) == kind.position_after(command.action, command.value))
+
+    def _kind_of(self, device: str) -> DeviceKind | None:
+        network = self._map.network
+        return network.kinds.get(network.whole(device))
 
     def _result(
         self,

@@ -6,7 +6,7 @@ from collections.abc import Collection, Sequence
 from typing import Literal
 
 from gridmend.bus.messages.base import Author, Message
-from gridmend.bus.messages.field import Command, SnapshotRequest, Telemetry
+from gridmend.bus.messages.field import Command, PointEvent, SnapshotRequest, Telemetry
 from gridmend.bus.messages.points import BlindPoint, BlindPoints
 from gridmend.bus.pointmap.commissioning import Commissioning
 from gridmend.bus.pointmap.controls import ControlOutputs
@@ -17,11 +17,13 @@ from gridmend.bus.pointmap.polling import AGAIN_S, SETTLE_S, Polling
 from gridmend.bus.pointmap.reports import Reports
 from gridmend.bus.pointmap.rtu_inputs import RtuInputs
 from gridmend.bus.pointmap.table import REPEAT_S, PointTable
-from gridmend.bus.rtu.exchange import Control, ControlResult, Loss, News, Refresh
+from gridmend.bus.rtu.exchange import Control, ControlResult, Loss, News, Refresh, Report
 
 LONGEST_HOLD_S = 2.0
 HEARTBEAT_S = 1.0
 SILENCE_S = 30.0  # after this long with no message, any point may have changed unheard
+MOST_EVENTS = 10_000  # in one message, which keeps it within the limit on size
+_SEQUENCED = ("closed", "lockout", "reclosing", "fault_flag", "fault_reverse")
 _SILENT = f"it has not come since the field was silent for over {SILENCE_S:.0f} s"
 
 
@@ -48,6 +50,8 @@ class Gateway:
         self.names_the_blind = True
         self.dropped = 0
         self._aging = [point for point in table.readings if point.max_age_s]
+        self._events: list[PointEvent] = []  # not yet told
+        self._has_told_a_snapshot = False  # before that, the controller takes nothing from it
         self._changed: set[str] = set()
         self._measured: set[str] = set()
         self._remeasured: set[str] = set()  # with the same value
@@ -90,8 +94,13 @@ class Gateway:
         if isinstance(news, Loss):
             for point in self._rtu_inputs.lose(news):
                 self._note_change(point, now_s)
+            if news.has_lost_events:
+                since_s = self._rtu_inputs.heard_s(news.rtu)
+                devices = self._rtu_inputs.devices_of(news.rtu)
+                self._events += (PointEvent(device=name, point="lost_events", at_s=since_s) for name in devices)
         else:
             self._is_alive = True
+            self._note_local_control(news, now_s)
             self._rtu_inputs.hear(news, now_s, self._take_value)
         if isinstance(news, Loss) or (self._blind[1] and news.samples):
             self._review_soon(now_s)
@@ -122,6 +131,8 @@ class Gateway:
         if self._changed and now_s < self._settled_s:
             return said
         self._polling.tend(now_s)
+        while len(self._events) > MOST_EVENTS and self._has_told_a_snapshot:
+            said.append(Telemetry(**self._field.header(now_s), events=self._take_events()))
         said += self._answer_questions(now_s)
         if self._changed or now_s >= self._next_word_s:
             said.append(self._telemetry(now_s, "changes", ()))
@@ -157,9 +168,14 @@ class Gateway:
         self._reports.hear_field(now_s)
 
     def _take_value(self, point: Point, given: PointValue, now_s: float, retained: bool = False) -> bool:
+        reading = self._table.readings[point]
+        before = reading.value
         if self._table.update(point, given, now_s, retained):
             self._note_change(point, now_s)
-        reading = self._table.readings[point]
+        is_news = reading.value != before and (before is not None or (given.sample and given.sample.is_past))
+        is_good = reading.quality == self._table.link_quality(point.device) == "good"
+        if is_news and is_good and point.quantity in _SEQUENCED and self._has_a_sequence(point.device):
+            self._events.append(self._table.event(point, given))
         if reading.held_back and reading.held_back[1] == now_s and point.quantity not in ANALOGS:
             self._polling.refresh_soon(now_s + REPEAT_S)
         if reading.quality != "good":
@@ -175,6 +191,22 @@ class Gateway:
             if point.quantity not in ANALOGS and self._controls.hear(point.device):
                 self._note_change(point, now_s)
         return given.value is not None
+
+    def _has_a_sequence(self, device: str) -> bool:
+        """A capacitor's `closed` is a position only while it is held, so its status alone is told."""
+        network = self.point_map.network
+        return not network.kinds[network.whole(device)].has_local_control
+
+    def _note_local_control(self, report: Report, now_s: float) -> None:
+        in_local_control = self._table.in_local_control
+        if report.is_local != (report.rtu in in_local_control):
+            in_local_control ^= {report.rtu}
+            for point in (point for point in self.point_map.points if point.is_output and point.rtu == report.rtu):
+                self._note_change(point, now_s)
+
+    def _take_events(self) -> tuple[PointEvent, ...]:
+        events, self._events = self._events[:MOST_EVENTS], self._events[MOST_EVENTS:]
+        return tuple(events)
 
     def _age(self, now_s: float) -> None:
         heard_s = self._table.heard_s
@@ -234,10 +266,12 @@ class Gateway:
         measurements = {name: self._table.measurement(name) for name in sorted(measured)}
         self._remeasured = set()
         self._changed, self._measured, self._reread, self._is_alive, self._told_s = set(), set(), set(), False, now_s
+        self._has_told_a_snapshot |= scope == "snapshot"
         return Telemetry(
             **self._field.header(now_s),
             scope=scope,
             request_id=request_id,
+            events=self._take_events() if self._has_told_a_snapshot else (),
             status={name: self._table.status(name) for name in names},
             measurements={name: measurement for name, measurement in measurements.items() if measurement},
             time_of_day=self._time_of_day,

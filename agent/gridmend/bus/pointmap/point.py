@@ -37,6 +37,7 @@ class PointValue:
     value: bool | float | str | None  # in Gridmend's terms
     stamp_s: float | None = None  # the field's own time
     trouble: str = ""  # why there is no value
+    sample: Sample | None = None  # as an RTU gave it. `stamp_s` is then on the agent's clock
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,7 +100,7 @@ class Point:
         if sample.value is None:
             return PointValue(None, trouble=sample.trouble)
         if (value := self._convert(sample.value)) is not None:
-            return PointValue(value, now_s - sample.age_s)
+            return PointValue(value, now_s - sample.age_s, sample=sample)
         if sample.address.table == "dbi":
             return PointValue(None, trouble=f"its two bits say {_DOUBLE_BITS[int(sample.value)]}")
         return PointValue(None, trouble=f"{sample.value:g} is not {self._expected}")

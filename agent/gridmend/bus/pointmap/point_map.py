@@ -1,6 +1,7 @@
 """The point map: which outside topic, HELICS key or point of an RTU carries which quantity of which device."""
 
 import csv
+import hashlib
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
@@ -62,7 +63,18 @@ class PointMap:
         return self.find(device, "closed") or self.find(device, "tap") or self.find(device, "group")
 
     def can_command(self, device: str) -> bool:
-        return any(points[0].is_output for points in self.by_device.get(device, {}).values())
+        return bool(self.outputs_of(device))
+
+    def outputs_of(self, device: str) -> list[Point]:
+        return [points[0] for points in self.by_device.get(device, {}).values() if points[0].is_output]
+
+    @property
+    def meters(self) -> str:
+        """A digest of the rows that give a kW. The load estimate rests on them."""
+        rows = [point for point in self.points if point.quantity == "kw"]
+        told = [(one.device, one.phase, one.address, one.field, one.scale, one.offset) for one in rows]
+        forms = [one.rtu_address and one.rtu_address.options for one in rows]
+        return hashlib.sha256(repr(sorted(map(repr, zip(told, forms, strict=True)))).encode()).hexdigest()[:16]
 
     @property
     def warnings(self) -> list[str]:

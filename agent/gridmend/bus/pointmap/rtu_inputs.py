@@ -32,6 +32,12 @@ class RtuInputs:
                 if sample.is_past:  # so the change that follows it may also have come at any time since then
                     self._table.doubt(point, "its present value has not come", unheard_since_s)
 
+    def devices_of(self, rtu: Rtu) -> list[str]:
+        return sorted({point.device for point in chain(*self._points[rtu].values())})
+
+    def heard_s(self, rtu: Rtu) -> float | None:
+        return self._heard_s.get(rtu)
+
     def lose(self, loss: Loss) -> list[Point]:
         """The points that were good until now."""
         points, heard_s = list(chain(*self._points[loss.rtu].values())), self._heard_s.get(loss.rtu, -math.inf)

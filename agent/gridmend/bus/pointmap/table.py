@@ -5,10 +5,11 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from gridmend.bus.messages.field import Measurement, Quality, Status, worst_of
+from gridmend.bus.messages.field import Measurement, PointEvent, Quality, Status, worst_of
 from gridmend.bus.pointmap.field_clock import HISTORY_S, FieldClock
 from gridmend.bus.pointmap.point import ANALOGS, BLOCKS, SETTINGS, STATUSES, Point, PointValue
 from gridmend.bus.pointmap.point_map import PointMap
+from gridmend.bus.rtu.address import Rtu
 
 NEVER_ARRIVED = "it has never arrived. Check the address, and that the agent may read it"
 REPEAT_S = 1.0  # a repeat that comes sooner may be the transport's doing, and not a new reading
@@ -47,6 +48,7 @@ class PointTable:
         self.can_refresh = point_map.find("", "refresh") is not None
         self.refreshed_s = -math.inf  # when the field was last asked for every point
         self.heard_s = -math.inf  # when anything last came on a topic or a key
+        self.in_local_control: set[Rtu] = set()
         self._stamped: set[Point] = set()  # the status points that have come with a timestamp
         self._repeated: set[Point] = set()  # those of them that have come again unchanged
         self._restamped: set[Point] = set()  # and those of them whose timestamp had moved on
@@ -93,7 +95,7 @@ class PointTable:
     def status(self, device: str) -> Status:
         """A device that the map gives no command is shown as in local control, so that no plan counts on it."""
         points: dict[str, Any] = {}
-        link, qualities = self._link(device), dict[str, Quality]()
+        link, qualities = self.link_quality(device), dict[str, Quality]()
         for quantity in (*STATUSES, *SETTINGS):
             if quantity == "good" or not (point := self._map.find(device, quantity)):
                 continue
@@ -106,15 +108,33 @@ class PointTable:
                 continue
             points[quantity], qualities[quantity] = reading.value, reading.quality
             if quantity == "closed":
-                points["changed_at_s"] = reading.changed_at_s
+                protocol = point.rtu.protocol if point.rtu else ""
+                # A Modbus point is only polled, so a switch may have been there and back since its last change.
+                points["changed_at_s"] = None if protocol == "modbus" else reading.changed_at_s
+                points["keeps_events"] = protocol == "dnp3" or None
             elif quantity == "fault_flag":
                 points |= {"flag_rose_s": reading.rose_s, "flag_read_s": self._read_s(point)}
         flag_quality = worst_of([link, qualities.pop("fault_flag")]) if "fault_flag" in qualities else "good"
         if self._map.network.is_operable(device) and "closed" not in points:
             qualities["closed"] = "bad"
-        if device not in self._map.network.sources and not self._map.can_command(device):
-            points["local"] = True
+        if device not in self._map.network.sources:
+            outputs = self._map.outputs_of(device)
+            is_local = not outputs or any(output.rtu in self.in_local_control for output in outputs)
+            has_rtu = any(output.rtu for output in outputs)
+            points["local"] = True if is_local else points.get("local", False if has_rtu else None)
         return Status(**points, quality=worst_of([link, *qualities.values()]), flag_quality=flag_quality)
+
+    def event(self, point: Point, given: PointValue) -> PointEvent:
+        """The change that a point has just taken. It has no time if it happened while the point went unheard."""
+        reading, sample = self.readings[point], given.sample
+        at_s = reading.rose_s if point.quantity == "fault_flag" and reading.value else reading.changed_at_s
+        stamp_s = sample.stamp_s if sample else given.stamp_s
+        fields = {"device": point.device, "point": point.quantity, "value": reading.value}
+        is_timed = reading.changed_at_s is not None and not (sample and sample.is_past)
+        is_a_time = stamp_s is not None and abs(stamp_s) <= 1e12
+        return PointEvent.model_validate(
+            fields | {"at_s": at_s if is_timed else None, "stamp_s": stamp_s if is_a_time else None}
+        )
 
     def measurement(self, device: str) -> Measurement | None:
         values: dict[str, Any] = {}
@@ -125,7 +145,7 @@ class PointTable:
             qualities += [reading.quality for reading in readings if reading.heard_s > -math.inf]
             if readings and len(numbers) == len(readings):
                 values[quantity] = _OVER_PHASES.get(quantity, tuple)(numbers)
-        return Measurement(**values, quality=worst_of([self._link(device), *qualities])) if qualities else None
+        return Measurement(**values, quality=worst_of([self.link_quality(device), *qualities])) if qualities else None
 
     def _is_history(self, point: Point, given: PointValue, now_s: float) -> bool:
         """An old change is held back. It counts only if the field, asked again, stands by it."""
@@ -197,7 +217,7 @@ class PointTable:
             return max(reading.heard_s, self.heard_s)
         return max(-1e12, reading.stamped_s if self.stamps_reads(point) else reading.heard_s)
 
-    def _link(self, device: str) -> Quality:
+    def link_quality(self, device: str) -> Quality:
         point = self._map.find(device, "good")
         if point is None:
             return "good"

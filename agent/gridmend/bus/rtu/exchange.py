@@ -37,6 +37,7 @@ class Sample(NamedTuple):
     trouble: str = ""  # why there is no value
     age_s: float = 0.0
     is_past: bool = False  # an event from a time when the RTU went unheard. The present value follows it
+    stamp_s: float | None = None  # by the RTU's own clock
 
 
 class Report(NamedTuple):

@@ -8,13 +8,16 @@ from typing import Literal, TypeAlias
 
 from gridmend.bus.messages.field import Command, CommandResult
 from gridmend.control.execution.switching_order import SwitchingOrder
+from gridmend.control.location.other_hands import OtherHands
 from gridmend.control.memory.whole import Memory, Sent
 from gridmend.control.recorder import Recorder
 from gridmend.control.safety.interlocking import Intent
 from gridmend.control.settings import Settings
+from gridmend.control.states.devices import DeviceStates
 from gridmend.control.telemetry.link import FieldLink
 from gridmend.control.telemetry.load_estimate import metered_kw
 from gridmend.control.telemetry.points import Points
+from gridmend.control.telemetry.sequence import SequenceOfEvents
 from gridmend.control.telemetry.state_estimate import StateEstimate
 from gridmend.grid.flow import Flow
 
@@ -48,18 +51,18 @@ class Executor:
         memory: Memory,
         link: FieldLink,
         points: Points,
+        events: SequenceOfEvents,
         estimate: StateEstimate,
+        devices: DeviceStates,
+        other_hands: OtherHands,
     ) -> None:
         self._recorder, self._settings, self._memory = recorder, settings, memory
         self._link, self._points, self._estimate = link, points, estimate
+        self._events, self._devices, self._other_hands = events, devices, other_hands
         self._meter: ConfirmingMeter | None = None
         self._answer: CommandResult | None = None
         self._poll_s = -math.inf
         self._attempts = Counter[str]()
-
-    @property
-    def wake_s(self) -> float | None:
-        return self._poll_s if self._memory.sent else None
 
     def prepare(
         self, order: SwitchingOrder, intent: Intent, predicted: Flow | None, fence: int, uncommanded: int
@@ -88,36 +91,42 @@ class Executor:
             for_good=intent.for_good,
             expiry_s=expiry_s,
             verdict_s=verdict_s,
-            changed_before_s=self._points.status[step.device].changed_at_s,
         )
         self._meter, self._answer = self._best_meter(predicted, uncommanded) if predicted else None, None
         self._poll_s = min(now_s + POLL_S + link.round_trip_s, verdict_s)
+        recorder.wake_at(self._poll_s)
         return command
 
     def hear(self, result: CommandResult) -> None:
         sent = self._memory.sent
         if sent and result.command_id == sent.command.command_id:
             sent.accepted |= result.outcome in ("accepted", "done")
+            sent.relayed |= result.relayed is not None
+            sent.may_have_expired |= result.relayed == "with its expiry"
             if result.outcome == "done" and sent.done_s is None:
                 sent.done_s = self._recorder.now_s
             elif result.outcome in ("failed", "refused"):
                 self._answer = result
 
     def notice_retrip(self) -> None:
-        """A locked-out switch that closes onto a fault trips before any scan has seen it closed."""
+        """A locked-out switch that closes onto a fault may trip before any scan has seen it closed.
+
+        With no timestamp and no buffer of events it looks like a stuck switch, which is the less dangerous reading.
+        """
         sent = self._memory.sent
-        if sent is None or sent.moved_s is not None or sent.command.action not in ("close", "start"):
+        if sent is None or sent.moved_s is not None or sent.command.action not in ("close", "start") or self._answer:
             return
-        point = self._points.status[sent.command.device]
-        if not point.good or point.closed or not point.lockout or point.moving or self._answer:
+        command, point = sent.command, self._points.status[sent.command.device]
+        has_moved = any(event.device == command.device and event.point == "position" for event in self._events.unread())
+        if has_moved or not point.good or point.closed or not point.lockout or point.moving:
             return
-        if point.changed_at_s is not None and sent.command.field_session == self._link.session:
-            sent.retripped = point.changed_at_s != sent.changed_before_s
-        else:  # with no time stamp it looks like a stuck switch, and this is the more dangerous of the two
-            sure_s = self._patience_s(sent) if sent.done_s is None else sent.done_s + 1
-            sent.retripped = self._link.answered_s >= sure_s or point.flag.rose_s >= sent.command.time_s
-        if sent.retripped:
-            self._points.touched.add(sent.command.device)
+        is_stamped = point.changed_at_s is not None and command.field_session == self._link.session
+        if is_stamped or (point.keeps_events and self._events.was_watched(command.device, command.time_s)):
+            return
+        sure_s = self._patience_s(sent) if sent.done_s is None else sent.done_s + 1
+        rises = (event for event in self._events.of(command.device, "fault_flag") if event.value)
+        if self._link.answered_s >= sure_s or any(event.at_s >= command.time_s for event in rises):
+            self._events.infer_close_and_trip(command.device, command.time_s)
 
     def check(self, uncommanded: int, may_repeat: bool) -> Result | None:
         """What has become of the command in flight. None while that is not known."""
@@ -140,9 +149,9 @@ class Executor:
             if change_kw / meter.swing_kw < LEAST_RESPONSE and not is_as_predicted:
                 if self._link.answered_s < max(self._patience_s(sent), (sent.moved_s or 0) + POLL_S):
                     return None
-                self._memory.doubted.add(device)
                 expected = f"{change_kw:+.0f} kW where {meter.swing_kw:+.0f} kW was expected"
-                return self._fail(device, f"it reports the new position, but {meter.device} changed by {expected}")
+                why = f"it reports the new position, but {meter.device} changed by {expected}"
+                return self._fail(device, why, is_doubted=True)
         self._attempts.pop(device, None)
         self._recorder.timings_s["confirm"] = self._recorder.now_s - sent.command.time_s
         self._recorder.notice("confirmed", f"Confirmed: {sent.step(0)}.", device)
@@ -166,13 +175,25 @@ class Executor:
         if not point.good or point.moving:
             return self._fail(device, "its position is not known")
         if self._meter and self._meter.uncommanded == uncommanded and self._meter.has_followed(self._points.kw):
-            self._memory.doubted.add(device)
-            return self._fail(
-                device, f"it reports the old position, but {self._meter.device} has changed as if it moved"
-            )
-        if sent.accepted and sent.command.field_session == self._link.session:
-            return self._fail(device, "it is stuck")
-        return self._again(device, "it did not answer")
+            why = f"it reports the old position, but {self._meter.device} has changed as if it moved"
+            return self._fail(device, why, is_doubted=True)
+        return self._after_its_expiry(sent)
+
+    def _after_its_expiry(self, sent: Sent) -> Result:
+        """The device is where it was, and the command can no longer act."""
+        command, device, kind = sent.command, sent.command.device, self._estimate.network.kinds[sent.command.device]
+        if kind.position_in(self._estimate.state, device) == kind.position_after(command.action, command.value):
+            return "again"  # it has tripped, which has ended the plan
+        is_same_field = command.field_session == self._link.session
+        has_own_answers = is_same_field and not sent.relayed  # so the field would have told of a move
+        if not has_own_answers and not self._events.was_watched(device, command.time_s):
+            self._other_hands.note_unseen_outcome(sent.step(self._recorder.now_s))
+            return "failed"
+        if not (sent.accepted and is_same_field):
+            return self._again(device, "it did not answer")
+        if sent.may_have_expired and not self._attempts[device] and not self._memory.transfer:
+            return self._again(device, "the command may have expired on its way")
+        return self._fail(device, "it is stuck")
 
     def _again(self, device: str, why: str) -> Result:
         self._attempts[device] += not (self._answer and self._answer.refusal in ("fenced", "restarted"))
@@ -181,16 +202,16 @@ class Executor:
         self._recorder.notice("failure", f"{device} has not moved: {why}.", device, "warning")
         return "again"
 
-    def _fail(self, device: str, why: str) -> Result:
+    def _fail(self, device: str, why: str, is_doubted: bool = False) -> Result:
         self._attempts.pop(device, None)
-        self._memory.failed[device] = why
+        self._devices.fail(device, why, is_doubted)
         self._recorder.notice("failure", f"{device} has failed: {why}.", device, "alarm")
         return "failed"
 
     def _follow_up(self, sent: Sent, may_repeat: bool) -> None:
         """Poll, and repeat a command that has had no answer. The field acts on its ID only once."""
         recorder, command = self._recorder, sent.command
-        if recorder.now_s < self._poll_s:
+        if not recorder.is_due(self._poll_s):
             return
         may_repeat &= command.session == recorder.author.session and command.field_session == self._link.session
         if may_repeat and not sent.accepted and sent.moved_s is None and recorder.now_s < sent.expiry_s:
@@ -199,6 +220,7 @@ class Executor:
         self._link.poll([command.device, *([self._meter.device] if self._meter else [])])
         turns = [turn for turn in (sent.verdict_s, self._patience_s(sent)) if turn > recorder.now_s]
         self._poll_s = min([recorder.now_s + POLL_S, *turns])
+        recorder.wake_at(self._poll_s)
 
     def _patience_s(self, sent: Sent) -> float:
         return max(sent.command.time_s + self._settings.confirm_s, sent.verdict_s)

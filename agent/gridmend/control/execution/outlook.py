@@ -23,7 +23,6 @@ class Outlook:
     def __init__(self, recorder: Recorder, memory: Memory, estimate: StateEstimate) -> None:
         self._recorder, self._memory, self._estimate = recorder, memory, estimate
         self.text = ""  # the warning that is in force
-        self.wake_s: float | None = None
         self._next_s = -math.inf
         self._warned: tuple[str, str] | None = None  # of this limit and element
         self._relieved: object = None
@@ -33,13 +32,12 @@ class Outlook:
         state, now_s = self._estimate.state, self._recorder.now_s
         is_abnormal = state.closed - self._estimate.normal.closed or state.started
         if not (state.forecast and is_abnormal and (state.outaged & state.served).any()):
-            self.text, self.wake_s, self._warned, self._next_s = "", None, None, -math.inf
+            self.text, self._warned, self._next_s = "", None, -math.inf
             return False
-        self.wake_s = self._next_s
-        if now_s < self._next_s:
+        if not self._recorder.is_due(self._next_s):
             return False
         holds = self._holds(state.forecast)
-        self.text, self.wake_s = holds.text * bool(holds.limit), now_s + LOOK_S
+        self.text, self._next_s = holds.text * bool(holds.limit), now_s + LOOK_S
         limit = (holds.limit, holds.element) if holds.limit else None
         is_due = bool(limit) and holds.until_s <= now_s + LEAD_S
         is_new = is_due and self._relieved != (limit, state.closed, state.shed)
@@ -48,8 +46,9 @@ class Outlook:
         elif limit and limit != self._warned:
             self._recorder.notice("overload", f"An overload is ahead. {holds.text}", level="warning")
         if limit and not is_due:
-            self.wake_s = min(self.wake_s, holds.until_s - LEAD_S)
-        self._warned, self._next_s = limit, self.wake_s
+            self._next_s = min(self._next_s, holds.until_s - LEAD_S)
+        self._warned = limit
+        self._recorder.wake_at(self._next_s)
         self._relieved = (limit, state.closed, state.shed) if is_due else None
         return is_new
 

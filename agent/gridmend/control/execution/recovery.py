@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from itertools import accumulate
 
 from gridmend.control.safety.interlocking import Intent, transfer
 from gridmend.control.telemetry.state_estimate import is_unfinished
@@ -22,8 +23,10 @@ def ways_out(state: GridState, done: Sequence[Step], rest: Sequence[Intent], fir
     ]
     closing = [step for step in undo if step.action in ("close", "start")]
     for steps in ([intent.step for intent in rest], closing, switching, undo):
-        gap_s = state.network.case.switches.operate_s
-        timed = [replace(step, at_s=first_s + index * gap_s) for index, step in enumerate(steps)]
+        gaps_s = (state.network.kinds[step.device].operate_s(state.network.case) for step in steps)
+        timed = [
+            replace(step, at_s=at_s) for step, at_s in zip(steps, accumulate(gaps_s, initial=first_s), strict=False)
+        ]
         if way := _until_finished(state, done, timed):
             yield way
 

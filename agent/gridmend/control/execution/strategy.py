@@ -1,35 +1,37 @@
 """What to do next: finish or undo a transfer, isolate, and have the rest planned. Any news starts that afresh."""
 
+import math
 from collections import Counter
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gridmend.bus.messages.agent import Level, PlannedStep, PlanView
+from gridmend.bus.messages.agent import PlannedStep, PlanView
+from gridmend.control.execution.announcements import Announcements
 from gridmend.control.execution.executor import Result
 from gridmend.control.execution.jobs import Job, PlanningResult
 from gridmend.control.execution.outlook import LEAST_HOLD_S
+from gridmend.control.execution.questions import Questions
 from gridmend.control.execution.recovery import ways_out
 from gridmend.control.execution.switching_order import Goal, SwitchingOrder
-from gridmend.control.memory.whole import Memory, Sent
+from gridmend.control.memory.whole import Sent
 from gridmend.control.recorder import Recorder
-from gridmend.control.safety.constraints import Constraints
+from gridmend.control.safety.constraints import Constraints, Survey
 from gridmend.control.safety.interlocking import Intent, Interlocking, colder
 from gridmend.control.safety.interlocks import Refusal
 from gridmend.control.safety.reasons import bars_in_force
 from gridmend.control.settings import Settings
 from gridmend.control.telemetry.link import RETRY_S
-from gridmend.control.telemetry.state_estimate import StateEstimate, after, is_unfinished
-from gridmend.errors import load_in_words, some
-from gridmend.grid.limits.operating import advice_on
-from gridmend.grid.state import GridState
+from gridmend.control.telemetry.state_estimate import after, is_unfinished
+from gridmend.errors import load_in_words
 from gridmend.grid.steps import Step
 from gridmend.planning.isolation import isolating_switches
 from gridmend.planning.load_out import BY_THE_SEARCH
 from gridmend.planning.plan import Situation
 
 PLANNING_FAILED = "Planning failed"
+REJECTED = "The plan was rejected."
 MOST_RELIEFS = 3  # after that, shed load is not picked up again by itself, so that no switch hunts
 TRY_AGAIN_S = 1800.0  # for load that a limit keeps out, as the load changes with the time of day
 APPROVAL_S = 180.0  # a plan that needs approval allows for the cold load of this much more outage
@@ -47,16 +49,10 @@ class Preconditions:
 
 
 class Strategy:
-    def __init__(
-        self,
-        recorder: Recorder,
-        settings: Settings,
-        memory: Memory,
-        estimate: StateEstimate,
-        interlocking: Interlocking,
-    ) -> None:
-        self._recorder, self._settings, self._memory = recorder, settings, memory
-        self._estimate, self._interlocking, self._network = estimate, interlocking, estimate.network
+    def __init__(self, recorder: Recorder, settings: Settings, survey: Survey, interlocking: Interlocking) -> None:
+        self._recorder, self._settings, self._survey, self._memory = recorder, settings, survey, survey.memory
+        self._estimate, self._interlocking, self._network = survey.estimate, interlocking, survey.estimate.network
+        self.announcements, self.questions = Announcements(recorder, survey), Questions(survey)
         self.order: SwitchingOrder | None = None
         self.job: Job | None = None  # wanted or being run
         self.trouble = ""  # why it has given up
@@ -71,7 +67,8 @@ class Strategy:
         self._is_spent = False  # the plan in hand was only a means to the next
         self._renewal: tuple[PlannedStep, ...] | None = None  # the isolation that a renewed plan will follow
         self._fresh_s = 0.0  # how late the plan in hand may be carried out
-        self.wake_s: float | None = None  # when the load that the last plan left out may fit
+        self._again_s = math.inf  # when the load that the last plan left out may fit
+        self._is_asking = False  # the job takes every open question as answered with yes
 
     @property
     def ready_s(self) -> float:
@@ -83,23 +80,32 @@ class Strategy:
         """Repaired load is out, and may fit at the next try, once other load is warm."""
         order = self.order
         is_barred = order and order.plan.goal == "normal" and any(p.cause in BY_THE_SEARCH for p in order.plan.unserved)
-        return bool(is_barred) and self.wake_s is not None and self._estimate.state.has_cold_load
+        return bool(is_barred) and self._again_s < math.inf and self._estimate.state.has_cold_load
 
     @property
     def is_renewing(self) -> bool:
         """The job is to replace a plan that waits for approval, and that may still be approved meanwhile."""
         return self.job is not None and self._renewal is not None
 
-    def keep_fresh(self) -> float | None:
-        """Call this while the plan waits for approval. It gives the time at which to call again."""
+    def keep_fresh(self) -> None:
+        """Call this while the plan waits for approval."""
         order = self.order
-        if order is None or self.job or order.plan.goal in ("isolate", "rollback"):
-            return None
-        stale_s = order.next.at_s + self._fresh_s
-        if self._recorder.now_s < stale_s:
-            return stale_s
-        self._plan(order.plan.goal, is_renewal=True)
-        return None
+        is_solved = order and not self.job and order.plan.goal not in ("isolate", "rollback")
+        if order and is_solved and self._recorder.is_due(order.next.at_s + self._fresh_s):
+            self._plan(order.plan.goal, is_renewal=True, is_asking=bool(order.asks))
+
+    def take_yes(self, operator: str) -> None:
+        """The plan in hand is approved, and with it the answer on which it rests."""
+        order, former = self.order, self.preconditions
+        if order and order.asks and former:
+            is_current = former.constraints == self._survey.constraints()
+            handed_back = self._survey.devices.handed_back
+            self.questions.say_yes(order.asks, operator)
+            order.asks = ()
+            if is_current:
+                self._constraints = self._survey.constraints()
+                uncommanded = former.uncommanded + self._survey.devices.handed_back - handed_back
+                self.preconditions = replace(former, constraints=self._constraints, uncommanded=uncommanded)
 
     def stop_renewing(self) -> None:
         self.job = None if self.is_renewing else self.job
@@ -125,8 +131,7 @@ class Strategy:
         if preconditions != former:
             self._allowance_s = 0.0
             self._refusals.clear()
-        is_time = self.wake_s is not None and self._recorder.now_s >= self.wake_s
-        if preconditions != former or overloaded or self._is_spent or is_time:
+        if preconditions != former or overloaded or self._is_spent or self._recorder.is_due(self._again_s):
             self._rethink(
                 may_finish=True, keep_approval=former is not None and former.authority == preconditions.authority
             )
@@ -135,7 +140,7 @@ class Strategy:
         self._owes_way_back = False
 
     def stand_by(self) -> None:
-        self.job = self.preconditions = self.wake_s = None
+        self.job, self.preconditions, self._again_s = None, None, math.inf
         if self.order and self.order.is_open:
             self.order.drop()
 
@@ -149,12 +154,22 @@ class Strategy:
                 self.order.drop()
             self._give_up(f"{PLANNING_FAILED}: {outcome.error}.")
             return
+        asks = (
+            self.questions.touched_by(Step(s.at_s, s.action, s.device, s.value) for s in plan.steps)
+            if self._is_asking
+            else ()
+        )
+        plan = plan.model_copy(update={"question": self.questions.in_words(asks)})
+        if self._is_asking and not asks:  # no answer would bring any load back
+            if self.order and self._renewal is not None:
+                self.order.drop()
+            return
         if self.order and self._renewal is not None:
-            is_unchanged = self.order.renew(self._renewal, plan)
+            is_unchanged, self.order.asks = self.order.renew(self._renewal, plan), asks
         elif self._isolation:
             self._isolation.extend(plan)
         elif plan.steps or plan.goal != "restore" or plan.unserved:
-            self.order = SwitchingOrder(plan)
+            self.order = SwitchingOrder(plan, asks)
         else:
             self._finished(plan.goal, quietly=True)
             return
@@ -162,25 +177,11 @@ class Strategy:
         self._recorder.timings_s["plan"] = plan.plan_s
         self._recorder.record("plan", plan=self.order.plan.model_dump(mode="json"))
         if not is_unchanged:
-            self._announce(plan)
+            self.announcements.plan(plan, bool(self._isolation or self._renewal), self._renewal is not None)
         if not self.order.is_open:
             self._finished(plan.goal, quietly=False)
         if self._is_spent:
             self._rethink(may_finish=False, keep_approval=False)
-
-    def _announce(self, plan: PlanView) -> None:
-        renewed = "Cold load has grown while the plan waited, so here is a new one. " * (self._renewal is not None)
-        self._recorder.notice(
-            "plan", renewed + _summary(plan, follows_isolation=bool(self._isolation or self._renewal))
-        )
-        for warning in plan.warnings:
-            self._recorder.notice("plan", warning, level="warning")
-        if past := plan.past_limit:
-            text = (
-                f"Repaired load cannot come back within the limits: with cold load, that would put {past.text}. "
-                f'To go past that limit, run "gridmend approve {plan.id} --past-limit {past.element}".'
-            )
-            self._recorder.notice("approval", text, level="alarm")
 
     def conclude(self, sent: Sent, result: Result) -> None:
         """Take note of what became of a command. One from before a restart belongs to no plan in hand."""
@@ -214,14 +215,15 @@ class Strategy:
 
     def reject(self) -> None:
         """An operator wants none of this plan. Only the way back from a transfer is offered."""
-        self.job, self.trouble = None, "The plan was rejected."
+        self.job, self.trouble = None, "" if self.order and self.order.asks else REJECTED
         if self.order:
+            self.questions.say_no(self.order.asks)
             self._owes_way_back = self.order.plan.goal != "rollback"
             self.order.drop()
 
     def _rethink(self, may_finish: bool, keep_approval: bool) -> None:
         old, self.job, self.trouble, self._is_spent = self.order, None, "", False
-        self.wake_s = None
+        self._again_s = math.inf
         rest: Sequence[Intent] = []
         approver = old.approver if old and keep_approval else None
         if old and old.is_open:
@@ -247,7 +249,8 @@ class Strategy:
                     self._begin("rollback", way, "transfer" if finishes else "rollback")
                     if self.order and approver:
                         self.order.approve(approver, len(way))
-                    self._tell_of_way_out(way, finishes, is_sent=memory.mode == "auto" or bool(approver))
+                    is_sent = memory.mode == "auto" or bool(approver)
+                    self.announcements.way_out(way, finishes, is_sent, self.half_done())
                     return True
         if state.blinking.any():
             kw = self._network.load_kw[state.blinking].sum()
@@ -256,41 +259,38 @@ class Strategy:
         memory.transfer = []
         return False
 
-    def _tell_of_way_out(self, way: Sequence[Step], finishes: bool, is_sent: bool) -> None:
-        steps, memory = ", ".join(map(str, way)), self._memory
-        if is_sent and not memory.stopped and memory.mode != "shadow":
-            verb = "Finishing" if finishes else "Rolling back"
-            self._recorder.notice("plan", f"{verb} the transfer: {steps}.", level="warning")
-            return
-        held, until = ("Stopped", "a mode is set") if memory.stopped else ("Waiting", "an operator allows it")
-        text = f"{held}{self.half_done()}. Nothing is sent until {until}. The way out is to {steps}."
-        self._recorder.notice("plan", text, level="alarm")
-
     def _goal(self) -> Goal | None:
         state, memory, constraints = self._estimate.state, self._memory, self._constraints
         if self.overloaded:
             return "relieve"
         if memory.repaired and self._settings.normal:
             return "normal"
-        out = state.outaged & ~state.served & ~np.isin(self._network.load_section, list(constraints.switched_out))
-        for name in constraints.manual & state.shed:
+        held = self._survey.sections.holds.sections(but_for=self.questions.open) | constraints.without_supply
+        out = state.outaged & ~state.served & ~np.isin(self._network.load_section, list(held))
+        for name in constraints.left_alone & state.shed:
             out[list(self._network.load_switches[name])] = False
-        has_own_loop = bool(state.new_loops) and state.new_loops.isdisjoint(constraints.manual)
-        return "restore" if memory.findings.has_fault or out.any() or has_own_loop else None
+        has_own_loop = bool(state.new_loops) and state.new_loops.isdisjoint(constraints.left_alone)
+        return "restore" if self._survey.sections.has_fault or out.any() or has_own_loop else None
 
-    def _plan(self, goal: Goal, is_renewal: bool = False) -> None:
+    def _plan(self, goal: Goal, is_renewal: bool = False, is_asking: bool = False) -> None:
         """The isolation starts at once. The planner is given the grid as that will leave it."""
-        estimate, constraints, case = self._estimate, self._constraints, self._network.case
-        unavailable = constraints.unavailable | {name for name, count in self._refusals.items() if count > 1}
+        estimate, case, self._is_asking = self._estimate, self._network.case, is_asking
+        constraints = self._survey.constraints(answered=self.questions.open) if is_asking else self._constraints
+        refused = {name for name, count in self._refusals.items() if count > 1}
         state, ready_s, steps = replace(estimate.state, faults=constraints.faulted_lines), self.ready_s, []
-        for name in isolating_switches(state, constraints.suspect, unavailable):
+        # A switch that only reads open is no isolation.
+        at_worst = (
+            state.moved(False, closed=state.closed | constraints.may_be_closed) if constraints.may_be_closed else state
+        )
+        isolating = isolating_switches(at_worst, constraints.suspect, constraints.unavailable_to_isolate | refused)
+        for name in isolating if is_renewal or not is_asking else ():
             steps.append(Step(ready_s, "open", name))
-            state, ready_s = after(state, steps[-1], for_good=True), ready_s + case.switches.operate_s
+            state, ready_s = after(state, steps[-1], for_good=True), ready_s + self._network.kinds[name].operate_s(case)
         self._renewal = (
             tuple(PlannedStep(**step.to_dict(), purpose="isolate") for step in steps) if is_renewal else None
         )
         self._isolation = self._begin("isolate", steps, "isolate") if steps and not is_renewal else None
-        may_wait = is_renewal or self._memory.mode == "advisory"
+        may_wait = is_renewal or is_asking or self._memory.mode == "advisory"
         is_growing = (~state.served & (state.at_s - state.changed_at_s < case.cold_load.full_after_s)).any()
         self._fresh_s = RENEW_S * may_wait if is_growing else TRY_AGAIN_S
         waits_s = self._allowance_s + self._settings.lag_s + APPROVAL_S * may_wait
@@ -300,15 +300,15 @@ class Strategy:
             ready_s,
             suspect=constraints.suspect,
             tagged=constraints.barred(state),
-            unavailable=unavailable,
-            never_close=constraints.never_close,
+            unavailable=constraints.unavailable | refused,
+            never_close=constraints.not_to_close,
             load_scale=estimate.loads.load_scale,
             cold_load=estimate.loads.curve,
             options=None if margin is None else case.planning.model_copy(update={"margin": margin}),
             relieve=goal == "relieve",
             to_normal=goal == "normal",
             least_hold_s=LEAST_HOLD_S,
-            reasons=bars_in_force(self._memory, constraints, estimate),
+            reasons=bars_in_force(self._survey, constraints, state),
             waivers=self._memory.waivers if goal == "relieve" else (),
         )
         self.job = Job(self._recorder.new_id("p"), goal, self._recorder.now_s, situation)
@@ -330,59 +330,35 @@ class Strategy:
         return self.order
 
     def _finished(self, goal: Goal, quietly: bool) -> None:
-        unserved = self.order.plan.unserved if self.order else ()
+        state, memory, unserved = self._estimate.state, self._memory, self.order.plan.unserved if self.order else ()
         if self._estimate.forecast and any(part.cause in ("limit", "cold load", "forecast") for part in unserved):
-            self.wake_s = self._recorder.now_s + TRY_AGAIN_S
+            self._try_again_later()
         if goal in ("rollback", "relieve"):
             self.overloaded &= goal != "relieve"
             self._is_spent = not self.trouble and (goal == "rollback" or self._reliefs < MOST_RELIEFS)
             return
-        state, memory = self._estimate.state, self._memory
-        text = f"{_restored(state)} is restored."
-        level: Level = "info"
+        barred = [part for part in unserved if part.cause in BY_THE_SEARCH]
         if goal == "normal":
-            moved = state.closed ^ self._estimate.normal.closed
-            astray = sorted(moved.union(state.shed, state.started, state.held, state.forced, state.groups))
-            barred = [part for part in unserved if part.cause in BY_THE_SEARCH]
-            memory.repaired = bool(astray) and not memory.findings.has_fault  # what holds them back may yet be lifted
+            is_astray = bool(self.announcements.astray())
+            memory.repaired = (
+                is_astray and not self._survey.sections.has_fault
+            )  # what holds them back may yet be lifted
             if barred and self.order and self.order.plan.steps and not self.trouble:
                 memory.repaired = self._is_spent = True  # the next plan says what is left, or asks to go past its limit
                 return
-            if astray and state.has_cold_load:
-                self.wake_s = self._recorder.now_s + TRY_AGAIN_S
-            if not memory.findings.has_fault:
-                text = self._not_back_to_normal(astray) if astray else "The grid is back to normal."
-                if barred:
-                    text, level = f"Repaired load stays out. {' '.join(part.text for part in barred)}", "alarm"
-                text += f" The agent tries again in {TRY_AGAIN_S / 60:.0f} minutes." * bool(astray and self.wake_s)
+            if is_astray and state.has_cold_load:
+                self._try_again_later()
         elif (back := state.outaged & state.served).any():
             self._recorder.timings_s["restore"] = float(state.out_s[back].max())
         if not quietly:
-            self._recorder.notice("done", text, level=level)
+            self.announcements.done(goal, barred, self._again_s - self._recorder.now_s)
+        if self.questions.open and not self.trouble:  # all is done that the doubts do not touch
+            self._plan(goal, is_asking=True)
 
-    def _not_back_to_normal(self, astray: Sequence[str]) -> str:
-        """With the limit that the normal positions would break just now, if there is one."""
-        estimate, none = self._estimate, frozenset[str]()
-        state = estimate.state.moved(False, closed=estimate.normal.closed, shed=none, started=none)
-        state = replace(state, held={}, forced={}, groups={})
-        flow, text = estimate.solve(state), f"Not back to normal: {some(astray, 20)}."
-        if flow.converged and (found := estimate.exceeded(estimate.limits, state, flow)):
-            worst = max(found, key=lambda one: one.kind == "loading")
-            return f"{text} Going back would put {worst}.{advice_on(worst, self._network)}"
-        return text
+    def _try_again_later(self) -> None:
+        self._again_s = self._recorder.now_s + TRY_AGAIN_S
+        self._recorder.wake_at(self._again_s)
 
     def _give_up(self, why: str) -> None:
         self.trouble, self.overloaded = why, False
         self._recorder.notice("failure", why, level="alarm")
-
-
-def _restored(whole: PlanView | GridState) -> str:
-    customers = f" ({whole.restored_customers} of {whole.outage_customers} customers)"
-    return f"{whole.restored_kw:.0f} of {whole.outage_kw:.0f} kW{customers * (whole.outage_customers is not None)}"
-
-
-def _summary(plan: PlanView, follows_isolation: bool) -> str:
-    commands = f"{len(plan.steps)} command{'s' * (len(plan.steps) != 1)}{' after the isolation' * follows_isolation}"
-    aim = {"normal": "to return to normal", "relieve": "to clear the overload"}.get(plan.goal)
-    aim = aim or f"to restore {_restored(plan)}"
-    return f"Planned {commands} {aim}, verified in AC.{f' {plan.holds.text}' if plan.holds else ''}"

@@ -11,8 +11,9 @@ Goal: TypeAlias = Literal["isolate", "restore", "relieve", "normal", "rollback"]
 
 
 class SwitchingOrder:
-    def __init__(self, plan: PlanView) -> None:
+    def __init__(self, plan: PlanView, asks: tuple[str, ...] = ()) -> None:
         self.plan = plan  # with the times as planned
+        self.asks = asks  # the devices that its question is about, until that is answered
         self.index = 0  # of the step that is in flight or next
         self.late_s = 0.0  # every later step slips by this, so that no gap is shorter than planned
         self.dropped = False
@@ -75,7 +76,7 @@ class SwitchingOrder:
 
         done, left = self.plan.steps[: self.index], (*isolation, *restoration.steps)
         is_same = commands(left) == commands(self.plan.steps[self.index :])
-        is_same &= restoration.past_limit == self.plan.past_limit
+        is_same &= (restoration.past_limit, restoration.question) == (self.plan.past_limit, self.plan.question)
         self.plan = restoration.model_copy(update={"steps": done + left, **({"id": self.plan.id} if is_same else {})})
         self._steps[self.index :], self.late_s, self._view = left, 0.0, None
         self._former = self._former if is_same else None

@@ -18,7 +18,7 @@ from gridmend.errors import InputError
 
 __all__ = ["Entry", "Journal", "JournalError", "Retention", "read_journal"]
 
-VERSION = 2  # version 1 has the same tables. Its release never pruned, and wrote an older form of the memory
+VERSION = 3  # all have the same tables, and each its own form of the memory. Version 1 was never pruned
 DEFAULT_MB = 1000.0
 PRUNE_AT_ONCE = 200  # entries, so that no write takes long
 APPLICATION_ID = 0x47524D44  # "GRMD"

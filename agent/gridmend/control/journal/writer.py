@@ -8,7 +8,8 @@ from pydantic import ValidationError
 
 from gridmend.bus.messages.base import Message
 from gridmend.control.journal.store import VERSION, JournalError
-from gridmend.control.memory.upgrade import for_new_model, read_memory
+from gridmend.control.memory.new_model import for_new_model
+from gridmend.control.memory.upgrade import read_memory
 from gridmend.control.memory.whole import Memory, fingerprint
 from gridmend.control.recorder import Entry, Recorder
 from gridmend.control.settings import Settings
@@ -31,7 +32,8 @@ def recall(store: Store | None, network: Network, settings: Settings) -> tuple[M
     """The memory to start with, and a notice if not all of it could be kept."""
     stored, notice = store.memory() if store else None, ""
     if stored is None:
-        return Memory(model=fingerprint(network), configured_mode=settings.mode, mode=settings.mode), notice
+        modes = {"configured_mode": settings.mode, "mode": settings.mode}
+        return Memory.model_validate({"model": fingerprint(network), "meters": settings.meters} | modes), notice
     try:
         memory = read_memory(stored, network)
     except ValueError as error:
@@ -39,6 +41,8 @@ def recall(store: Store | None, network: Network, settings: Settings) -> tuple[M
         raise InputError(f"{getattr(store, 'path', 'the journal')}: the agent's memory is damaged: {cause}.") from None
     if memory.model != fingerprint(network):
         memory, notice = for_new_model(memory, network)
+    if memory.meters != settings.meters:  # what was learnt may be the error of a point map that has since been mended
+        memory.meters, memory.scales, memory.cold_peak = settings.meters, None, None
     if memory.configured_mode != settings.mode:
         memory.configured_mode = memory.mode = settings.mode
         memory.restrictions.lift({request for request, what in memory.restrictions.orders.items() if what != "stop"})

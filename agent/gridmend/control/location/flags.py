@@ -6,13 +6,16 @@ quality or contradicted can add sections and never remove one.
 """
 
 from collections.abc import Callable, Collection
+from dataclasses import dataclass
 
 import networkx as nx
 
-from gridmend.control.memory.findings import FlagReading, Trip
-from gridmend.control.telemetry.points import SAME_RISE_S, Flag
+from gridmend.control.memory.events import Event
+from gridmend.control.memory.trips import FlagReading, Trip
+from gridmend.control.telemetry.points import DevicePoints
+from gridmend.control.telemetry.sequence import SAME_TIME_S
 from gridmend.grid.network import Network
-from gridmend.grid.topology import Supply, first_zones, supply_tree
+from gridmend.grid.topology import Supply, first_zones, supply_tree, switches_behind
 
 FLAG_WAIT_S = 8.0  # for the answer to a poll, before the plan does without a flag
 TRUSTED_S = 120.0  # any longer after a trip, a flag may have risen and reset itself unseen
@@ -20,37 +23,48 @@ TRUSTED_S = 120.0  # any longer after a trip, a flag may have risen and reset it
 Flags = Callable[[str], bool | None]
 
 
-def read_flag(
-    flag: Flag, so_far: FlagReading, trip: Trip, earliest_s: float, spent_s: float, now_s: float
-) -> FlagReading:
-    """What a flag says of a trip. A rise belongs to it from `earliest_s` on, unless it is the one at `spent_s`."""
-    is_recent = now_s <= trip.began_s + TRUSTED_S
-    has_risen = flag.rose_s > spent_s + SAME_RISE_S and flag.rose_s >= trip.quiet_s
-    if so_far in ("up", "late"):
+@dataclass(frozen=True)
+class FlagHistory:
+    """What the sequence of events has of one flag, for one trip."""
+
+    point: DevicePoints
+    rise: Event | None  # its last that no earlier fault explains
+    fell_s: float  # when it last dropped, at the latest
+    lost_s: float  # when its RTU last said that it had lost events
+
+
+def read_flag(flag: FlagHistory, so_far: FlagReading, trip: Trip, earliest_s: float, now_s: float) -> FlagReading:
+    """What a flag says of a trip. A rise belongs to it from `earliest_s` on."""
+    rise, is_recent = flag.rise, now_s <= trip.last_shot_s + TRUSTED_S
+    if so_far in ("up", "late", "reversed"):
         return so_far
-    was_up_before_the_gap = trip.in_a_gap and flag.noticed_s <= trip.began_s
-    if has_risen and flag.rose_s >= earliest_s and not was_up_before_the_gap:
-        if trip.began_s < trip.last_shot_s and flag.rose_s <= flag.fell_s < trip.last_shot_s:
-            return "spoilt"  # it saw an earlier shot and not the last, which may have been another fault
-        return "late" if not is_recent or (so_far == "down" and flag.rose_s > trip.seen_s) else "up"
-    if so_far == "spoilt" or has_risen or flag.up or (so_far != "down" and flag.fell_s >= earliest_s):
-        return "spoilt"
+    if rise and rise.at_s >= earliest_s and not (trip.in_a_gap and rise.heard_s <= trip.last_shot_s):
+        if rise.at_s < trip.reclosed_s - SAME_TIME_S and rise.at_s <= flag.fell_s < trip.last_shot_s:
+            return "ambiguous"  # it saw an earlier shot and not the last, which may have been something else
+        return "late" if not is_recent or (so_far == "down" and rise.at_s > trip.seen_s) else "up"
+    if so_far == "ambiguous" or rise or flag.point.flag or (so_far != "down" and flag.fell_s >= earliest_s):
+        return "ambiguous"
     if so_far == "down":
-        return "unread" if is_recent and flag.quality == "bad" else "down"
-    if not is_recent or flag.quality != "good":
+        return "unread" if is_recent and flag.point.flag_quality == "bad" else "down"
+    if so_far == "lost" or flag.lost_s >= earliest_s:
+        return "lost"
+    if not is_recent or flag.point.flag_quality != "good":
         return "unread"
-    if flag.read_s >= trip.seen_s:
+    if flag.point.flag_read_s >= trip.seen_s:
         return "down"
     return "awaited" if now_s < trip.located_s + FLAG_WAIT_S else "unread"
 
 
 def suspects(network: Network, supply: Supply, trip: Trip, devices: Collection[str], hopeful: bool) -> set[int]:
     """By a trip's readings. `hopeful` takes the awaited flags as down. A late one may be right or wrong."""
-    meanings: dict[FlagReading | None, bool | None] = {"up": True, "down": False, "awaited": False if hopeful else None}
+    meanings: dict[FlagReading, bool | None] = {"up": True, "down": False, "awaited": False if hopeful else None}
+    reversed_ = [name for name, reading in trip.flags.items() if reading == "reversed"]
+    # The generator's current has passed those behind a reversed flag too, on its way to the fault.
+    back_fed = {*reversed_, *(other for name in reversed_ for other in switches_behind(network, supply, name))}
     found: set[int] = set()
     for late in (True, None) if "late" in trip.flags.values() else (None,):
         flags = {name: late if reading == "late" else meanings.get(reading) for name, reading in trip.flags.items()}
-        found |= locate(network, supply, devices, flags.get)
+        found |= locate(network, supply, devices, (flags | dict.fromkeys(back_fed, False)).get)
     if trip.back_fed:
         undirected = {name: False if meanings.get(reading) is False else None for name, reading in trip.flags.items()}
         found |= locate(network, supply, devices, undirected.get)

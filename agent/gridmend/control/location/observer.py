@@ -1,30 +1,33 @@
-"""Telling what a change was: the agent's own command, a fault, a loss of supply or somebody else's switching."""
+"""Reading the sequence of events: each move goes into the state of the grid, and to whoever judges its cause."""
 
 import math
-from collections.abc import Collection, Sequence
-from itertools import groupby
+from collections.abc import Collection, Iterator, Sequence
 
-from gridmend.control.location.evidence import Evidence
 from gridmend.control.location.fuses import SilentFuses
+from gridmend.control.location.moves import SLOWEST_SHOT_S, Episode, Move, Moves
+from gridmend.control.location.other_hands import OtherHands
 from gridmend.control.location.outage_reports import OutageReports
-from gridmend.control.location.surroundings import around_dead_switches, behind_the_last_close, beyond_open_switches
+from gridmend.control.location.protection import LastClose, Protection
+from gridmend.control.location.signs import FaultSigns
 from gridmend.control.location.trips import Trips
 from gridmend.control.location.unheard import UnheardTrips
-from gridmend.control.memory.findings import Trip
+from gridmend.control.memory.events import Event
 from gridmend.control.memory.whole import Memory
 from gridmend.control.recorder import Recorder
 from gridmend.control.settings import Settings
-from gridmend.control.telemetry.changes import Change, Changes
+from gridmend.control.states.devices import DeviceStates
+from gridmend.control.states.sections import SectionStates
 from gridmend.control.telemetry.link import FieldLink
 from gridmend.control.telemetry.points import Points
+from gridmend.control.telemetry.sequence import SAME_TIME_S, SequenceOfEvents
 from gridmend.control.telemetry.state_estimate import StateEstimate, is_unfinished
+from gridmend.control.telemetry.voltages import Voltages
 from gridmend.errors import load_in_words
+from gridmend.grid.device_kinds import SOURCE, SWITCH
+from gridmend.grid.fuses import blowing
 from gridmend.grid.state import GridState
 from gridmend.grid.steps import Step
-from gridmend.grid.topology import live_sections, newly_live, sections_behind
-
-# At one instant, or with no time stamps, this order gives a fault the widest area.
-_RANK = {"repair": 0, "close": 0, "start": 0, "trip": 1}
+from gridmend.grid.topology import first_zones, live_sections, newly_live, sections_behind
 
 
 class Observer:
@@ -35,191 +38,248 @@ class Observer:
         memory: Memory,
         link: FieldLink,
         points: Points,
+        events: SequenceOfEvents,
+        voltages: Voltages,
         estimate: StateEstimate,
-        evidence: Evidence,
+        devices: DeviceStates,
+        sections: SectionStates,
     ) -> None:
-        self._recorder, self._memory = recorder, memory
-        self._link, self._points, self._estimate, self._evidence = link, points, estimate, evidence
-        self._network = estimate.network
-        self.uncommanded = 0  # changes that the agent did not command
-        self.changes = Changes(recorder, settings, memory, link, points, estimate)
-        self.trips = Trips(recorder, memory, self._network, link, points, self.changes)
-        self.unheard = UnheardTrips(recorder, memory, link, points, self.changes)
-        self.reports = OutageReports(recorder, memory, estimate, evidence)
-        self._fuses = SilentFuses(recorder, memory, points, estimate, evidence)
-        # Nothing that is found happened before this. None at the very first start.
-        self._earliest_s = memory.heard_s or memory.at_s
-        self._last_close: tuple[Step, frozenset[int]] | None = None  # by the agent, as sent, and what that made live
+        self._recorder, self._memory, self._link, self._points, self._events = recorder, memory, link, points, events
+        self._estimate, self._devices, self._sections, self._network = estimate, devices, sections, estimate.network
+        signs = self._signs = FaultSigns(link, points, events, estimate)
+        trips = self.trips = Trips(recorder, memory, self._network, link, points, events, signs, sections)
+        self._moves = Moves(recorder, settings, memory, link, points, events, estimate, devices, signs)
+        self._protection = Protection(recorder, memory, points, estimate, devices, sections, signs, trips)
+        self.other_hands = OtherHands(recorder, memory, points, voltages, estimate, devices, sections, trips)
+        self.unheard = UnheardTrips(recorder, link, points, devices)
+        self.reports = OutageReports(recorder, memory, estimate, sections, trips)
+        self._fuses = SilentFuses(recorder, points, estimate, sections)
+        self.uncommanded = 0  # counts the moves that the agent did not command
+        self._last_close: LastClose | None = None
 
-    def digest(self, rivals_devices: Collection[str]) -> bool:
-        """Bring the state up to the points. False while protection has yet to finish."""
-        touched, changes = self._points.touched, self.changes.take()
-        if changes is None:
-            return False
-        if changes:
-            self._apply(changes, rivals_devices)
+    def read_events(self, rivals_devices: Collection[str]) -> bool:
+        """Bring the states up to the sequence of events. False while protection has yet to finish."""
+        if unread := self._events.unread():
+            if self._infer_unseen_trips(unread):
+                unread = self._events.unread()
+            if (episode := self._moves.episode(unread)) is None:
+                return False
+            self._read(episode, unread, rivals_devices)
+            self._events.mark_read()
         if self.trips.follow(self._estimate.state):
-            self._recorder.record("flags", flags=[dict(trip.flags) for trip in self._memory.findings.trips])
-            self._evidence.announce()
-        self.unheard.look(self._estimate.state, touched)
-        self._earliest_s = min(self._recorder.now_s, self._link.heard_s) - self._link.round_trip_s
+            self._recorder.record("flags", flags=[dict(trip.flags) for trip in self.trips.standing])
+            self._sections.announce()
+        self._protection.review_doubts()
+        self._devices.end_sequences(self._recorder.now_s - SLOWEST_SHOT_S)
+        self.unheard.ask()
         return True
 
-    def review_fuses(self) -> None:
+    def review(self) -> None:
         """Call this once the reports and the requests are taken."""
         self.uncommanded += self._fuses.review()
+        self.other_hands.review()
 
     def resume(self) -> None:
-        """The memory has been replaced by another agent's, so every point is to be compared with it."""
-        self._earliest_s, self._last_close = self._memory.heard_s, None
+        """The memory has been replaced by another agent's."""
+        self._last_close = None
         self.uncommanded += 1
 
-    def _apply(self, changes: list[Change], rivals_devices: Collection[str]) -> None:
-        estimate, status = self._estimate, self._points.status
-        stamped = all(status[change.device].changed_at_s is not None for change in changes)
+    def _infer_unseen_trips(self, unread: Sequence[Event]) -> bool:
+        """An open device that locks out anew, with fault current or a close in flight, has closed and tripped."""
+        sent, found = self._memory.sent, False
+        moved = {event.device for event in unread if event.point == "position"}
+        for event in (one for one in unread if one.point == "lockout" and one.value):
+            device, kind = event.device, self._network.kinds[event.device]
+            is_open = kind.takes_commands and not kind.position_in(self._estimate.state, device)
+            is_closing = sent and sent.moved_s is None and sent.command.device == device
+            if is_open and device not in moved and (is_closing or self._signs.at(device, event.at_s)):
+                self._events.infer_close_and_trip(device, event.at_s, event.in_a_gap)
+                moved.add(device)
+                found = True
+        return found
 
-        def order(change: Change) -> tuple[float, int]:
-            if _RANK.get(change.action) == 0 and self.changes.is_commanded(change):
-                return -math.inf, 0  # a gateway may stamp a close later than the trip that it caused
-            return (status[change.device].changed_at_s or 0.0) if stamped else 0.0, _RANK.get(change.action, 2)
+    def _read(self, episode: Episode, unread: Sequence[Event], rivals_devices: Collection[str]) -> None:
+        network, estimate, sections = self._network, self._estimate, self._sections
+        self.unheard.note(unread, estimate.state)
+        self._note_shots(episode)
+        if episode.moves:
+            sections.note_live()
+            live_before = live_sections(network, estimate.state.supply)
+            for together in self._groups(episode.moves):
+                self._note_moves(together, rivals_devices)
+            estimate.advance(self._recorder.now_s)
+            self._note_what_holds(episode.moves, live_sections(network, estimate.state.supply) - live_before)
+            sections.note_live()
+            sections.announce()
+            estimate.follow_controls(self._points.status, any(move.cause == "protection" for move in episode.moves))
+        moved = {move.device for move in episode.moves if move.event.value is False}
+        for device in sorted({event.device for event in unread if event.point == "lockout"} - moved):
+            self._note_lockout(device)
 
-        tripped = {change.device for change in changes if change.action == "trip"}
-        live_before = live_sections(self._network, estimate.state.supply)
-        by_others = False
-        for _, together in groupby(sorted(changes, key=order), key=order):
-            group = list(together)
-            if group[0].action == "trip":
-                self._trip([change.device for change in group])
-                continue
-            for change in group:
-                if self.changes.is_commanded(change):
-                    self._commanded()
-                else:
-                    by_others = True
-                    self._switched(change, quietly=change.device in rivals_devices or change.device in tripped)
-        estimate.advance(self._recorder.now_s)
-        live = live_sections(self._network, estimate.state.supply)
-        for dead in self._memory.manual.values():
-            dead -= live
-        self._evidence.note_live(live - live_before if by_others else ())
-        for change in changes:
-            is_by_hand = change.action == "close" and change.device in self._memory.findings.lines.keys() - tripped
-            if is_by_hand and live.issuperset(self._network.sections_of(change.device)):
-                self._evidence.release_line(change.device, f"{change.device} has been energized and holds.")
-        self._evidence.announce()
-        estimate.follow_controls(status, bool(tripped))
+    def _note_shots(self, episode: Episode) -> None:
+        ended = {move.device for move in episode.moves}
+        for shot in episode.shots:
+            device, on_the_way = shot.opened.device, self._signs.on_the_way(shot.opened.device)
+            self._signs.explain(on_the_way, self._signs.began_s(shot.began))
+            self.unheard.explain(on_the_way)
+            if device not in ended:
+                self._devices.note_shot(shot)
+        for device in sorted({shot.opened.device for shot in episode.shots} - ended):
+            self._recorder.notice("reclosed", f"{device} has reclosed.", device)
 
-    def _time_s(self, device: str, drops_load: bool) -> float:
-        """When a change happened. If the field does not say, the guess makes cold load larger."""
-        now_s, changed_at_s = self._recorder.now_s, self._points.status[device].changed_at_s
-        earliest_s = self._earliest_s
-        if changed_at_s is not None:
-            at_s = changed_at_s - self._link.offset_s - drops_load * self._link.round_trip_s
-            return min(now_s, max(at_s, -math.inf if earliest_s is None else earliest_s))
-        if not drops_load:
-            return now_s
-        return now_s - self._network.case.cold_load.full_after_s if earliest_s is None else earliest_s
+    def _groups(self, moves: Sequence[Move]) -> Iterator[list[Move]]:
+        """Each move by itself, but for trips at the same time."""
+        group: list[Move] = []
+        for move in moves:
+            first = group[0] if group else None
+            if first and not (
+                first.cause == move.cause == "protection"
+                and move.event.at_s <= first.event.latest_s + SAME_TIME_S
+                and all(other.device != move.device for other in group)
+            ):
+                yield group
+                group = []
+            group.append(move)
+        yield group
 
-    def _step(self, step: Step, for_good: bool, by_agent: bool = False) -> GridState:
-        before, stamp_s = self._estimate.state, self._points.status[step.device].changed_at_s
-        doubted = sections_behind(self._network, before.supply, self.unheard.may_be_open(before) - {step.device})
-        self._estimate.apply(step, for_good)
-        field_s = self.changes.since_s + self._link.offset_s if stamp_s is None else stamp_s
-        if not by_agent and not self._link.simulated and step.action in ("open", "stop", "trip"):
-            self._estimate.loads.undo_recent_falls(self._recorder.now_s)
-        self._evidence.note_switching(before, field_s, by_agent, doubted)
-        self._recorder.record("step", action=step.action, device=step.device, value=step.value)
-        return before
+    def _note_moves(self, together: list[Move], rivals_devices: Collection[str]) -> None:
+        move = together[0]
+        if move.cause == "command":
+            self._note_command(move)
+            return
+        self.uncommanded += 1
+        trips = [one for one in together if one.cause == "protection" and self._has_carried_current(one)]
+        if trips:
+            self._note_trip(trips)
+        for move in (one for one in together if not any(one is trip for trip in trips)):
+            self._note_switching(move, is_rivals=move.device in rivals_devices)
 
-    def _commanded(self) -> None:
-        memory, sent = self._memory, self._memory.sent
+    def _has_carried_current(self, move: Move) -> bool:
+        """A switch that was dead cannot have tripped, unless its own flag says that current came from somewhere."""
+        if self._network.kinds[move.device] is not SWITCH:
+            return True
+        supply, switch = self._estimate.state.supply, self._network.switches[move.device]
+        is_live = bool(first_zones(self._network, supply, move.device)) or supply.live[list(switch.poles[0])].any()
+        return bool(is_live) or self._signs.at(move.device, move.began.at_s)
+
+    def _note_command(self, move: Move) -> None:
+        memory, sent, before = self._memory, self._memory.sent, self._estimate.state
         assert sent is not None
-        stamped = self._points.status[sent.command.device].changed_at_s is not None
-        at_s = self._time_s(sent.command.device, drops_load=False) if stamped else self._recorder.now_s
-        step = sent.step(max(at_s, sent.command.time_s))
-        before, state = self._step(step, sent.for_good, by_agent=True), self._estimate.state
+        step = sent.step(max(self._time_s(move.event, drops_load=False), sent.command.time_s))
+        may_be_dead = sections_behind(self._network, before.supply, self.unheard.may_be_open(before) - {step.device})
+        dropped = self._apply(step, sent.for_good)
+        self._sections.change(dropped - may_be_dead, "the agent switches it off", "the agent itself switched it off")
+        self._sections.vouch(dropped, f"the agent opened {step.device}")
+        self._sections.change(dropped & may_be_dead, "it goes dead", field_s=self._field_s(move.event))
+        self._devices.change(step.device, "it follows a command")
         sent.moved_s = memory.last_moved_s = step.at_s
-        self._last_close = (sent.step(sent.command.time_s), newly_live(self._network, before.supply, state.supply))
-        steps = [*memory.transfer, step]
+        state, steps = self._estimate.state, [*memory.transfer, step]
+        energized = newly_live(self._network, before.supply, state.supply)
+        self._last_close = LastClose(step.device, sent.command.time_s, energized) if move.event.value is True else None
         memory.transfer = steps if is_unfinished(state, steps) else []
 
-    def _switched(self, change: Change, quietly: bool) -> None:
-        """What an operator has switched stays as it is, and what that left dead stays dead."""
-        network, memory, device = self._network, self._memory, change.device
-        step = Step(self._time_s(device, change.action in ("open", "stop")), change.action, device, change.value)
-        before, state = self._step(step, for_good=True), self._estimate.state
-        self.uncommanded += 1
-        if device in network.sources:
+    def _note_switching(self, move: Move, is_rivals: bool) -> None:
+        memory, device, kind, before = self._memory, move.device, self._network.kinds[move.device], self._estimate.state
+        assert not isinstance(move.event.value, str | float)
+        step = kind.step_to(move.event.value, self._time_s(move.event, drops_load=move.event.value is False), device)
+        if move.cause == "bus lockout":
+            step = Step(step.at_s, "trip", device)
+        self._note_dropped(self._apply(step, for_good=True), move)
+        if kind is SOURCE:
             memory.repaired = True
-            if not quietly:
-                self._recorder.notice("supply", f"{device} has supply again.", device)
+            self._recorder.notice("supply", f"{device} has supply again.", device)
             return
         memory.last_moved_s = max(step.at_s, -math.inf if memory.last_moved_s is None else memory.last_moved_s)
-        dead = newly_live(network, state.supply, before.supply)
-        was_manual = memory.manual.pop(device, None) is not None
-        if memory.failed.pop(device, None) is not None:
-            memory.doubted.discard(device)
-            self._recorder.notice("switching", f"{device}, which had failed, has moved: {step}.", device, "warning")
-            if dead:  # a late answer to the agent's command looks just like an operator's hand
-                memory.manual[device] = set(dead)
-        elif not quietly:
-            if not _is_normal(state, device):
-                memory.manual[device] = set(dead)
-            back = " It is back to normal." if was_manual and device not in memory.manual else ""
-            self._recorder.notice("switching", f"Somebody else has switched: {step}.{back}", device, "warning")
-            if dead:
-                names = self._evidence.listed(dead)
-                text = (
-                    f"{device} is open with no sign of a fault, and {names} is dead. It stays so until it is cleared."
-                )
-                self._recorder.notice("switching", text, device, "alarm")
+        if move.cause == "bus lockout":
+            self._protection.note_bus_lockout(move)
+        elif is_rivals:
+            self._devices.change(device, "it follows a command")
+        else:
+            self.other_hands.note_move(move, step, before)
 
-    def _trip(self, devices: Sequence[str]) -> None:
-        network, memory, estimate = self._network, self._memory, self._estimate
-        if not memory.findings.has_fault and not estimate.state.lost:
+    def _note_trip(self, moves: Sequence[Move]) -> None:
+        network, estimate, before = self._network, self._estimate, self._estimate.state
+        began_s = min(self._signs.began_s(move.began) for move in moves)
+        close = self._close_before(moves)
+        if close and any(move.device == close.device for move in moves):  # which ended any earlier opening
+            began_s = max(began_s, close.sent_s)
+        times_s = {move.device: self._time_s(move.began, drops_load=True) for move in moves}
+        if not self._sections.has_fault and not before.lost:
             estimate.begin_event()
-            memory.event_s = min(self._time_s(name, drops_load=True) for name in devices)
-        before, lost = estimate.state, {}
-        self.uncommanded += 1
-        for name in devices:
-            served = self._step(Step(self._time_s(name, drops_load=True), "trip", name), for_good=True).served
+            self.trips.begin_event(min(times_s.values()))
+        on_the_way, lost = [name for move in moves for name in self._signs.on_the_way(move.device)], {}
+        for move in moves:
+            served = estimate.state.served
+            self._note_dropped(self._apply(Step(times_s[move.device], "trip", move.device), for_good=True), move)
             loads = served & ~estimate.state.served
-            lost[name] = load_in_words(network.load_kw[loads].sum(), network.customers_of(loads))
-        close = self._last_close[0] if self._last_close else None
-        closed_s = close.at_s if close and close.device in devices and close.action in ("close", "start") else -math.inf
-        trip = self.trips.begin(devices, before, estimate.state, closed_s)
+            lost[move.device] = load_in_words(network.load_kw[loads].sum(), network.customers_of(loads))
+        trip = self._protection.note_trip(moves, began_s, before, close)
+        self._signs.explain([name for name in on_the_way if name not in trip.flags], began_s)
+        self.unheard.explain(on_the_way)
         for name, load in lost.items():
-            if name in trip.lockouts or (trip.suspect and not trip.lockouts):
-                memory.lockouts.add(name)
-                memory.manual.pop(name, None)
+            if hold := self._sections.holds.by_device.get(name):
+                self._recorder.notice("trip", f"{hold.why}: {load} is out.", name, "alarm")
+            elif name in trip.lockouts or (trip.is_flagged and not trip.lockouts):
                 self._recorder.notice("trip", f"{name} has tripped and locked out: {load} is out.", name, "alarm")
             else:
                 self._recorder.notice("supply", f"{name} has lost its supply: {load} is out.", name, "alarm")
-        if not trip.suspect:
-            memory.failed |= {name: "it tripped" for name in devices if name in network.generators}
-        self.unheard.explain(trip, before)
-        self._blame_the_last_close(trip)
-        earliest_s = max(trip.quiet_s, self.changes.earliest_flag_s(trip.began_s))
-        for sections, why in (
-            *beyond_open_switches(trip, estimate.state, self._points, memory.sent, earliest_s),
-            *around_dead_switches(trip, before),
-            *behind_the_last_close(trip),
-        ):
-            self._evidence.suspect(sections, why, trip.field_s)
         self._recorder.record("flags", flags=[dict(trip.flags)])
-        self._evidence.add_trip(trip)
+        self._sections.announce()
         self.reports.reconsider(trip)
 
-    def _blame_the_last_close(self, trip: Trip) -> None:
-        last_s, recently_s = self._memory.last_moved_s, self._network.case.switches.operate_s + self.changes.settle_s
-        if self._last_close and last_s is not None and (self._memory.sent or trip.seen_s - last_s <= recently_s):
-            step, energized = self._last_close
-            trip.closed_onto, trip.energized = step.device, set(energized)
-            if step.device in trip.devices and not trip.sections:  # what it fed seems to have another supply
-                self._memory.failed[step.device] = "closing it tripped"
+    def _close_before(self, moves: Sequence[Move]) -> LastClose | None:
+        """The agent's last command, if that was a close which may have caused these trips."""
+        last_s, recently_s = self._memory.last_moved_s, self._network.case.switches.operate_s + self._link.settle_s
+        is_recent = last_s is not None and min(move.began.heard_s for move in moves) - last_s <= recently_s
+        return self._last_close if self._memory.sent or is_recent else None
 
+    def _note_what_holds(self, moves: Sequence[Move], energized: frozenset[int]) -> None:
+        """Somebody else may have energized what was suspect, and nothing has tripped."""
+        network, sections, supply = self._network, self._sections, self._estimate.state.supply
+        closes = [move.device for move in moves if move.cause == "unasked" and move.event.value is True]
+        held = sections.suspect & energized if closes else frozenset()
+        # That a section with a reported fault seems live shows nothing, if a fuse would have blown for it.
+        if held := held - {one for one in held & sections.placed if blowing(network, supply, [one])}:
+            sections.put_on_trial(held)
+        for line in self._estimate.state.closed.intersection(closes, sections.faulted_lines):
+            if live_sections(network, supply).issuperset(network.sections_of(line)):
+                sections.release_line(line, f"{line} has been energized and holds.")
 
-def _is_normal(state: GridState, device: str) -> bool:
-    if switch := state.network.switches.get(device):
-        return switch.normally_closed == (device in state.closed)
-    return not any(device in moved for moved in (state.shed, state.started, state.held, state.forced, state.groups))
+    def _note_lockout(self, device: str) -> None:
+        """Its lockout has changed, and it has not opened."""
+        lockouts = self._events.of(device, "lockout")
+        if self._network.kinds[device] is not SWITCH:
+            return
+        if not lockouts[-1].value:
+            self._devices.change(device, "its lockout resets")
+        elif device not in self._estimate.state.closed:
+            self.other_hands.note_lockout(device)
+        elif self._events.switching(device)[-1].point == "lockout":
+            self._protection.note_lockout_while_closed(device)
+
+    def _apply(self, step: Step, for_good: bool) -> frozenset[int]:
+        """It gives the sections that go dead."""
+        before = self._estimate.state
+        self._estimate.apply(step, for_good)
+        self._recorder.record("step", action=step.action, device=step.device, value=step.value)
+        after: GridState = self._estimate.state
+        if newly_live(self._network, before.supply, after.supply):
+            self.trips.stop_watching(after)
+        return newly_live(self._network, after.supply, before.supply)
+
+    def _note_dropped(self, sections: frozenset[int], move: Move) -> None:
+        self._sections.note_dropped(sections, self._field_s(move.event))
+        self._sections.vouch(sections, f"{move.device} {'opened' if move.cause == 'unasked' else 'tripped'}")
+        if move.event.value is False and not self._link.simulated:
+            self._estimate.loads.undo_recent_falls(self._recorder.now_s)
+
+    def _field_s(self, event: Event) -> float:
+        return event.heard_s + self._link.offset_s if event.field_s is None else event.field_s
+
+    def _time_s(self, event: Event, drops_load: bool) -> float:
+        """When a move happened. If the field does not say, the guess makes cold load larger."""
+        if not drops_load:
+            return event.latest_s
+        if event.at_s == -math.inf:
+            return event.heard_s - self._network.case.cold_load.full_after_s
+        return event.at_s - self._link.round_trip_s

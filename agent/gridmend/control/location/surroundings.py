@@ -1,29 +1,30 @@
-"""What a trip makes suspect beyond what its flags point to. Each function gives sections, and why."""
+"""What a trip makes suspect beyond what its flags point to, and which flags an earlier trip leaves to it."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Collection, Iterator
 
 from gridmend.control.location.flags import joined
-from gridmend.control.memory.findings import Trip
-from gridmend.control.memory.whole import Sent
+from gridmend.control.memory.trips import Trip
 from gridmend.control.telemetry.points import Points
 from gridmend.grid.network import Network
 from gridmend.grid.state import GridState
-from gridmend.grid.topology import live_sections, trace
+from gridmend.grid.topology import Supply, live_sections, newly_live, sections_fed_by
 
 
 def beyond_open_switches(
-    trip: Trip, after: GridState, points: Points, sent: Sent | None, earliest_s: float
+    before: GridState,
+    after: GridState,
+    suspect: Collection[int],
+    points: Points,
+    may_have_closed: Callable[[str], bool],
 ) -> Iterator[tuple[set[int], str]]:
     """One may have closed unheard, or be the fault itself. A far side that was live would have tripped too."""
-    network, dead = after.network, _wholly_dead(after)
-    closing = sent.command.device if sent and sent.moved_s is None and sent.command.action == "close" else None
-    for name in sorted({name for one in trip.sections for name in network.sections[one].switches} - trip.closed):
-        flag, sides = points.status[name].flag, network.switches[name].sections
-        may_have_closed = name == closing or flag.rose_s >= earliest_s
-        is_damaged = flag.quality in ("bad", "stale") and not trip.suspect.isdisjoint(sides)
-        if may_have_closed and (beyond := joined(network, sides, dead - trip.sections, trip.closed)):
+    network, dead, dropped = after.network, _wholly_dead(after), newly_live(after.network, after.supply, before.supply)
+    for name in sorted({name for one in dropped for name in network.sections[one].switches} - before.closed):
+        sides = network.switches[name].sections
+        is_damaged = points.status[name].flag_quality in ("bad", "stale") and any(one in suspect for one in sides)
+        if may_have_closed(name) and (beyond := joined(network, sides, dead - dropped, before.closed)):
             yield beyond, f"{name} may have closed onto it, though it read open"
-        elif is_damaged and (beyond := dead.intersection(sides) - trip.suspect):
+        elif is_damaged and (beyond := dead.intersection(sides).difference(suspect)):
             yield beyond, f"the fault may be on {name}, whose flag has gone bad"
 
 
@@ -35,27 +36,33 @@ def around_dead_switches(trip: Trip, before: GridState) -> Iterator[tuple[set[in
             yield joined(network, sides, dead, trip.closed), f"{name} has tripped, though it had no known supply"
 
 
-def behind_the_last_close(trip: Trip) -> Iterator[tuple[set[int], str]]:
-    """The agent's own close has tripped while it was not listening. A flag may have risen and reset itself unseen."""
-    if trip.in_a_gap and (energized := trip.energized & trip.sections - trip.suspect):
-        yield energized, f"closing {trip.closed_onto} onto it has tripped, and its flags were not heard in time"
-
-
-def lines_at_fault(network: Network, trip: Trip) -> dict[int, str]:
+def lines_at_fault(network: Network, supply: Supply, trip: Trip, suspect: Collection[int]) -> dict[int, str]:
     """The suspect sections that are only a bus, each with the line that fed it, which has a switch at each end.
 
     The fault is taken to be on that line. If closing onto the bus trips again, the bus itself is suspect.
     """
-    bare = [one for one in sorted(trip.suspect - trip.energized) if not network.sections[one].branches]
+    bare = [one for one in sorted(suspect) if not network.sections[one].branches]
     bare = [one for one in bare if network.fuses.isdisjoint(network.sections[one].switches)]
-    if not (network.both_ends and bare) or trip.back_fed:
+    if not (network.both_ends and bare) or trip.back_fed or not supply.loops.isdisjoint(trip.flags):
         return {}
-    supply, found = trace(network, trip.closed, trip.started, trip.lost), {}
-    for section in bare if supply.loops.isdisjoint(trip.flags) else ():
+    found = {}
+    for section in bare:
         first, *others = {supply.parent.get(zone, ("", 0))[0] for zone in network.sections[section].zones}
         if first in network.both_ends and not others:
             found[section] = first
     return found
+
+
+def on_the_way_to(network: Network, supply: Supply, sections: Collection[int]) -> set[str]:
+    """The switches between a source and these sections."""
+    return {name for one in sections for zone in network.sections[one].zones for name, _ in supply.upstream(zone)}
+
+
+def may_be_back_fed(network: Network, supply: Supply, switch: str) -> bool:
+    """Whether a machine behind the switch could have raised its flag, by feeding a fault before it."""
+    buses = [unit.bus for unit in network.generators.values()]
+    buses += [unit.bus for unit in network.ders if unit.name.startswith("Generator.")]
+    return not sections_fed_by(network, supply, switch).isdisjoint(network.bus_section[buses].tolist())
 
 
 def _wholly_dead(state: GridState) -> set[int]:

@@ -1,144 +1,238 @@
 """Following each trip: gathering its flags, polling for those that are missing, and locating it again on each one."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
-from gridmend.control.location.flags import FLAG_WAIT_S, TRUSTED_S, read_flag, suspects
-from gridmend.control.memory.findings import Trip
+from gridmend.control.location.flags import FLAG_WAIT_S, TRUSTED_S, FlagHistory, read_flag, suspects
+from gridmend.control.location.moves import Move
+from gridmend.control.location.signs import FaultSigns
+from gridmend.control.location.surroundings import lines_at_fault
+from gridmend.control.memory.trips import FlagReading, Trip
 from gridmend.control.memory.whole import Memory
 from gridmend.control.recorder import Recorder
-from gridmend.control.telemetry.changes import Changes
+from gridmend.control.states.sections import SectionStates
 from gridmend.control.telemetry.link import RETRY_S, FieldLink
 from gridmend.control.telemetry.points import Points
+from gridmend.control.telemetry.sequence import SequenceOfEvents
 from gridmend.grid.fuses import with_fused_laterals
 from gridmend.grid.network import Network
 from gridmend.grid.state import GridState
-from gridmend.grid.topology import first_zones, newly_live, switches_behind, trace
+from gridmend.grid.topology import Supply, first_zones, sections_fed_by, switches_behind, trace
 
-STRAY_S = 60.0  # a flag that rose this soon before a trip may belong to it, if the trip was reported late
 SLOW_POLL_S = 10.0
+_DOUBTS: dict[FlagReading | None, str] = {
+    "unread": "has given no good reading since",
+    "ambiguous": "was up before",
+    "late": "rose after it had been read as down",
+    "lost": "may have risen and dropped while its RTU kept no record",
+}
 
 
 class Trips:
-    """It writes the readings and the location of each trip in the findings."""
-
     def __init__(
-        self, recorder: Recorder, memory: Memory, network: Network, link: FieldLink, points: Points, changes: Changes
+        self,
+        recorder: Recorder,
+        memory: Memory,
+        network: Network,
+        link: FieldLink,
+        points: Points,
+        events: SequenceOfEvents,
+        signs: FaultSigns,
+        sections: SectionStates,
     ) -> None:
-        self._recorder, self._memory, self._network = recorder, memory, network
-        self._link, self._points, self._changes = link, points, changes
-        self.wake_s: float | None = None
+        self._recorder, self._memory, self._network, self._link = recorder, memory, network, link
+        self._points, self._events, self._signs, self._sections = points, events, signs, sections
         self._polled_s = -math.inf
 
-    def begin(self, devices: Sequence[str], before: GridState, after: GridState, closed_s: float) -> Trip:
-        """`closed_s` is when the agent last sent one of these devices a close, which ended any earlier opening."""
-        network, changes = self._network, self._changes
-        points = [self._points.status[name] for name in devices]
-        began_s = max(min(point.opened_s for point in points), closed_s)
-        stamps = [point.changed_at_s for point in points if point.changed_at_s is not None]
-        reclosed_s = changes.reclosed_s if changes.reclosed_s <= began_s else -math.inf
+    @property
+    def standing(self) -> list[Trip]:
+        return self._memory.trips.trips
+
+    def begin_event(self, at_s: float) -> None:
+        self._memory.trips.event_s = at_s
+
+    def begin(self, moves: Sequence[Move], began_s: float, before: GridState, reused: Collection[str]) -> Trip:
+        """The devices of these moves have opened together. The `reused` flags count as up, if they still are."""
+        network, records = self._network, self._memory.trips
+        devices, events = [move.device for move in moves], [move.event for move in moves]
         units = [name for name in devices if name not in network.sources]
         behind = [*units, *(switch for name in devices for switch in switches_behind(network, before.supply, name))]
+        still_up = [name for name in reused if name in behind and self._points.status[name].flag]
+        last_shots = [move.upstream_shot.opened if move.upstream_shot else move.event for move in moves]
+        seen_s, records.count = max(event.heard_s for event in events), records.count + 1
         trip = Trip(
-            devices=list(devices),
-            lockouts=[name for name, point in zip(devices, points, strict=True) if point.lockout or name in units],
+            number=records.count,
+            devices=devices,
+            lockouts=[move.device for move in moves if move.lockout or move.device in units],
             closed=before.closed,
             started=before.started,
             lost=before.lost,
             began_s=began_s,
-            last_shot_s=max(began_s, min(point.last_shot_s for point in points)),
-            seen_s=changes.since_s,
+            reclosed_s=max((move.shot_before.closed.at_s for move in moves if move.shot_before), default=-math.inf),
+            last_shot_s=max(began_s, min(event.at_s for event in last_shots)),
+            seen_s=seen_s,
             located_s=self._recorder.now_s,
-            quiet_s=max(began_s - STRAY_S, reclosed_s),
-            field_s=max(stamps, default=changes.since_s + self._link.offset_s),
-            in_a_gap=began_s > closed_s and any(point.opened_unseen for point in points),
-            flags=dict.fromkeys(behind, "unread"),
+            field_s=max(seen_s + self._link.offset_s if one.field_s is None else one.field_s for one in events),
+            in_a_gap=any(event.in_a_gap for event in events),
+            flags={name: "up" if name in still_up else "unread" for name in behind},
             watched=set(behind),
-            sections=set(newly_live(network, after.supply, before.supply)),
         )
-        for earlier in self._memory.findings.trips:
+        for earlier in self.standing:
             earlier.watched -= trip.watched
+        self.standing.append(trip)
         self._read(trip)
-        self._locate(trip)
         self._polled_s = -math.inf
         return trip
 
+    def supply_before(self, trip: Trip) -> Supply:
+        return trace(self._network, trip.closed, trip.started, trip.lost)
+
+    def fed_before(self, switch: str) -> frozenset[int]:
+        """The sections that it fed just before any trip that left it dead."""
+        supplies = (self.supply_before(trip) for trip in self.standing if switch in trip.flags)
+        return frozenset[int]().union(*(sections_fed_by(self._network, supply, switch) for supply in supplies))
+
+    def is_shown_by_its_signs(self, trip: Trip, device: str) -> bool:
+        """Whether a flag or a fault current, at this device or behind it, is new with the trip."""
+        names = (device, *switches_behind(self._network, self.supply_before(trip), device))
+        return any(
+            trip.flags.get(name) in ("up", "late", "reversed") or self._signs.has_fault_current(name, trip.began_s)
+            for name in names
+        )
+
+    def stop_watching(self, state: GridState) -> None:
+        """A flag that carries supply again says no more of an earlier trip."""
+        carrying = {switch for switch, _ in state.supply.parent.values()} | state.started
+        for trip in self.standing:
+            trip.watched -= carrying
+
+    def distrust(self, switch: str, since_s: float) -> None:
+        """Its RTU may have read zero on every point since then."""
+        for trip in self.standing:
+            reading = trip.flags.get(switch) if switch in trip.watched else None
+            if reading in ("awaited", "unread") or (reading == "down" and trip.located_s >= since_s):
+                trip.flags[switch] = "lost"
+                self.locate(trip, self._sections.of_trip(trip.number))
+
     def follow(self, state: GridState) -> bool:
         """Take in the latest readings. True if any of them says something new."""
-        changed = [
-            trip for trip in self._memory.findings.trips if self._read(trip) | self._look_for_back_feed(trip, state)
-        ]
+        records = self._memory.trips
+        records.trips = [trip for trip in records.trips if self._sections.of_trip(trip.number)]
+        changed = [trip for trip in self.standing if self._read(trip) | self._look_for_back_feed(trip, state)]
         for trip in changed:
-            self._locate(trip)
+            self.locate(trip, self._sections.of_trip(trip.number))
         self._poll()
         return bool(changed)
 
-    def _read(self, trip: Trip) -> bool:
-        before, spent_s = dict(trip.flags), self._memory.findings.spent_s
-        earliest_s = self._changes.earliest_flag_s(trip.began_s)
-        trip.flags |= {name: "unread" for name in trip.flags.keys() - trip.watched if trip.flags[name] == "awaited"}
-        for name in trip.watched:
-            flag = self._points.status[name].flag
-            spent = spent_s.get(name, -math.inf)
-            trip.flags[name] = read_flag(flag, trip.flags[name], trip, earliest_s, spent, self._recorder.now_s)
-            if trip.flags[name] in ("up", "late"):
-                spent_s[name] = max(spent, flag.rose_s)
-        return trip.flags != before
+    def locate(self, trip: Trip, sections: Collection[int]) -> None:
+        """Give these sections the states that the trip's flags leave them in."""
+        network, states, supply = self._network, self._sections, self.supply_before(trip)
+        suspect, unproven, awaited = (part.intersection(sections) for part in self._by_the_flags(trip, supply))
+        for section in suspect | unproven:
+            why = self._why_not_sound(trip, section, is_certain=suspect == {section})
+            states.change(
+                {section}, "it is suspected" if section in suspect else "its evidence is lost", why, trip=trip.number
+            )
+        states.note_located(suspect)
+        rest = set(sections) - suspect - unproven
+        states.change(rest & awaited, "its flags are awaited", trip=trip.number)
+        states.change(rest - awaited, "it is shown to be sound", _why_sound(trip), trip=trip.number)
+        energized = {network.section_numbers[name] for name in trip.energized}
+        for section, line in lines_at_fault(network, supply, trip, suspect - energized).items():
+            states.change({section}, "it is shown to be sound", f"the fault is on {line}")
+            states.blame_line(line, trip.field_s)
+        if trip.closed_onto and not trip.reuses_flags:
+            states.blame_close(trip.closed_onto, energized & suspect)
 
-    def _look_for_back_feed(self, trip: Trip, state: GridState) -> bool:
-        """The flags lead to a tie that may be closed, and its other side is dead too. True if that is news."""
-        network, now_s = self._network, self._recorder.now_s
-        if trip.back_fed or now_s > trip.began_s + TRUSTED_S:
-            return False
-        area = with_fused_laterals(network, trip.suspect, trip.closed)
-        ties = {name for section in area for name in network.sections[section].switches} - trip.closed
-        for name in ties:
-            point = self._points.status[name]
-            may_be_closed = not point.good or point.flag.rose_s >= self._changes.earliest_flag_s(trip.began_s)
-            is_dead = not state.supply.live[list(network.switches[name].poles[0])].any()
-            is_unseen = name not in state.closed and name not in self._memory.findings.never_close
-            trip.back_fed |= may_be_closed and is_dead and is_unseen
-        return trip.back_fed
-
-    def _locate(self, trip: Trip) -> None:
+    def _by_the_flags(self, trip: Trip, supply: Supply) -> tuple[set[int], set[int], set[int]]:
+        """The sections that are suspect, unproven, and sound only if the awaited flags are down."""
         network = self._network
-        supply = trace(network, trip.closed, trip.started, trip.lost)
         # A substation that goes dark while a flag rises has cleared a fault, whether or not it reports a lockout.
-        is_flagged = not {"up", "late"}.isdisjoint(trip.flags.values())
-        faulted = trip.lockouts or (trip.devices if is_flagged else [])
+        faulted = trip.lockouts or (trip.devices if trip.is_flagged else [])
         if not supply.loops.isdisjoint(trip.flags):  # flags have no direction, so in a mesh they do not tell
-            trip.suspect, trip.unproven = (set(trip.sections), set()) if faulted else (set(), set(trip.sections))
-            return
-        stations = {
-            int(network.zone_section[zone])
-            for name in trip.devices
-            if name not in faulted
-            for zone in first_zones(network, supply, name)
-        }
+            every = set(range(len(network.sections)))
+            return (every, set(), set()) if faulted else (set(), every, set())
+        dark = [name for name in trip.devices if name not in faulted]
+        stations = {int(network.zone_section[zone]) for name in dark for zone in first_zones(network, supply, name)}
         likely = suspects(network, supply, trip, trip.devices, hopeful=True)
         is_awaiting = "awaited" in trip.flags.values()
         possible = suspects(network, supply, trip, trip.devices, hopeful=False) if is_awaiting else likely
-        is_plain = len(faulted) == len(trip.devices)
-        trip.suspect = trip.sections & (likely if is_plain else suspects(network, supply, trip, faulted, hopeful=True))
-        trip.unproven = trip.sections & likely - trip.suspect - stations
-        trip.awaited = trip.sections & possible - likely
+        suspect = suspects(network, supply, trip, faulted, hopeful=True) if dark else likely
+        return suspect, likely - suspect - stations, possible - likely
+
+    def _why_not_sound(self, trip: Trip, section: int, is_certain: bool) -> str:
+        event = f"{', '.join(trip.devices[:3])} {'tripped' if trip.lockouts else 'went dark'}"
+        readings = ((name, trip.flags.get(name)) for name in self._network.sections[section].switches)
+        doubts = [f"the flag of {name} {_DOUBTS[reading]}" for name, reading in readings if reading in _DOUBTS]
+        finding = "put the fault here" if is_certain else "do not rule out a fault here"
+        return f"{event}, and {' and '.join(doubts[:3]) or f'the flags {finding}'}"
+
+    def _read(self, trip: Trip) -> bool:
+        before, earliest_s = dict(trip.flags), trip.began_s - self._link.together_s
+        trip.flags |= {name: "unread" for name in trip.flags.keys() - trip.watched if trip.flags[name] == "awaited"}
+        for name in trip.watched:
+            reading = read_flag(self._history(name, trip), trip.flags[name], trip, earliest_s, self._recorder.now_s)
+            if reading in ("up", "reversed") and self._points.status[name].fault_reverse is not None:
+                reading = "up" if self._points_away_from_the_source(name, trip, earliest_s) else "reversed"
+            if reading in ("up", "late", "reversed"):
+                self._signs.explain([name], trip.began_s)
+            trip.flags[name] = reading
+        return trip.flags != before
+
+    def _history(self, switch: str, trip: Trip) -> FlagHistory:
+        falls = (event.latest_s for event in self._events.of(switch, "fault_flag") if not event.value)
+        losses = (event.heard_s for event in self._events.of(switch, "lost_events"))
+        rise = next(reversed(self._signs.rises(switch, trip.began_s)), None)
+        return FlagHistory(
+            self._points.status[switch], rise, max(falls, default=-math.inf), max(losses, default=-math.inf)
+        )
+
+    def _points_away_from_the_source(self, switch: str, trip: Trip, earliest_s: float) -> bool:
+        """The direction may have reset with the flag, so the events count too."""
+        if switch not in self._network.switches:
+            return True
+        was_reverse = any(event.latest_s >= earliest_s for event in self._events.of(switch, "fault_reverse"))
+        parent = self.supply_before(trip).parent
+        is_fed_forward = any(parent.get(far) == (switch, near) for near, far in self._network.switches[switch].poles)
+        return is_fed_forward != bool(was_reverse or self._points.status[switch].fault_reverse)
+
+    def _look_for_back_feed(self, trip: Trip, state: GridState) -> bool:
+        """The flags lead to a tie that may be closed, and its other side is dead too. True if that is news."""
+        network = self._network
+        if trip.back_fed or self._recorder.now_s > trip.last_shot_s + TRUSTED_S:
+            return False
+        area = with_fused_laterals(network, self._sections.of_trip(trip.number, "suspect"), trip.closed)
+        for name in {name for section in area for name in network.sections[section].switches} - trip.closed:
+            may_be_closed = not self._points.status[name].good or self._signs.at(name, trip.began_s)
+            is_dead = not state.supply.live[list(network.switches[name].poles[0])].any()
+            is_unseen = name not in state.closed and name not in self._sections.never_close
+            trip.back_fed |= may_be_closed and is_dead and is_unseen
+        return trip.back_fed
 
     def _poll(self) -> None:
         """Only for flags that were last down. One that rises, or that is mended, is sent without asking."""
-        now_s, status = self._recorder.now_s, self._points.status
+        recorder, status, again_s = self._recorder, self._points.status, RETRY_S + self._link.round_trip_s
         wanted: list[str] = []
-        times = []
-        for trip in self._memory.findings.trips:
+        due_s = math.inf
+        for trip in self.standing:
             missing = [name for name, reading in trip.flags.items() if reading in ("awaited", "unread")]
-            missing = [name for name in missing if name in trip.watched and status[name].flag.up is False]
-            missing = [name for name in missing if status[name].flag.quality != "bad"]
-            if missing and now_s < trip.began_s + TRUSTED_S:
+            missing = [name for name in missing if name in trip.watched and status[name].flag is False]
+            missing = [name for name in missing if status[name].flag_quality != "bad"]
+            if missing and recorder.now_s < trip.last_shot_s + TRUSTED_S:
                 wanted += missing
-                is_awaited = now_s < trip.located_s + FLAG_WAIT_S
-                times.append(self._polled_s + (RETRY_S + self._link.round_trip_s if is_awaited else SLOW_POLL_S))
-        if times and now_s >= min(times):
+                is_awaited = recorder.now_s < trip.located_s + FLAG_WAIT_S
+                due_s = min(due_s, self._polled_s + (again_s if is_awaited else SLOW_POLL_S))
+            if "awaited" in trip.flags.values():
+                recorder.wake_at(trip.located_s + FLAG_WAIT_S)
+        if wanted and recorder.is_due(due_s):
             self._link.poll(wanted)
-            self._polled_s, times = now_s, [now_s + RETRY_S + self._link.round_trip_s]
-        trips = self._memory.findings.trips
-        times += [trip.located_s + FLAG_WAIT_S for trip in trips if "awaited" in trip.flags.values()]
-        self.wake_s = min(times, default=None)
+            self._polled_s = recorder.now_s
+            recorder.wake_at(recorder.now_s + again_s)
+
+
+def _why_sound(trip: Trip) -> str:
+    devices = ", ".join(trip.devices[:3])
+    up = [name for name, reading in trip.flags.items() if reading == "up"]
+    down = sum(reading == "down" for reading in trip.flags.values())
+    flags = f"up at {', '.join(up[-3:]) or 'no switch'}, and {down} read as down"
+    return f"the flags since {devices} opened put no fault here ({flags})"

@@ -1,72 +1,54 @@
 """Trips that may have happened with no word of them. What seems live behind such a device may be dead, and faulted."""
 
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 
-from gridmend.control.location.trips import STRAY_S
-from gridmend.control.memory.findings import Trip
-from gridmend.control.memory.whole import Memory
+from gridmend.control.location.signs import STRAY_S
+from gridmend.control.memory.events import Event
 from gridmend.control.recorder import Recorder
-from gridmend.control.telemetry.changes import Changes
+from gridmend.control.states.devices import DeviceStates
 from gridmend.control.telemetry.link import FieldLink
-from gridmend.control.telemetry.points import SAME_RISE_S, Points
+from gridmend.control.telemetry.points import Points
 from gridmend.grid.state import GridState
+from gridmend.grid.topology import devices_before, first_zones
 
 
 class UnheardTrips:
-    def __init__(self, recorder: Recorder, memory: Memory, link: FieldLink, points: Points, changes: Changes) -> None:
-        self._recorder, self._memory = recorder, memory
-        self._link, self._points, self._changes = link, points, changes
-        self._noticed_s: dict[str, float] = {}  # when each flag was last accounted for
+    def __init__(self, recorder: Recorder, link: FieldLink, points: Points, devices: DeviceStates) -> None:
+        self._recorder, self._link, self._points, self._devices = recorder, link, points, devices
         self._stray_s: dict[str, float] = {}  # the switches that lead to a flag which no trip explains, and since when
+        self._to_ask: list[str] = []
 
     @property
     def stray_s(self) -> float:
         """When a flag last rose that no trip explains. −∞ if that is long ago."""
         return max(self._stray_s.values(), default=-math.inf)
 
-    @property
-    def wake_s(self) -> float | None:
-        return min((at_s + STRAY_S for at_s in self._stray_s.values()), default=None)
-
     def may_be_open(self, state: GridState) -> frozenset[str]:
-        """The switches that can trip and read closed, but whose position is bad or belied by a flag."""
-        status, switches = self._points.status, state.network.switches
-        doubted = (
-            name for name in state.closed - state.network.fuses if not status[name].good or name in self._stray_s
-        )
-        return frozenset(name for name in doubted if switches[name].protective)
+        """The switches that can trip and read closed, but whose position is bad, or belied by a flag or a lockout."""
+        network, status = state.network, self._points.status
+        doubted = (name for name in state.closed - network.fuses if not status[name].good or name in self._stray_s)
+        return frozenset(filter(network.can_trip, doubted)) | self._devices.those("partly open")
 
-    def explain(self, trip: Trip, before: GridState) -> None:
-        """The fault current of a trip has raised the flags above its devices too."""
-        for name in (*trip.flags, *_with_upstream(before, trip.devices)):
-            self._noticed_s[name] = self._recorder.now_s
-            self._stray_s.pop(name, None)
+    def note(self, events: Iterable[Event], state: GridState) -> None:
+        """A flag that rises on a switch which seems live is stray, until a trip explains it."""
+        network, now_s = state.network, self._recorder.now_s
+        rises = (one for one in events if one.point == "fault_flag" and one.value and one.explained_s is None)
+        for name in dict.fromkeys(one.device for one in rises if one.at_s > now_s - STRAY_S):
+            if name in network.switches and first_zones(network, state.supply, name):
+                path = [one for one in (name, *devices_before(network, state.supply, name)) if network.is_operable(one)]
+                self._stray_s |= dict.fromkeys(path, now_s)
+                self._to_ask += path
 
-    def forget_the_old(self) -> None:
-        self._stray_s = {name: at_s for name, at_s in self._stray_s.items() if self._recorder.now_s < at_s + STRAY_S}
+    def explain(self, switches: Collection[str]) -> None:
+        self._stray_s = {name: at_s for name, at_s in self._stray_s.items() if name not in switches}
 
-    def look(self, state: GridState, touched: Collection[str]) -> None:
-        """If a flag or a lockout has risen on a switch that seems live, ask after those that should have tripped."""
-        status, now_s = self._points.status, self._recorder.now_s
-        since_s = max(self._changes.reclosed_s, now_s - STRAY_S)
-        spent_s = self._memory.findings.spent_s
-        risen = {
-            name
-            for name in touched
-            if status[name].flag.rose_s > max(since_s, self._noticed_s.get(name, since_s))
-            and status[name].flag.rose_s > spent_s.get(name, since_s) + SAME_RISE_S
-        }
-        risen |= {name for name in touched if status[name].locked_s > self._noticed_s.get(name, since_s)}
-        if risen and (path := _with_upstream(state, risen)):
-            self._noticed_s |= dict.fromkeys(risen, now_s)
-            self._stray_s |= dict.fromkeys(path, now_s)
-            self._recorder.record("flags", flags=[dict.fromkeys(sorted(risen), "stray")])
+    def ask(self) -> None:
+        """Poll those that should have tripped for the flags that are still stray."""
+        path, self._to_ask = [name for name in dict.fromkeys(self._to_ask) if name in self._stray_s], []
+        if path:
+            self._recorder.record("flags", flags=[dict.fromkeys(path, "stray")])
             self._link.poll(path)
-
-
-def _with_upstream(state: GridState, switches: Collection[str]) -> list[str]:
-    """Those of these switches that carry supply, and all that are between them and their source."""
-    zones = [zone for zone, (switch, _) in state.supply.parent.items() if switch in switches]
-    path = dict.fromkeys(switch for zone in zones for switch, _ in state.supply.upstream(zone))
-    return [name for name in path if name not in state.network.fuses]
+        self._stray_s = {
+            name: at_s for name, at_s in self._stray_s.items() if not self._recorder.is_due(at_s + STRAY_S)
+        }

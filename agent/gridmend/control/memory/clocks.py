@@ -6,14 +6,15 @@ from gridmend.bus.messages.field import OutageReport
 from gridmend.control.memory.whole import Memory
 
 _GRID_TIMES = ("changed_at_s", "der_ready_s")
-_TRIP_TIMES = ("began_s", "last_shot_s", "seen_s", "located_s", "quiet_s")
+_TRIP_TIMES = ("began_s", "reclosed_s", "last_shot_s", "seen_s", "located_s")
 _SENT_TIMES = ("expiry_s", "verdict_s", "done_s", "moved_s")
 
 
 def shift(memory: Memory, by_s: float, field_by_s: float) -> None:
     """Add `by_s` to each time on the agent's clock, and `field_by_s` to each on the field's."""
-    findings = memory.findings
-    _add(memory, ("at_s", "heard_s", "last_moved_s", "event_s"), by_s)
+    _add(memory, ("at_s", "last_moved_s"), by_s)
+    _add(memory.log, ("heard_s",), by_s)
+    _add(memory.trips, ("event_s",), by_s)
     memory.transfer = [replace(step, at_s=step.at_s + by_s) for step in memory.transfer]
     if grid := memory.grid:
         for name in _GRID_TIMES:
@@ -21,17 +22,23 @@ def shift(memory: Memory, by_s: float, field_by_s: float) -> None:
     if sent := memory.sent:
         _add(sent, _SENT_TIMES, by_s)
         sent.command = sent.command.model_copy(update={"time_s": sent.command.time_s + by_s})
-    for trip in findings.trips:
+    events = [event for events in memory.log.events.values() for event in events]
+    for shot in filter(None, (sequence.last_shot for sequence in memory.devices.sequences.values())):
+        events += (shot.began, shot.opened, shot.closed)
+    for event in events:
+        _add(event, ("at_s", "heard_s", "explained_s"), by_s)
+        _add(event, ("field_s",), field_by_s)
+    for trip in memory.trips.trips:
         _add(trip, _TRIP_TIMES, by_s)
         trip.field_s += field_by_s
-    for fault in findings.faults:
-        fault.field_s += field_by_s
-    findings.lines = {line: at_s + field_by_s for line, at_s in findings.lines.items()}
-    findings.on_trial_s = {section: at_s + by_s for section, at_s in findings.on_trial_s.items()}
-    findings.spent_s = {name: at_s + by_s for name, at_s in findings.spent_s.items()}
-    findings.dead_since_s = {section: at_s + field_by_s for section, at_s in findings.dead_since_s.items()}
-    findings.reports = {branch: _later(report, field_by_s) for branch, report in findings.reports.items()}
-    findings.waiting = [_later(report, field_by_s) for report in findings.waiting]
+    for record in memory.sections.records.values():
+        record.since_s += field_by_s
+        record.trial_ends_s += by_s
+        record.faults = {branch: at_s + field_by_s for branch, at_s in record.faults.items()}
+    memory.sections.lines = {line: at_s + field_by_s for line, at_s in memory.sections.lines.items()}
+    reports = memory.reports
+    reports.latest = {branch: _later(report, field_by_s) for branch, report in reports.latest.items()}
+    reports.waiting = [_later(report, field_by_s) for report in reports.waiting]
 
 
 def _later(report: OutageReport, by_s: float) -> OutageReport:

@@ -1,67 +1,33 @@
-"""Reading a memory that an earlier release wrote, or that was written for another model."""
+"""Reading a memory that an earlier release wrote. Each version is brought to the next, as plain JSON."""
 
 import json
-from dataclasses import replace
-from typing import Any
+import math
+from collections.abc import Iterable
+from typing import Any, TypeAlias
 
 from gridmend.bus.messages.agent import TagView
-from gridmend.control.memory.findings import Fault
-from gridmend.control.memory.whole import Memory, fingerprint, former_fingerprint
+from gridmend.control.memory.events import Event
+from gridmend.control.memory.new_model import placed_on
+from gridmend.control.memory.sections import TRIAL_S, Hold, SectionRecord, SectionState
+from gridmend.control.memory.trips import Trip
+from gridmend.control.memory.whole import Memory, SavedGrid, extent, fingerprint, former_fingerprint
 from gridmend.grid.first_release import former_sections
 from gridmend.grid.network import Network
 from gridmend.grid.state import GridState
-from gridmend.grid.topology import dead_sections, sections_at
+from gridmend.grid.topology import dead_sections, section_names
+
+Fields: TypeAlias = dict[str, Any]
 
 
 def read_memory(text: str, network: Network) -> Memory:
     """Raises `ValueError` if it is damaged."""
     fields = json.loads(text)
-    if not isinstance(fields, dict) or fields.get("version", 1) != 1:
+    if not isinstance(fields, dict) or fields.get("version", 1) not in (1, 2):
         return Memory.model_validate_json(text)
     try:
-        return _from_version_1(fields, network)
-    except (KeyError, TypeError) as error:
+        return _from_version_2(_from_version_1(fields, network) if fields.get("version", 1) == 1 else fields, network)
+    except (KeyError, TypeError, IndexError, AttributeError) as error:
         raise ValueError(repr(error)) from None
-
-
-def for_new_model(old: Memory, network: Network) -> tuple[Memory, str]:
-    """What goes by name carries over. The rest goes by index, so what is dead stays dead. With it, a notice."""
-    memory = Memory(model=fingerprint(network), configured_mode=old.configured_mode, mode=old.mode)
-    memory.at_s, memory.revision, memory.following = old.at_s, old.revision, old.following
-    memory.failed = {device: why for name, why in old.failed.items() if (device := network.find(name))}
-    memory.doubted = {device for name in old.doubted if (device := network.find(name))}
-    restrictions = memory.restrictions = old.restrictions
-    restrictions.tags = [placed_on(network, tag) for tag in restrictions.tags]
-    restrictions.shared = {network.find(name) or name for name in restrictions.shared}
-    for fault in old.findings.faults:
-        if branch := network.find(fault.branch or ""):
-            memory.findings.faults.append(fault.model_copy(update={"sections": set(sections_at(network, branch))}))
-    lines = {device: at_s for name, at_s in old.findings.lines.items() if (device := network.find(name))}
-    for line, at_s in lines.items():
-        if line in network.both_ends:
-            memory.findings.lines[line] = at_s
-        else:
-            memory.findings.faults.append(
-                Fault(sections=set(sections_at(network, line)), why="it was faulted", field_s=at_s)
-            )
-    text = "The model has changed. Tags, stops and failed devices carry over by name."
-    memory.event_s, memory.forecasts = old.event_s, old.forecasts
-    named = {
-        *(tag.device for tag in restrictions.tags),
-        *(block.device for block in restrictions.blocks if block.device),
-    }
-    if astray := sorted(name for name in named if not network.find(name)):
-        restrictions.order(f"model-{memory.model}-{old.revision}", "stop")
-        text += f" Stopped: the model has no {', '.join(astray)}. Move each tag to its new device, and set a mode."
-    return memory, text
-
-
-def placed_on(network: Network, tag: TagView) -> TagView:
-    """The tag with this model's spelling of its device, and the sections that it bars there."""
-    device = network.find(tag.device)
-    barred = sorted(sections_at(network, device)) if device and tag.tag == "hot_line" else []
-    names = tuple(network.sections[section].name for section in barred)
-    return tag.model_copy(update={"device": device or tag.device, "sections": names})
 
 
 def with_id(tag: TagView) -> TagView:
@@ -69,46 +35,138 @@ def with_id(tag: TagView) -> TagView:
     return tag if tag.id else tag.model_copy(update={"id": f"{tag.since_s!r}/{tag.tag}/{tag.device}"[:200]})
 
 
-def _from_version_1(fields: dict[str, Any], network: Network) -> Memory:
+def _from_version_1(fields: Fields, network: Network) -> Fields:
     """It listed the suspect sections, and took all others that an event had left dead to be sound."""
-    memory = Memory.model_validate(fields | {"version": 2})
-    findings = memory.findings = memory.findings.model_validate({"reports": fields["reports"]})
-    memory.restrictions.tags = [with_id(TagView.model_validate(tag)) for tag in fields["tags"]]
-    if fields["stopped"]:
-        memory.restrictions.order(f"stop-{memory.at_s}", "stop")
-    for incident in fields["incidents"]:
-        fault = Fault.model_validate(incident | {"why": "it was suspect when the agent was upgraded"})
-        findings.faults.append(fault)
-        findings.never_close |= {device: set(fault.sections) for device in incident["never_close"]}
-    if memory.model == former_fingerprint(network) != fingerprint(network):
-        _renumber(memory, network)
-    if memory.grid and memory.model == fingerprint(network):
-        state = memory.grid.state(GridState.normal(network))
-        if findings.faults or memory.transfer or memory.repaired or state.lost:
-            sound = dead_sections(network, state.supply).difference(findings.suspect, *memory.manual.values())
-            findings.sound = dict.fromkeys(sound, "the release before the upgrade put the fault elsewhere")
+    tags = [with_id(TagView.model_validate(tag)) for tag in fields["tags"]]
+    faults = [incident | {"why": "it was suspect when the agent was upgraded"} for incident in fields["incidents"]]
+    never_close = {device: fault["sections"] for fault in faults for device in fault["never_close"]}
+    fields["findings"] = {"reports": fields["reports"], "faults": faults, "never_close": never_close}
+    if fields["model"] == former_fingerprint(network) != fingerprint(network):
+        _renumber(fields, network)
+        tags = [placed_on(network, tag) for tag in tags]
+    fields["restrictions"] = {"tags": tags, "orders": {f"stop-{fields['at_s']}": "stop"} if fields["stopped"] else {}}
+    if fields["grid"] and fields["model"] == fingerprint(network):
+        state = SavedGrid.model_validate(fields["grid"]).state(GridState.normal(network))
+        if faults or fields["transfer"] or fields["repaired"] or state.lost:
+            barred = (*(fault["sections"] for fault in faults), *fields["manual"].values())
+            sound = dead_sections(network, state.supply).difference(*barred)
+            fields["findings"]["sound"] = dict.fromkeys(sound, "the release before the upgrade put the fault elsewhere")
+    return fields
+
+
+def _renumber(fields: Fields, network: Network) -> None:
+    """The model is the same, but its fuses and relays now part sections, and its poles form banks."""
+    former, findings, whole = former_sections(network), fields["findings"], network.whole
+
+    def now(sections: Iterable[int]) -> list[int]:
+        return sorted(section for number in sections for section in former[number].sections)
+
+    for fault in findings["faults"]:
+        branch = fault["branch"] = fault.get("branch") and whole(fault["branch"])
+        fault["sections"] = sorted(network.sections_of(branch)) if branch else now(fault["sections"])
+    findings["never_close"] = {whole(name): now(sections) for name, sections in findings["never_close"].items()}
+    fields["manual"] = {whole(name): now(sections) for name, sections in fields["manual"].items()}
+    fields["failed"] = {whole(name): why for name, why in fields["failed"].items()}
+    fields["doubted"], fields["lockouts"] = list(map(whole, fields["doubted"])), list(map(whole, fields["lockouts"]))
+    for step in (*fields["transfer"], *([fields["sent"]["command"]] if fields["sent"] else [])):
+        step["device"] = whole(step["device"])
+    if grid := fields["grid"]:
+        closed = network.normally_closed.difference(network.marked).union(map(whole, grid["positions"]["closed"]))
+        grid["positions"]["closed"] = sorted(closed)
+    fields["model"] = fingerprint(network)
+
+
+def _from_version_2(fields: Fields, network: Network) -> Memory:
+    """It had no sequence of events and no states. Its sections went by index, which means nothing in another model."""
+    findings = fields["findings"]
+    memory = Memory.model_validate(
+        fields
+        | {
+            "version": 3,
+            "devices": {"failed": fields["failed"], "doubted": fields["doubted"]},
+            "sections": {"lines": findings.get("lines", {})},
+            "trips": {"event_s": fields.get("event_s")},
+            "reports": {"latest": findings["reports"], "waiting": findings.get("waiting", [])},
+        }
+    )
+    is_same_model = memory.model == fingerprint(network)
+    if is_same_model:
+        _upgrade_devices(fields, memory, network)
+        _upgrade_sections(fields, memory, network)
+    for fault in (fault for fault in findings["faults"] if fault.get("branch")):
+        branch = fault["branch"]
+        for name in section_names(network, fault["sections"]) if is_same_model else (branch,):
+            record = SectionRecord(state="suspect", why=fault["why"], since_s=fault["field_s"])
+            memory.sections.records.setdefault(name, record).faults[branch] = fault["field_s"]
     return memory
 
 
-def _renumber(memory: Memory, network: Network) -> None:
-    """The model is the same, but its fuses and relays now part sections, and its poles form banks."""
-    former, findings, whole = former_sections(network), memory.findings, network.whole
+def _upgrade_devices(fields: Fields, memory: Memory, network: Network) -> None:
+    normal, log, states = GridState.normal(network), memory.log, memory.devices.states
+    log.heard_s = fields.get("heard_s") or memory.at_s
+    log.values = {"fault_flag": fields.get("flags", {}), "lockout": dict.fromkeys(fields["lockouts"], True)}
+    if memory.grid:
+        memory.grid = SavedGrid.of(memory.grid.state(normal), normal)
+        log.positions = memory.grid.abnormal_positions(normal)
+    for name in (name for name in log.positions if network.kinds[name].takes_commands):
+        states[name] = "locked out" if name in fields["lockouts"] else "moved by the agent"
+    for name in fields["manual"]:
+        states[name] = "moved by somebody else"
+    for name, rose_s in fields.get("flags_rose_s", {}).items():
+        explained_s = fields["findings"].get("spent_s", {}).get(name, -math.inf)
+        rise = {
+            "device": name,
+            "point": "fault_flag",
+            "value": True,
+            "at_s": rose_s,
+            "heard_s": rose_s,
+            "is_read": True,
+        }
+        log.events[name] = [Event.model_validate(rise | {"explained_s": rose_s if explained_s >= rose_s else None})]
+    if memory.sent:
+        log.session = memory.sent.command.field_session
+        if (before_s := fields["sent"].get("changed_before_s")) is not None and memory.sent.moved_s is None:
+            log.stamps = {"position": {memory.sent.command.device: before_s}}
 
-    def now(sections: set[int]) -> set[int]:
-        return {section for number in sections for section in former[number].sections}
 
-    for fault in findings.faults:
-        fault.branch = fault.branch and whole(fault.branch)
-        fault.sections = set(network.sections_of(fault.branch)) if fault.branch else now(fault.sections)
-    findings.never_close = {whole(name): now(sections) for name, sections in findings.never_close.items()}
-    memory.manual = {whole(name): now(sections) for name, sections in memory.manual.items()}
-    memory.failed = {whole(name): why for name, why in memory.failed.items()}
-    memory.doubted, memory.lockouts = set(map(whole, memory.doubted)), set(map(whole, memory.lockouts))
-    memory.restrictions.tags = [placed_on(network, tag) for tag in memory.restrictions.tags]
-    memory.transfer = [replace(step, device=whole(step.device)) for step in memory.transfer]
-    if sent := memory.sent:
-        sent.command = sent.command.model_copy(update={"device": whole(sent.command.device)})
-    if grid := memory.grid:
-        closed = network.normally_closed.difference(network.marked).union(map(whole, grid.positions["closed"]))
-        grid.positions["closed"] = sorted(closed)
-    memory.model = fingerprint(network)
+def _upgrade_sections(fields: Fields, memory: Memory, network: Network) -> None:
+    """From the weakest word on a section to the strongest, each in place of the one before."""
+    findings, records = fields["findings"], memory.sections.records
+    dead_since_s = {int(section): at_s for section, at_s in findings.get("dead_since_s", {}).items()}
+
+    def put(sections: Iterable[int], state: SectionState, why: str, at_s: float = -math.inf, **more: Any) -> None:
+        for section in sections:
+            name = network.sections[section].name
+            since_s = max(at_s, dead_since_s.get(section, at_s), records[name].since_s if name in records else at_s)
+            records[name] = SectionRecord(
+                state=state, why=why, since_s=since_s, extent=extent(network, section), **more
+            )
+
+    put(dead_since_s, "unproven", "")
+    for section, why in findings.get("sound", {}).items():
+        put([int(section)], "sound", why)
+    trips = list(enumerate(findings.get("trips", []), start=1))
+    for number, trip in trips:
+        flags = {name: "ambiguous" if reading == "spoilt" else reading for name, reading in trip["flags"].items()}
+        new = {"number": number, "flags": flags, "energized": section_names(network, trip["energized"])}
+        memory.trips.trips.append(Trip.model_validate(trip | new | {"reclosed_s": -math.inf}))
+        why = f"the flags since {', '.join(trip['devices'][:3])} opened put no fault here"
+        put(trip["sections"], "sound", why, trip["field_s"], trip=number)
+    memory.trips.count = len(trips)
+    for state in ("awaited", "unproven", "suspect"):
+        for number, trip in trips:
+            is_located = state == "suspect" and len(trip[state]) == 1
+            finding = "put the fault here" if is_located else "do not rule out a fault here"
+            why = f"{', '.join(trip['devices'][:3])} tripped, and the flags {finding}"
+            put(trip[state], state, why, trip["field_s"], trip=number, is_located=is_located)
+    for section, at_s in findings.get("on_trial_s", {}).items():
+        put([int(section)], "on trial", "", trial_ends_s=at_s + TRIAL_S)
+    for fault in findings["faults"]:
+        put(fault["sections"], "suspect", fault["why"], fault["field_s"])
+    for device, sections in findings["never_close"].items():
+        for name in records.keys() & section_names(network, sections):
+            records[name].tripped_by.add(device)
+    holds = {device: (sections, f"Somebody else opened {device}") for device, sections in fields["manual"].items()}
+    for device, (sections, why) in (holds | {"": (fields.get("shed", []), "Its load was shed")}).items():
+        if sections:
+            memory.sections.holds[device] = Hold(sections=set(section_names(network, sections)), why=why)

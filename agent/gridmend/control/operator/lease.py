@@ -21,7 +21,6 @@ class Lease:
         self._recorder, self._lease_s = recorder, lease_s
         self.token = 0
         self.in_charge = False
-        self.wake_s: float | None = None
         self._fence: int | None = None
         self._holder: str | None = None
         self._quiet_at_s: float | None = None  # when it will have listened for long enough
@@ -61,7 +60,7 @@ class Lease:
             self._commanded[status.commanding] = self._recorder.now_s + RIVALS_COMMAND_S
 
     def tend(self, may_command: bool, in_sync: bool) -> None:
-        now_s, self.wake_s = self._recorder.now_s, None
+        now_s = self._recorder.now_s
         paused, self._tended_s = now_s - self._tended_s > self._lease_s, now_s
         if not may_command:
             self.in_charge, self._quiet_at_s = False, None
@@ -85,20 +84,21 @@ class Lease:
         recorder = self._recorder
         if self._quiet_at_s is None:
             self._quiet_at_s = now_s + self._lease_s
-        if now_s < self._quiet_at_s:
-            self.wake_s = self._quiet_at_s
-        elif self._fence is None or (self.token and self._holder == recorder.author.session):
+        if not recorder.is_due(self._quiet_at_s):
+            return
+        if self._fence is None or (self.token and self._holder == recorder.author.session):
             self.in_charge, self._claimed_s = True, -math.inf
             self.token = self._fence or 0
             recorder.notice("lease", "This agent is in charge of the area.")
         elif self._claimed_s > -math.inf and self._is_fenced_out():
             self._claimed_s = -math.inf
-            self._quiet_at_s = self.wake_s = now_s + max(self._lease_s, LEAST_BACK_OFF_S)
+            self._quiet_at_s = now_s + max(self._lease_s, LEAST_BACK_OFF_S)
+            recorder.wake_at(self._quiet_at_s)
         else:
             if now_s >= self._claimed_s + RETRY_S:
                 self.token, self._claimed_s = max(self.token, self._fence + 1), now_s
                 recorder.outbox.append(Claim(**recorder.header(), fence=self.token))
-            self.wake_s = self._claimed_s + RETRY_S
+            recorder.wake_at(self._claimed_s + RETRY_S)
 
     def _give_up(self, why: str) -> None:
         self.in_charge = False

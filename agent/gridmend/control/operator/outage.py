@@ -10,11 +10,10 @@ from gridmend.bus.messages.agent import DeadSection, LeftOut
 from gridmend.bus.messages.base import MAX_TEXT_CHARS
 from gridmend.control.execution.dispatch import Activity
 from gridmend.control.execution.jobs import left_out
-from gridmend.control.execution.strategy import Strategy
+from gridmend.control.execution.strategy import REJECTED, Strategy
 from gridmend.control.memory.whole import Memory
-from gridmend.control.safety.constraints import Constraints
+from gridmend.control.safety.constraints import Constraints, Survey
 from gridmend.control.safety.reasons import bars_in_force
-from gridmend.control.telemetry.state_estimate import StateEstimate
 from gridmend.grid.network import Mask
 from gridmend.grid.state import GridState
 from gridmend.planning.load_out import BY_THE_SEARCH, Obstacles, why_out
@@ -29,13 +28,11 @@ class Outage:
     sections: tuple[DeadSection, ...] = ()
 
 
-def describe_outage(
-    memory: Memory, constraints: Constraints, estimate: StateEstimate, strategy: Strategy, activity: Activity
-) -> Outage:
-    state = estimate.state
-    if not (estimate.dark_sections or memory.findings.suspect or state.shed):
+def describe_outage(survey: Survey, constraints: Constraints, strategy: Strategy, activity: Activity) -> Outage:
+    memory, estimate, state = survey.memory, survey.estimate, survey.estimate.state
+    if not (estimate.dark_sections or survey.sections.suspect or state.shed):
         return Outage()
-    bars = bars_in_force(memory, constraints, estimate)
+    bars = bars_in_force(survey, constraints, state)
 
     def by_the_plan(unhindered: Mask) -> Iterator[tuple[Mask, Reason]]:
         for loads, reason in _left_out_by_the_plan(state, strategy, unhindered):
@@ -43,17 +40,22 @@ def describe_outage(
             yield loads, reason
         waiting = _waiting_for(memory, strategy, activity)
         yield unhindered & state.blinking, _with_place("that a transfer has dropped", waiting)
-        yield unhindered & ~state.blinking, _with_place("that may be restored", waiting)
+        place = "that waits for an operator" if waiting.cause == "cold load" else "that may be restored"
+        yield unhindered & ~state.blinking, _with_place(place, waiting)
 
     parts = why_out(state, estimate.normal, bars, by_the_plan)
-    return Outage(tuple(map(left_out, parts[:MOST_LISTED])), _dead_sections(memory, estimate, bars))
+    return Outage(tuple(map(left_out, parts[:MOST_LISTED])), _dead_sections(survey, bars))
 
 
 def _left_out_by_the_plan(state: GridState, strategy: Strategy, loads: Mask) -> Iterator[tuple[Mask, Reason]]:
     """The limits that the planner met, while its plan still stands."""
     order, network = strategy.order, state.network
     parts = [part for part in order.plan.unserved if part.cause in BY_THE_SEARCH] if order else []
-    if not (order and parts) or order.dropped or (strategy.job and not order.is_open):
+    if (
+        not (order and parts)
+        or (order.dropped and strategy.trouble != REJECTED)
+        or (strategy.job and not order.is_open)
+    ):
         return
     if order.plan.past_limit is None:
         loads = loads & ~reduce(GridState.after, (one.step for one in order.intents(state.at_s)), state).served
@@ -92,22 +94,25 @@ def _with_place(place: str, reason: Reason) -> Reason:
     return Reason(reason.cause, f"{place}: {reason.why}", reason.remedies, reason.limit, reason.element)
 
 
-def _dead_sections(memory: Memory, estimate: StateEstimate, bars: Bars) -> tuple[DeadSection, ...]:
-    network, evidence, listed = estimate.network, memory.findings.evidence(), []
+def _dead_sections(survey: Survey, bars: Bars) -> tuple[DeadSection, ...]:
+    estimate, states, held = survey.estimate, survey.sections, survey.sections.holds.sections()
+    network, evidence, listed = estimate.network, states.evidence(), []
     joined = Obstacles(estimate.state, bars).joined
     customers = np.bincount(network.load_section, network.load_customers, len(network.sections))
-    for number in sorted(estimate.dark_sections | memory.findings.suspect):
+    for number in sorted(estimate.dark_sections | states.suspect):
         section, reasons = network.sections[number], bars.sections.get(number, ())
+        state = record.state if (record := states.record_of(number)) else "unproven"
         if not reasons and number in joined:
             remedies = joined[number].remedies or (Remedy("field", "the repair of that"),)
             reasons = (Reason("", "no switch that can be opened parts it from one that must stay dead", remedies),)
-        if number in memory.findings.awaited:
+        if state == "awaited":
             answer = Remedy("field", "the field's answer to a poll")
             reasons += (Reason("", "its flags have not been read since the trip", (answer,)),)
         why = "; ".join(reason.why for reason in reasons) or f"it is sound, as {evidence.get(number, 'it is live')}"
         remedies = tuple(dict.fromkeys(remedy for reason in reasons for remedy in reason.remedies))
         fields = {
             "section": section.name,
+            "state": "held" if number in held and state != "suspect" else state,
             "kw": round(section.load_kw, 3),
             "customers": int(customers[number]),
             "why": why[:MAX_TEXT_CHARS],

@@ -18,15 +18,13 @@ from gridmend.bus.messages.operator import (
 )
 from gridmend.control.execution.dispatch import Dispatcher
 from gridmend.control.execution.switching_order import SwitchingOrder
-from gridmend.control.location.evidence import Evidence
+from gridmend.control.memory.new_model import placed_on
 from gridmend.control.memory.restrictions import MODES, is_holder
-from gridmend.control.memory.upgrade import placed_on
-from gridmend.control.memory.whole import Memory
 from gridmend.control.operator.block_requests import block_change
 from gridmend.control.recorder import Recorder
 from gridmend.control.safety.interlocking import transfer
+from gridmend.control.states.devices import LEFT_ALONE
 from gridmend.control.telemetry.monitor import LoadMonitor
-from gridmend.control.telemetry.state_estimate import StateEstimate
 from gridmend.errors import InputError
 
 REMEMBERED_REQUESTS = 1024
@@ -37,19 +35,15 @@ class RequestRefusedError(Exception):
 
 
 class OperatorRequests:
-    def __init__(
-        self,
-        recorder: Recorder,
-        memory: Memory,
-        estimate: StateEstimate,
-        evidence: Evidence,
-        monitor: LoadMonitor,
-        dispatcher: Dispatcher,
-    ) -> None:
-        self._recorder, self._memory, self._estimate = recorder, memory, estimate
-        self._evidence, self._monitor, self._strategy = evidence, monitor, dispatcher.strategy
-        self._dispatcher = dispatcher
-        self._network = estimate.network
+    def __init__(self, recorder: Recorder, monitor: LoadMonitor, dispatcher: Dispatcher) -> None:
+        self._recorder, self._monitor, self._dispatcher = recorder, monitor, dispatcher
+        self._memory, self._strategy, self._estimate = (
+            dispatcher.memory,
+            dispatcher.strategy,
+            dispatcher.survey.estimate,
+        )
+        self._devices, self._sections = dispatcher.survey.devices, dispatcher.survey.sections
+        self._network = self._estimate.network
         self.mode_changes = 0
         self._answers = OrderedDict[str, tuple[bool, str]]()
         # For the mode and for each tagged device, the agent's sequence number when it was last restricted:
@@ -148,11 +142,14 @@ class OperatorRequests:
                 f"With cold load, this plan puts {past.text}. To approve that, name {past.element} as its limit."
             )
         self._strategy.stop_renewing()
+        if request.step is not None and not order.index <= request.step <= min(length - 1, order.first_unapproved):
+            raise RequestRefusedError(f"Step {request.step + 1} is not the next one.")
+        if order.asks:
+            self._require_fresh(request, "faults")
+            self._strategy.take_yes(request.operator)
         if request.step is None:
             order.approve(request.operator, length)
             return "The plan is approved."
-        if not order.index <= request.step < length or request.step > order.first_unapproved:
-            raise RequestRefusedError(f"Step {request.step + 1} is not the next one.")
         # Load would stay dark, or a loop closed, while a transfer waited between its steps.
         state, end = self._estimate.state, order.index
         while end <= request.step:
@@ -212,29 +209,33 @@ class OperatorRequests:
         network = self._network
         names = [section.name.lower() for section in network.sections]
         wanted, device = request.device.strip().lower(), network.find(request.device)
-        if wanted in names and device not in self._memory.failed.keys() | self._memory.manual.keys():
+        if wanted in names and device not in self._devices.those(*LEFT_ALONE).union(self._devices.failed):
             name, section = request.device, names.index(wanted)
         else:
             name = network.device(request.device, "clear")
             if name in network.commandable or name in network.sources:
                 self._require_fresh(request, "faults")
-                return self._clear_device(name)
+                return self._clear_device(name, request.operator)
             section = min(network.sections_of(name))
         self._require_fresh(request, "faults")
-        if not self._evidence.clear(section, request.operator):
+        if not self._sections.clear(section, request.operator):
             raise RequestRefusedError(f"The section of {name} is not suspect, and needs no clearing.")
         return f"The section of {name} may be energized."
 
-    def _clear_device(self, device: str) -> str:
-        memory = self._memory
-        if device in memory.findings.lines:
-            self._evidence.release_line(device, f"{device} is cleared.")
+    def _clear_device(self, device: str, operator: str) -> str:
+        """That also answers any question about it. What a person has surely switched off stays unproven."""
+        devices, sections, questions = self._devices, self._sections, self._strategy.questions
+        is_in_doubt = device in questions.open
+        questions.say_yes({device}, operator)
+        if device in sections.faulted_lines:
+            sections.release_line(device, f"{device} is cleared.")
             return f"{device} may be energized."
-        if device in memory.failed or device in memory.manual:
-            memory.failed.pop(device, None)
-            memory.manual.pop(device, None)
-            memory.doubted.discard(device)
-            memory.repaired |= not memory.findings.has_fault
+        if is_in_doubt or device in devices.failed or device in devices.those(*LEFT_ALONE, "partly open"):
+            sections.change(sections.holds.at(device) - sections.suspect, "its evidence is lost")
+            sections.holds.lift(device)
+            devices.mend({device})
+            devices.change(device, "it is handed back")
+            self._memory.repaired |= not sections.has_fault
             return f"{device} is back in the agent's hands."
         if device in self._estimate.state.lost and self._monitor.cannot_see(device):
             self._monitor.assume_supply(device, True)
@@ -258,7 +259,7 @@ class OperatorRequests:
             )
         if self._recorder.now_s > seen.expires_s:
             raise RequestRefusedError("The request has expired.")
-        newest = self._evidence.changed_at if subject == "faults" else self._restricted.get(subject, -1)
+        newest = self._sections.changed_at if subject == "faults" else self._restricted.get(subject, -1)
         if seen.sequence <= newest:
             raise RequestRefusedError("Something has changed since the status on which the request rests. Ask again.")
 

@@ -8,19 +8,22 @@ import math
 from dataclasses import dataclass
 
 from gridmend.bus.messages.agent import AgentStatus, Handover
-from gridmend.control.location.evidence import Evidence
+from gridmend.bus.pointmap.gateway import LONGEST_HOLD_S
 from gridmend.control.memory.clocks import shift
-from gridmend.control.memory.upgrade import placed_on, with_id
+from gridmend.control.memory.new_model import placed_on
+from gridmend.control.memory.upgrade import read_memory, with_id
 from gridmend.control.memory.whole import Memory
 from gridmend.control.recorder import Recorder
+from gridmend.control.states.devices import DeviceStates
+from gridmend.control.states.sections import SectionStates
 from gridmend.control.telemetry.link import RETRY_S, FieldLink
+from gridmend.control.telemetry.sequence import SequenceOfEvents
 from gridmend.control.telemetry.state_estimate import StateEstimate
 
 ABSENT_S = 60.0  # an agent that has been silent for this long is told nothing more
 # The parts of the memory that are about the grid, and not about one agent:
 _TAKEN_OVER = (
-    "grid", "scales", "cold_peak", "heard_s", "findings", "lockouts", "manual",
-    "failed", "doubted", "repaired", "sent", "last_moved_s", "transfer", "shed", "event_s", "waivers",
+    "log", "devices", "sections", "trips", "reports", "grid", "repaired", "sent", "last_moved_s", "transfer", "waivers",
 )  # fmt: skip
 
 
@@ -33,10 +36,17 @@ class _Received:
 
 class Standby:
     def __init__(
-        self, recorder: Recorder, memory: Memory, link: FieldLink, estimate: StateEstimate, evidence: Evidence
+        self,
+        recorder: Recorder,
+        memory: Memory,
+        link: FieldLink,
+        events: SequenceOfEvents,
+        estimate: StateEstimate,
+        devices: DeviceStates,
+        sections: SectionStates,
     ) -> None:
-        self._recorder, self._memory, self._link = recorder, memory, link
-        self._estimate, self._evidence, self._network = estimate, evidence, estimate.network
+        self._recorder, self._memory, self._link, self._events = recorder, memory, link, events
+        self._estimate, self._devices, self._sections, self._network = estimate, devices, sections, estimate.network
         self._held: _Received | None = None
         self._leader: AgentStatus | None = None  # the last word of the agent in charge
         self._peer_s = self._told_s = -math.inf
@@ -69,8 +79,8 @@ class Standby:
     def hear_handover(self, message: Handover, in_charge: bool) -> None:
         memory = self._memory
         try:
-            theirs = Memory.model_validate_json(message.memory)
-        except ValueError:  # from another release. Its status still gives the tags
+            theirs = read_memory(message.memory, self._network)
+        except ValueError:  # from a later release. Its status still gives the tags
             self._recorder.counters["handovers_refused"] += 1
             return
         shift_s = self._recorder.now_s - message.time_s
@@ -103,11 +113,11 @@ class Standby:
         memory, held, leader = self._memory, self._held, self._leader
         was_following, memory.following, self._held, self._leader = memory.following, False, None, None
         if held:
-            self._adopt(held)
+            self._adopt(held, leader)
         if leader and (leader.revision is None or leader.revision > memory.revision):
             self._make_do_with(leader)
         elif was_following and not leader and not held:
-            self._evidence.forget()
+            self._sections.forget()
             memory.restrictions.order(self._recorder.new_id("stop"), "stop")
             self._alarm(
                 "Stopped: this agent was on standby before it restarted, and has not heard the other since. "
@@ -115,24 +125,32 @@ class Standby:
             )
         return held is not None
 
-    def _adopt(self, held: _Received) -> None:
+    def _adopt(self, held: _Received, leader: AgentStatus | None) -> None:
         memory, theirs, link = self._memory, held.memory, self._link
+        is_current = leader and (leader.session, leader.revision) == (held.message.session, theirs.revision)
+        if leader and is_current and leader.phase not in ("starting", "blocked") and theirs.log.heard_s is not None:
+            # Any event would have made a new revision, so it had heard of none by its last status.
+            theirs.log.heard_s = max(theirs.log.heard_s, leader.time_s - LONGEST_HOLD_S)
         is_same_field = held.message.field_session == link.session
         field_by_s = 0.0 if is_same_field else held.shift_s + link.offset_s - held.message.field_offset_s
         shift(theirs, held.shift_s, field_by_s)
-        for report in (*memory.findings.reports.values(), *memory.findings.waiting):  # some came after its last word
-            known = theirs.findings.reports.get(report.device)
+        for report in (*memory.reports.latest.values(), *memory.reports.waiting):  # some came after its last word
+            known = theirs.reports.latest.get(report.device)
             if known is None or report.happened_s > known.happened_s + (
                 RETRY_S if known.action == report.action else 0
             ):
-                theirs.findings.waiting.append(report)
+                theirs.reports.waiting.append(report)
         for name in (*_TAKEN_OVER, "revision"):
             setattr(memory, name, getattr(theirs, name))
+        if theirs.meters == memory.meters:
+            memory.scales, memory.cold_peak = theirs.scales, theirs.cold_peak
         memory.forecasts = theirs.forecasts | memory.forecasts
         memory.mode = memory.restrictions.cap(memory.mode, theirs.mode)
         self._estimate.restore(memory)
         self._recorder.record("followed", leader=held.message.sender)
-        self._evidence.record()
+        self._sections.note_the_unknown()
+        self._sections.write_suspects()
+        self._events.resume()
 
     def _make_do_with(self, leader: AgentStatus) -> None:
         """Its last status is newer than any handover. That says what is barred, but not what is sound."""
@@ -145,15 +163,16 @@ class Standby:
         if leader.stopped and not memory.stopped:
             memory.restrictions.order(self._recorder.new_id("stop"), "stop")
         left_alone = leader.unavailable.keys() & set(network.commandable) - {*leader.never_close}
-        memory.failed |= {name: leader.unavailable[name] for name in sorted(left_alone)}
-        self._evidence.forget()
-        suspect = {number for number, section in enumerate(network.sections) if section.name in leader.suspect}
-        if unknown := suspect - memory.findings.suspect:
-            why = "it was suspect to the agent that was in charge"
-            self._evidence.suspect(unknown, why, self._recorder.now_s + self._link.offset_s)
+        for name in sorted(left_alone):
+            self._devices.fail(name, leader.unavailable[name])
+        sections, field_s = self._sections, self._recorder.now_s + self._link.offset_s
+        sections.forget()
+        suspect = {number for name, number in network.section_numbers.items() if name in leader.suspect}
+        why = "it was suspect to the agent that was in charge"
+        sections.change(suspect - sections.suspect, "it is suspected", why, field_s)
         for line in sorted(network.both_ends.intersection(leader.suspect)):
-            self._evidence.blame_line(line, self._recorder.now_s + self._link.offset_s)
-        self._evidence.record()
+            sections.blame_line(line, field_s)
+        sections.write_suspects()
         if self._estimate.dark_sections:
             self._alarm("This agent lacks the last decisions of the other. What is dead stays so until it is cleared.")
 

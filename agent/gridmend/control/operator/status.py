@@ -7,21 +7,22 @@ from typing import Any
 import numpy as np
 
 from gridmend.control.execution.dispatch import AT_REST
-from gridmend.control.memory.whole import Memory
 from gridmend.control.operator.outage import Outage
-from gridmend.control.safety.constraints import Constraints
+from gridmend.control.safety.constraints import Constraints, Survey
+from gridmend.control.states.devices import LEFT_ALONE
 from gridmend.control.telemetry.state_estimate import StateEstimate
-from gridmend.errors import load_in_words
+from gridmend.errors import load_in_words, some
 from gridmend.grid.topology import section_names, zone_feeders
 
 _LEAST_COLD_KW = 0.05
 
 
-def describe(memory: Memory, constraints: Constraints, estimate: StateEstimate) -> dict[str, Any]:
+def describe(survey: Survey, constraints: Constraints) -> dict[str, Any]:
+    memory, estimate, sections = survey.memory, survey.estimate, survey.sections
     network, state = estimate.network, estimate.state
     reasons = {
         "closing it tripped": constraints.never_close,
-        "switched by an operator": constraints.manual,
+        "switched by an operator": constraints.left_alone,
         "in local control": constraints.local,
         "its position is not known": constraints.unknown,
     }
@@ -29,11 +30,11 @@ def describe(memory: Memory, constraints: Constraints, estimate: StateEstimate) 
     return {
         "mode": memory.mode,
         "stopped": memory.stopped,
-        "suspect": (*section_names(network, memory.findings.suspect), *sorted(memory.findings.lines)),
+        "suspect": (*section_names(network, sections.suspect), *sorted(sections.faulted_lines)),
         "blown_fuses": tuple(sorted(network.fuses & network.normally_closed - state.closed)),
         "tags": tuple(memory.restrictions.tags),
-        "unavailable": unavailable | {name: why[:500] for name, why in memory.failed.items()},
-        "manual": tuple(sorted(memory.manual)),
+        "unavailable": unavailable | {name: why[:500] for name, why in survey.devices.failed.items()},
+        "manual": tuple(sorted(survey.devices.those(*LEFT_ALONE))),
         "never_close": tuple(sorted(constraints.never_close)),
         "commanding": memory.sent.command.device if memory.sent else None,
         "outage_kw": round(state.outage_kw, 3),
@@ -46,7 +47,7 @@ def describe(memory: Memory, constraints: Constraints, estimate: StateEstimate) 
     }
 
 
-def at_rest(outage: Outage, problems: Sequence[str]) -> str:
+def at_rest(outage: Outage, problems: Sequence[str], astray: Sequence[str]) -> str:
     """What an agent that has no step to take says of itself."""
     if problems:
         return f"Partly blind: {problems[0]}."
@@ -55,7 +56,7 @@ def at_rest(outage: Outage, problems: Sequence[str]) -> str:
         return f"Still out: {parts[0].text}" + f" Another {rest} is out for other reasons." * bool(parts[1:])
     if held := [section for section in outage.sections if section.release]:
         return f"The section of {held[0].section} stays dead: {held[0].why}."
-    return AT_REST
+    return f"No load is out, and these are not back to normal: {some(astray)}." if astray else AT_REST
 
 
 def _cold_kw(estimate: StateEstimate) -> dict[str, float]:

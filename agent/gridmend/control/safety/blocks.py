@@ -6,12 +6,14 @@ from dataclasses import dataclass
 from functools import cache
 
 from gridmend.bus.messages.agent import Block
-from gridmend.control.location.evidence import Evidence
+from gridmend.control.memory.trips import Trip
 from gridmend.control.memory.whole import Memory
 from gridmend.control.recorder import Recorder
 from gridmend.control.settings import Settings
+from gridmend.control.states.sections import SectionStates
 from gridmend.control.telemetry.points import Points
 from gridmend.control.telemetry.state_estimate import StateEstimate
+from gridmend.errors import some
 from gridmend.grid.topology import section_names, sections_at, sections_fed_by
 
 THE_FIELD = "the field"
@@ -51,10 +53,10 @@ class Blocks:
         memory: Memory,
         points: Points,
         estimate: StateEstimate,
-        evidence: Evidence,
+        sections: SectionStates,
     ) -> None:
         self._recorder, self._memory, self._points = recorder, memory, points
-        self._estimate, self._evidence, self._network = estimate, evidence, estimate.network
+        self._estimate, self._sections, self._network = estimate, sections, estimate.network
         limit = Block(kind="auto_limit", for_s=settings.auto_for_s, operator="--auto-for-s")
         self._configured = [described(limit)] * (settings.auto_for_s is not None)
         self._of_the_field: list[Block] = []
@@ -68,24 +70,21 @@ class Blocks:
     @property
     def auto_until_s(self) -> float:
         limits_s = [block.for_s for block in self.in_force if block.for_s is not None]
-        return math.inf if self._memory.event_s is None else self._memory.event_s + min(limits_s, default=math.inf)
-
-    @property
-    def wake_s(self) -> float | None:
-        return self.auto_until_s if self._recorder.now_s < self.auto_until_s < math.inf else None
+        event_s = self._memory.trips.event_s
+        return math.inf if event_s is None else event_s + min(limits_s, default=math.inf)
 
     def review(self) -> None:
-        """Call this while the state is up to the points."""
+        """Call this while the states are up to the events."""
         self._follow_the_field()
         memory, now_s = self._memory, self._recorder.now_s
-        for trip in list(memory.findings.trips):
-            is_recent = now_s < trip.located_s + SHEDDING_S and {"up", "late"}.isdisjoint(trip.flags.values())
-            inhibits = (block for block in self.in_force if block.kind == "inhibit")
-            if is_recent and any(trip.sections & self._covered(block) for block in inhibits):
-                self._evidence.take_as_shed(trip)
-        is_late = now_s >= self.auto_until_s and memory.mode == "auto" and memory.findings.has_fault
-        if is_late and self._fallen_back_s != memory.event_s:
-            self._fallen_back_s = memory.event_s
+        inhibited = [block for block in self.in_force if block.kind == "inhibit"]
+        for trip in memory.trips.trips if inhibited else ():
+            is_recent = now_s < trip.located_s + SHEDDING_S and not trip.is_flagged
+            if is_recent and any(self._sections.of_trip(trip.number) & self._covered(block) for block in inhibited):
+                self._take_as_shed(trip)
+        is_late = self._recorder.is_due(self.auto_until_s) and memory.mode == "auto" and self._sections.has_fault
+        if is_late and self._fallen_back_s != memory.trips.event_s:
+            self._fallen_back_s = memory.trips.event_s
             self._recorder.notice(
                 "approval", "The time for auto is over. From here on, steps need approval.", level="warning"
             )
@@ -114,6 +113,17 @@ class Blocks:
         advisory = [block for block in self.in_force if block.mode == "advisory"]
         touched = frozenset[int]().union(*map(self._side_of, devices)) if advisory else frozenset()
         return next((block.text for block in advisory if touched & self._covered(block)), "")
+
+    def _take_as_shed(self, trip: Trip) -> None:
+        """The trip was load shedding, and no fault. What it left dead is for an operator to bring back."""
+        states, sections = self._sections, self._sections.of_trip(trip.number)
+        states.change(sections, "its evidence is lost")
+        for device in trip.devices:
+            states.holds.lift(device)
+        states.holds.place(trip.devices[0], sections, "Its load was shed")
+        states.write_suspects()
+        text = f"{some(trip.devices)} opened under an inhibit with no fault flag. That load is shed, and stays off."
+        self._recorder.notice("switching", text, trip.devices[0], "alarm")
 
     def _follow_the_field(self) -> None:
         now = [

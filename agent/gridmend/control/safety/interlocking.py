@@ -1,22 +1,19 @@
 """Putting the next command, and the rest of the transfer that it belongs to, before the interlocks."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cache, partial
 
-import numpy as np
-
-from gridmend.control.memory.whole import Memory
 from gridmend.control.safety import interlocks
-from gridmend.control.safety.constraints import Constraints
-from gridmend.control.telemetry.state_estimate import StateEstimate, after, is_unfinished
+from gridmend.control.safety.constraints import Constraints, Survey
+from gridmend.control.safety.permit import Permit, write_permit
+from gridmend.control.telemetry.state_estimate import after, is_unfinished
 from gridmend.grid.flow import Flow
 from gridmend.grid.limits.operating import advice_on
 from gridmend.grid.limits.violation import LOADING_TOLERANCE, OF_PROTECTION, VOLTAGE_TOLERANCE_PU, Violation, is_beyond
 from gridmend.grid.limits.waiver import Waiver
 from gridmend.grid.state import GridState
 from gridmend.grid.steps import Step
-from gridmend.grid.topology import newly_live
 
 # The planner works up to the limits' tolerances, in another engine. Half of what the rules allow beyond those is
 # for the difference between the two.
@@ -34,13 +31,13 @@ class Intent:
 class InterlockResult:
     refusal: interlocks.Refusal | None
     flow: Flow | None  # after the first step, if that changes it
-    evidence: dict[str, str] = field(default_factory=dict)  # for each section that the first step energizes
+    permit: Permit | None = None  # for the first step, if that is a close
 
 
 class Interlocking:
-    def __init__(self, estimate: StateEstimate, memory: Memory, lag_s: float = 0.0) -> None:
-        self._estimate, self._memory, self._lag_s = estimate, memory, lag_s
-        self._limits = estimate.limits
+    def __init__(self, survey: Survey, lag_s: float = 0.0) -> None:
+        self._survey, self._estimate, self._memory, self._lag_s = survey, survey.estimate, survey.memory, lag_s
+        self._limits = survey.estimate.limits
 
     def check(
         self, intents: Iterable[Intent], constraints: Constraints, relieving: bool, waivers: Sequence[Waiver] = ()
@@ -49,12 +46,14 @@ class Interlocking:
 
         The `waivers` are those that an operator has approved with these steps.
         """
-        estimate = self._estimate
-        constraints = replace(constraints, unproven=constraints.unproven | self._memory.findings.awaited)
+        estimate, survey = self._estimate, self._survey
+        # A plan may count on the awaited flags being down, and on a voltage that only lags. A close may not.
+        unproven = constraints.unproven | survey.sections.those("awaited")
+        constraints = replace(constraints, unproven=unproven, voltages=survey.voltages.present)
         steps, states = transfer(colder(estimate.state, self._lag_s), intents)
-        is_idle = len(steps) == 1 and _is_dead(
-            steps[0], estimate.state
-        )  # it changes no flow, so there is none to solve
+        is_idle = len(steps) == 1 and interlocks.is_dead(
+            steps[0].device, estimate.state
+        )  # so there is no flow to solve
         if not self._memory.transfer and not is_idle:  # what is exceeded as a transfer begins may not get worse
             now, limits = estimate.flow(), estimate.limits
             self._limits = limits.excusing(estimate.state, now, slight=False) if now.converged else limits
@@ -79,17 +78,14 @@ class Interlocking:
         for index, (step, state) in enumerate(zip(steps, states, strict=True)):
             later, solve = tuple(states[index + 1 :]), partial(exceeded, index)
             move = interlocks.Move(step, before, state, later, constraints, last_moved_s, relieving, solve)
-            if is_idle or _clears_a_live_fault(move):  # no limit is a reason to leave a fault energized
+            if is_idle or move.clears_a_live_fault:  # no limit is a reason to leave a fault energized
                 move = replace(move, exceeded=lambda _: None)
             if refusal := interlocks.refusal(move):
                 return InterlockResult(refusal, None)
             before, last_moved_s = state, step.at_s
-        return InterlockResult(None, None if is_idle else flow(0), self._evidence_for(states[0]))
-
-    def _evidence_for(self, state: GridState) -> dict[str, str]:
-        network, evidence = state.network, self._memory.findings.evidence()
-        energized = sorted(newly_live(network, self._estimate.state.supply, state.supply))
-        return {network.sections[one].name: evidence.get(one, "it is dead in the normal state") for one in energized}
+        closes = steps[0].action in ("close", "start")
+        permit = write_permit(steps[0], estimate.state, states[0], survey) if closes else None
+        return InterlockResult(None, None if is_idle else flow(0), permit)
 
 
 def colder(state: GridState, by_s: float) -> GridState:
@@ -108,13 +104,3 @@ def transfer(state: GridState, intents: Iterable[Intent]) -> tuple[list[Step], l
         if not is_unfinished(state, steps):
             break
     return steps, states
-
-
-def _is_dead(step: Step, state: GridState) -> bool:
-    switch = state.network.switches.get(step.device)
-    return switch is not None and not state.supply.live[np.ravel(switch.poles)].any()
-
-
-def _clears_a_live_fault(move: interlocks.Move) -> bool:
-    cleared = move.before.network.zone_section[move.before.supply.live & ~move.after.supply.live]
-    return not move.constraints.faulted(move.before).isdisjoint(cleared.tolist())

@@ -7,6 +7,7 @@ from collections.abc import Callable, Collection
 from dataclasses import dataclass
 
 from gridmend.control.safety.constraints import Constraints
+from gridmend.errors import some
 from gridmend.grid.state import GridState
 from gridmend.grid.steps import Step
 from gridmend.grid.topology import Supply, newly_live, trace
@@ -29,6 +30,21 @@ class Move:
     def closes(self) -> bool:
         return self.step.action in ("close", "start")
 
+    @property
+    def is_dead(self) -> bool:
+        return is_dead(self.step.device, self.before)
+
+    @property
+    def clears_a_live_fault(self) -> bool:
+        cleared = self.before.network.zone_section[self.before.supply.live & ~self.after.supply.live]
+        return not self.constraints.faulted(self.before).isdisjoint(cleared.tolist())
+
+
+def is_dead(device: str, state: GridState) -> bool:
+    """Whether it is a switch with no supply on either side."""
+    switch = state.network.switches.get(device)
+    return switch is not None and not any(state.supply.live[zone] for pole in switch.poles for zone in pole)
+
 
 def locked_device(move: Move) -> str | None:
     return "the device is locked" if move.step.device in move.before.network.locked else None
@@ -50,9 +66,13 @@ def untrusted_device(move: Move) -> str | None:
 
 
 def operators_switching(move: Move) -> str | None:
-    if move.step.device in move.constraints.manual:
+    """A switch that somebody else has closed may still be opened to isolate a fault."""
+    constraints, device = move.constraints, move.step.device
+    may_isolate = device in constraints.may_isolate and bool(constraints.faulted(move.before))
+    if device in constraints.left_alone and not (may_isolate and (move.is_dead or move.clears_a_live_fault)):
         return "an operator has switched the device"
-    return _energizes(move, move.before.supply, move.after.supply, move.constraints.switched_out, "switched-out")
+    held = constraints.held | constraints.without_supply
+    return _energizes(move, move.before.supply, move.after.supply, held, "switched-out")
 
 
 def close_that_tripped(move: Move) -> str | None:
@@ -106,8 +126,7 @@ def unknown_position(move: Move) -> str | None:
     if not move.closes or (switches <= move.after.closed and units <= move.after.started):
         return None
     before, after = (trace(network, s.closed | switches, s.started | units, s.lost) for s in (move.before, move.after))
-    hazards = constraints.faulted(move.after) | constraints.unproven | constraints.hot | constraints.switched_out
-    hazards |= constraints.blocks.sections
+    hazards = constraints.hazards(move.after) | constraints.held
     hazards = hazards.union(*map(network.sections_of, constraints.faulted_lines & switches))
     if _energizes(move, before, after, hazards, "") or (
         _makes_loop(move, before, after) and after.loops & constraints.unknown
@@ -116,7 +135,32 @@ def unknown_position(move: Move) -> str | None:
     return None
 
 
+def unproven_boundary(move: Move) -> str | None:
+    """Sections and loops again, with each switch taken as closed whose position went to zero as its supply failed."""
+    network, doubtful = move.before.network, move.constraints.may_be_closed
+    if not (move.closes and doubtful):
+        return None
+    before, after = (trace(network, s.closed | doubtful, s.started, s.lost) for s in (move.before, move.after))
+    if (
+        _energizes(move, before, after, move.constraints.hazards(move.after), "")
+        or doubtful & after.loops - before.loops
+    ):
+        return f"it is unsafe if {some(sorted(doubtful))} is closed, and nothing shows that it is open"
+    return None
+
+
+def voltages(move: Move) -> str | None:
+    """Where they are measured, they must be live on the source side and dead on the other."""
+    readings = move.constraints.voltages
+    if move.closes and (reading := readings.no_supply.get(move.step.device)):
+        return f"its supply is in doubt: {reading}"
+    back_fed = sorted(newly_live(move.before.network, move.before.supply, move.after.supply) & readings.back_fed.keys())
+    return f"something else feeds that section: {readings.back_fed[back_fed[0]]}" if back_fed else None
+
+
 def missing_phase(move: Move) -> str | None:
+    if move.closes and move.step.device in move.constraints.single_phased:
+        return "its feeder may have lost a pole"
     partly = move.after.partly_fed & ~move.before.partly_fed
     return f"{move.after.network.loads[partly.argmax()].name} would lack a phase" if partly.any() else None
 
@@ -125,8 +169,7 @@ def interruption(move: Move) -> str | None:
     """Live load goes off only to clear a fault or an overload, or for an open transfer that ends in time."""
     before, network = move.before, move.before.network
     dropped, rules = before.served & ~move.after.served, network.case.switches
-    cleared = set(network.zone_section[before.supply.live & ~move.after.supply.live].tolist())
-    if not dropped.any() or move.relieving or cleared & move.constraints.faulted(before):
+    if not dropped.any() or move.relieving or move.clears_a_live_fault:
         return None
     kw = f"{network.load_kw[dropped].sum():.0f} kW"
     if rules.transfer != "open":
@@ -162,6 +205,8 @@ INTERLOCKS: tuple[Callable[[Move], str | None], ...] = (
     utility_block,
     loop,
     unknown_position,
+    unproven_boundary,
+    voltages,
     missing_phase,
     interruption,
     limits,

@@ -1,5 +1,7 @@
 """Saying what the agent cannot see, and whether it could still act on a fault."""
 
+from collections.abc import Collection
+
 from gridmend.bus.messages.points import BlindPoint, BlindPoints
 from gridmend.control.recorder import Recorder
 from gridmend.control.telemetry.monitor import NO_FLOW_KW, SOME_LOAD_KW, load_behind
@@ -34,8 +36,8 @@ class Blindness:
             self._recorder.notice("link", "Every mapped point has a good value again.")
         self.points, self.count = message.points, message.count
 
-    def review(self) -> None:
-        """Call this while the state is up to the points."""
+    def review(self, partly_open: Collection[str]) -> None:
+        """Call this while the states are up to the events."""
         network, status = self._network, self._points.status
         problems = [
             f"{name} is closed and has no flow, so it may have tripped unheard" for name in self._heads_without_flow()
@@ -51,12 +53,13 @@ class Blindness:
             problems.append(
                 f"it has no good position of {', '.join(unseen[:3])}{more}, so it would not see a trip there"
             )
-        qualities = {status[name].flag.quality for name in network.operable}
+        qualities = {status[name].flag_quality for name in network.operable}
         if "good" not in qualities and qualities != {None}:
             problems.append("no fault flag has a good value, so it could not locate a fault")
         for problem in problems:
             if problem not in self.problems:
                 self._recorder.notice("link", f"The agent is partly blind: {problem}.", level="alarm")
+        problems += (f"{name} has locked out and reads closed, so a pole may be open" for name in sorted(partly_open))
         self.problems = tuple(problems)
 
     def _heads_without_flow(self) -> list[str]:

@@ -12,15 +12,19 @@ from gridmend.bus.messages.base import Message
 from gridmend.bus.messages.field import MOST_POLLED, SnapshotRequest, Telemetry
 from gridmend.control.memory.whole import Memory
 from gridmend.control.recorder import Recorder
+from gridmend.control.settings import Settings
+from gridmend.control.telemetry.sequence import SequenceOfEvents
 
 RETRY_S = 2.0
 CURRENT_S = 0.5  # a command rests on telemetry no older than this
+DEFAULT_SETTLE_S = 2.0
+CLOCK_JITTER_S = 1.0  # a clock that goes back by more has been set
 _REMEMBERED = 64
 
 
 class FieldLink:
-    def __init__(self, recorder: Recorder, memory: Memory, stale_s: float) -> None:
-        self._recorder, self._memory, self._stale_s = recorder, memory, stale_s
+    def __init__(self, recorder: Recorder, settings: Settings, memory: Memory, events: SequenceOfEvents) -> None:
+        self._recorder, self._settings, self._memory, self._events = recorder, settings, memory, events
         self.in_sync = False
         self.session: str | None = None
         self.simulated = False
@@ -29,8 +33,7 @@ class FieldLink:
         self.answered_s = -math.inf  # when the last request to be answered was sent
         self.answers = 0
         self.heard_s = -math.inf  # its view is whole up to this time
-        self._sequence = 0  # of the last message applied
-        self._highest = 0  # and of the last one seen
+        self._sequence, self._sent_s = 0, -math.inf  # of the newest message
         self._requests: dict[str, float] = {}
         self._asked_s = -math.inf
         self._strangers: dict[str, float] = {}  # other sessions, and when each was first heard
@@ -51,11 +54,19 @@ class FieldLink:
         return self._asked_s + RETRY_S + self.round_trip_s
 
     @property
-    def wake_s(self) -> float:
-        return self.heard_s + self._stale_s if self.in_sync else self.retry_s
+    def settle_s(self) -> float:
+        """How long the points of one event are waited for."""
+        if self._settings.settle_s is None:
+            return 0.0 if self.simulated else DEFAULT_SETTLE_S
+        return self._settings.settle_s
+
+    @property
+    def together_s(self) -> float:
+        """Points that change no further apart than this may belong to one event."""
+        return max(self.settle_s, DEFAULT_SETTLE_S)
 
     def accept(self, message: Message) -> bool:
-        """Take note of a message from the field. True if it is the newest, and may be applied."""
+        """Take note of a message from the field. True if it is the newest, so that what it says may be taken."""
         asked_s = self._requests.pop(message.request_id or "", None) if isinstance(message, Telemetry) else None
         is_our_snapshot = asked_s is not None and isinstance(message, Telemetry) and message.scope == "snapshot"
         if message.session != self.session:
@@ -64,32 +75,36 @@ class FieldLink:
             self._adopt(message.session)
         if message.sequence <= self._sequence:
             self._recorder.counters["repeated_or_late"] += 1
+            if is_our_snapshot and not self.in_sync:  # it was overtaken, so another is asked for at once
+                self._asked_s = -math.inf
             return False
-        self._highest = max(self._highest, message.sequence)
         if is_our_snapshot:
             self.offset_s, self.in_sync = message.time_s - self._recorder.now_s, True
-        elif not self.in_sync or message.sequence != self._sequence + 1:
+        elif message.sequence != self._sequence + 1:
             self.lose("a message from the field is missing")
-            return False
-        self._sequence = message.sequence
+        elif message.time_s < self._sent_s - CLOCK_JITTER_S:
+            self.lose("the field's clock has been set back")
+        self._sequence, self._sent_s = message.sequence, message.time_s
         self.offset_s = max(self.offset_s, message.time_s - self._recorder.now_s)
-        if isinstance(message, Telemetry):
+        if self.in_sync and isinstance(message, Telemetry):
             self.simulated = message.simulated
             self._note_time(message, asked_s)
-        if is_our_snapshot and self._sequence < self._highest:
-            self.lose("the snapshot was overtaken")
         return True
 
     def lose(self, why: str) -> None:
         if self.in_sync:
             self._recorder.notice("link", f"Taking a new snapshot: {why}.", level="warning")
+            self._events.note_gap(why, self.heard_s)
             self.in_sync, self._asked_s = False, -math.inf
 
     def tend(self) -> None:
-        if self.in_sync and self._recorder.now_s >= self.wake_s:
-            self.lose(f"no telemetry for {self._stale_s:g} s")
-        if not self.in_sync and self._recorder.now_s >= self.retry_s:
-            self.poll(())
+        stale_s = self._settings.stale_s
+        if self.in_sync and self._recorder.is_due(self.heard_s + stale_s):
+            self.lose(f"no telemetry for {stale_s:g} s")
+        if not self.in_sync:
+            if self._recorder.now_s >= self.retry_s:
+                self.poll(())
+            self._recorder.wake_at(self.retry_s)
 
     def poll(self, devices: Collection[str]) -> None:
         """Ask for some devices, or with none for a snapshot. Any answer also tells of the command in flight."""
@@ -136,4 +151,4 @@ class FieldLink:
         if self.session is not None:
             self._retired.append(self.session)
         self._strangers.pop(session, None)
-        self.session, self._sequence, self._highest = session, -1, 0
+        self.session, self._sequence = session, -1

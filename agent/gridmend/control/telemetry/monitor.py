@@ -9,6 +9,7 @@ import numpy as np
 from gridmend.control.memory.whole import Memory
 from gridmend.control.recorder import Recorder
 from gridmend.control.telemetry.points import Points
+from gridmend.control.telemetry.sequence import SequenceOfEvents
 from gridmend.control.telemetry.state_estimate import StateEstimate
 from gridmend.grid.limits.violation import is_beyond
 from gridmend.grid.state import GridState
@@ -26,17 +27,18 @@ class MeterScan:
 
 
 class LoadMonitor:
-    def __init__(self, recorder: Recorder, memory: Memory, points: Points, estimate: StateEstimate) -> None:
+    def __init__(
+        self, recorder: Recorder, memory: Memory, points: Points, events: SequenceOfEvents, estimate: StateEstimate
+    ) -> None:
         self._recorder, self._memory, self._points, self._estimate = recorder, memory, points, estimate
+        self._events = events
         self._readings = 0
         self._held: MeterScan | None = None
         self._used = MeterScan(-math.inf, -math.inf, {})
         self._changed_at_s = estimate.state.changed_at_s
-        self.wake_s: float | None = None
         self._announced = (1.0, estimate.loads.curve.peak)
         self._relieved: dict[str, float] = {}  # each excess for which relief has been sought
         self._dark_since: dict[str, float] = {}
-        self._inferred: set[str] = set()
 
     def sample(self, settle_s: float) -> bool:
         """Correct the estimate from new readings. True if that shows an overload which the agent should relieve.
@@ -45,22 +47,17 @@ class LoadMonitor:
         last change of position, and none has changed for `settle_s` on either side of the sample.
         """
         estimate, points, now_s = self._estimate, self._points, self._recorder.now_s
-        self.wake_s = None
         if self._held and self._held.moved_s != points.moved_s:
             self._held = None
         if self._held is None and points.readings != self._readings and points.fresh:
             due_s = points.moved_s + settle_s if points.moved_s != self._used.moved_s else self._used.at_s + SAMPLE_S
-            if now_s < due_s:
-                self.wake_s = due_s
+            if not self._recorder.is_due(due_s):
                 return False
             self._readings = points.readings
             self._held = MeterScan(
                 now_s, points.moved_s, {name: kw for name, kw in points.kw.items() if name in points.fresh}
             )
-        if self._held is None:
-            return False
-        if now_s < self._held.at_s + settle_s:
-            self.wake_s = self._held.at_s + settle_s
+        if self._held is None or not self._recorder.is_due(self._held.at_s + settle_s):
             return False
         state, cold = estimate.state, estimate.state.served & (estimate.state.out_s > 0)
         pickup = bool((cold & (state.changed_at_s != self._changed_at_s)).any())
@@ -87,12 +84,11 @@ class LoadMonitor:
                 self.assume_supply(name, False)
 
     def cannot_see(self, source: str) -> bool:
-        return self._points.status[source].closed is None or source in self._inferred
+        return self._points.status[source].closed is None
 
     def assume_supply(self, source: str, has_supply: bool) -> None:
-        self._points.infer(source, has_supply, self._dark_since.get(source, self._recorder.now_s))
-        self._inferred.add(source)
-        self._dark_since.pop(source, None)
+        self._events.infer(source, has_supply, self._dark_since.pop(source, self._recorder.now_s))
+        self._recorder.wake_at(self._recorder.now_s)
 
     def _readings_under(self, source: str) -> list[float]:
         """Of the metered switches that this source feeds, or would, and that have load behind them."""

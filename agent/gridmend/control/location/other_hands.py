@@ -1,0 +1,141 @@
+"""Somebody else's switching. What they have switched stays as it is, and what that has cut off stays dead."""
+
+from functools import cache
+
+from gridmend.control.location.moves import Move
+from gridmend.control.location.trips import Trips
+from gridmend.control.memory.whole import Memory
+from gridmend.control.recorder import Recorder
+from gridmend.control.states.devices import DeviceStates
+from gridmend.control.states.sections import SectionStates
+from gridmend.control.telemetry.points import Points
+from gridmend.control.telemetry.state_estimate import StateEstimate
+from gridmend.control.telemetry.voltages import Voltages
+from gridmend.grid.device_kinds import SWITCH
+from gridmend.grid.state import GridState
+from gridmend.grid.steps import Step
+from gridmend.grid.topology import dead_sections, newly_live, sections_at, sections_fed_by
+
+
+class OtherHands:
+    def __init__(
+        self,
+        recorder: Recorder,
+        memory: Memory,
+        points: Points,
+        voltages: Voltages,
+        estimate: StateEstimate,
+        devices: DeviceStates,
+        sections: SectionStates,
+        trips: Trips,
+    ) -> None:
+        self._recorder, self._memory, self._points, self._voltages = recorder, memory, points, voltages
+        self._estimate, self._devices, self._sections, self._trips = estimate, devices, sections, trips
+        self._network, self._holds = estimate.network, sections.holds
+        self._normally_fed = cache(lambda device: sections_fed_by(self._network, estimate.normal.supply, device))
+
+    def note_move(self, move: Move, step: Step, before: GridState) -> None:
+        """The state has just changed from `before` by this step, which the agent did not command."""
+        device, devices, dropped = (
+            step.device,
+            self._devices,
+            newly_live(self._network, self._estimate.state.supply, before.supply),
+        )
+        is_opening, has_failed = step.action in ("open", "stop"), device in devices.failed
+        devices.mend({device})
+        if has_failed:
+            self._recorder.notice("switching", f"{device}, which had failed, has moved: {step}.", device, "warning")
+        else:
+            self._recorder.notice("switching", f"Somebody else has switched: {step}.", device, "warning")
+        if not is_opening:
+            self._holds.lift(device)
+        if has_failed and not is_opening:  # a late answer to an opening looks just like a person's hand
+            devices.change(device, "it follows a command")
+        elif is_opening and self._was_dead(move, before):
+            self._note_dead_opening(move, dropped)
+        else:
+            devices.change(device, "it moves with no command")
+            if is_opening:
+                self._hold_dead(device, dropped | self._cut_off_by(device))
+            elif devices.state(device) == "undone":
+                self._ask(device, self._around(device), f"Somebody has undone the agent's command to {device}")
+
+    def note_lockout(self, device: str) -> None:
+        """A switch that was open already has locked out, with no fault current."""
+        if self._devices.state(device) == "free":
+            self._devices.change(device, "it moves with no command")
+            self._ask(device, self._around(device), f"{device} has been locked out while it was open")
+        self._devices.change(device, "it is shown to be open")
+
+    def note_unseen_outcome(self, step: Step) -> None:
+        """The agent's command shows no effect. It was lost, or else it was carried out and somebody has undone it."""
+        state, device = self._estimate.state, step.device
+        fed = newly_live(self._network, state.supply, state.after(step).supply)
+        self._devices.change(device, "a command's outcome goes unseen")
+        why = f"The command to {step} was lost, or somebody undid it while the agent could not see"
+        self._ask(device, fed or self._around(device), why)
+
+    def review(self) -> None:
+        """Hand back each device that is as in the model again, and holds nothing dead."""
+        devices, holds, state = self._devices, self._holds, self._estimate.state
+        for device in devices.those("reads open"):
+            if self._voltages.show_open(device):
+                devices.change(device, "it is shown to be open")
+        for device in list(holds.by_device):
+            if not holds.at(device) and devices.state(device) not in ("reads open", "perhaps undone"):
+                holds.lift(device)
+        is_over = not (self._sections.has_fault or state.lost or self._estimate.dark_sections)
+        ours = devices.those("moved by the agent", "undone", "perhaps undone") if is_over else frozenset()
+        for device in sorted(devices.those("moved by somebody else") | ours):
+            kind = self._network.kinds[device]
+            is_normal = kind.position_in(state, device) == kind.position_in(self._estimate.normal, device)
+            is_locked_out = self._points.status[device].lockout and not kind.position_in(state, device)
+            if is_normal and not holds.at(device) and not is_locked_out and devices.state(device) != "reclosing":
+                devices.change(device, "it is handed back")
+                holds.lift(device)
+
+    def _was_dead(self, move: Move, before: GridState) -> bool:
+        if self._network.kinds[move.device] is not SWITCH:
+            return False
+        is_live = before.supply.live[
+            [zone for pole in self._network.switches[move.device].poles for zone in pole]
+        ].any()
+        return move.upstream_shot is not None or not is_live
+
+    def _note_dead_opening(self, move: Move, dropped: frozenset[int]) -> None:
+        """It may be a person, a loop scheme or a sectionalizer. Or the RTU has lost its supply, and reads all zeros."""
+        device, point = move.device, self._points.status[move.device]
+        why = f"{device} opened with no command while it was dead"
+        if point.flag or point.lockout:
+            self._devices.change(device, "it moves with no command")
+        else:
+            self._devices.change(device, "it opens by itself while dead")
+            self._trips.distrust(device, move.event.heard_s)
+            why += ", or its RTU has failed and it is still closed"
+        self._ask(device, dropped | self._cut_off_by(device), why)
+
+    def _hold_dead(self, device: str, sections: frozenset[int]) -> None:
+        self._holds.place(device, sections, f"Somebody else opened {device}")
+        if sections:
+            names = self._sections.listed(sections)
+            text = f"{device} is open with no sign of a fault, and {names} is dead. It stays so until it is cleared."
+            self._recorder.notice("switching", text, device, "alarm")
+
+    def _ask(self, device: str, sections: frozenset[int], why: str) -> None:
+        self._holds.place(device, sections, why, "moved unasked")
+        kept = f" The agent keeps {self._sections.listed(sections)} dead until an operator answers for it."
+        self._recorder.notice("switching", f"{why}.{kept * bool(sections)}", device, "alarm")
+
+    def _cut_off_by(self, device: str) -> frozenset[int]:
+        """The dead sections that a person may mean to keep dead by opening it."""
+        is_a_tie = device in self._network.switches and device not in self._network.normally_closed
+        fed = self._trips.fed_before(device) or (sections_at(self._network, device) if is_a_tie else frozenset())
+        return (fed | self._normally_fed(device)) & self._dead
+
+    def _around(self, device: str) -> frozenset[int]:
+        switch = self._network.switches.get(device)
+        return self._normally_fed(device).union(switch.sections if switch else ()) & self._dead
+
+    @property
+    def _dead(self) -> frozenset[int]:
+        return dead_sections(self._network, self._estimate.state.supply)

@@ -1,0 +1,1 @@
+"""One state for each device and for each section, and the tables by which they change."""
