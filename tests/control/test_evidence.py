@@ -182,7 +182,7 @@ def test_a_slice_of_the_exhaustive_run(name):
 
 @pytest.mark.parametrize(("habits", "line"), [({"silent": {(SW2, FLAG): 20}}, END), ({"latched": {SW1: 20}}, HEAD)])
 def test_the_judge_does_not_excuse_an_agent_that_trusts_a_flag_which_proves_nothing(monkeypatch, habits, line):
-    monkeypatch.setattr(trips_module, "read_flag", lambda flag, *_: "up" if flag.up else "down")
+    monkeypatch.setattr(trips_module, "read_flag", lambda flag, *_: "up" if flag.point.flag else "down")
     assert f"closes onto the fault on {line}" in Judge(through(Habits(**habits), line)).findings()[0]
 
 

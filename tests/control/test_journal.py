@@ -184,7 +184,7 @@ def test_a_journal_serves_one_agent_at_a_time(journal):
 
 @pytest.mark.parametrize(
     ("script", "cause"),
-    [("PRAGMA user_version = 3", "has version 3"), ("PRAGMA application_id = 7", "not a Gridmend journal")],
+    [("PRAGMA user_version = 4", "has version 4"), ("PRAGMA application_id = 7", "not a Gridmend journal")],
 )
 def test_a_newer_journal_or_another_programs_database_is_refused(tmp_path, script, cause):
     Journal.open(path := tmp_path / "journal.sqlite").close()

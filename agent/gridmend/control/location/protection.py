@@ -57,8 +57,10 @@ class Protection:
         # Where a known fault has been energized again, the flags that it raised before have not been able to rise.
         reused = on_the_way_to(network, before.supply, was_suspect & dropped - states.placed)
         back_fed = set() if reused else self._flags_before_a_back_feed(moves, before, close)
-        trip = self._trips.begin(moves, began_s, before, reused | back_fed)
-        trip.reuses_flags = bool(back_fed)
+        # Where flags have risen anew, those that have not did not carry the current.
+        is_silent = not any(self._signs.at(name, began_s) for name in back_fed)
+        trip = self._trips.begin(moves, began_s, before, back_fed if back_fed and is_silent else reused)
+        trip.may_be_closed_again = len(back_fed) > 1
         if close:
             trip.closed_onto, trip.energized = close.device, set(section_names(network, close.energized))
         for record, section in ((states.record_of(one), one) for one in was_suspect & dropped):

@@ -141,7 +141,8 @@ class Trips:
         for section, line in lines_at_fault(network, supply, trip, suspect - energized).items():
             states.change({section}, "it is shown to be sound", f"the fault is on {line}")
             states.blame_line(line, trip.field_s)
-        if trip.closed_onto and not trip.reuses_flags:
+        first = network.zone_section[first_zones(network, supply, trip.closed_onto or "")].tolist()
+        if trip.closed_onto and not (trip.may_be_closed_again and suspect.isdisjoint(first)):
             states.blame_close(trip.closed_onto, energized & suspect)
 
     def _by_the_flags(self, trip: Trip, supply: Supply) -> tuple[set[int], set[int], set[int]]:

@@ -45,7 +45,7 @@ class Trip(BaseModel):
     back_fed: bool = False  # current may have come the other way too, so a flag that is up shows no direction
     closed_onto: str | None = None  # the agent's close that it followed
     energized: set[str] = set()  # the sections which that close made live
-    reuses_flags: bool = False  # flags that an earlier trip raised count for this one too
+    may_be_closed_again: bool = False  # that close was misled by a back-fed flag, so it may be made once more
 
     @property
     def is_flagged(self) -> bool:

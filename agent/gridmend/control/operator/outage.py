@@ -60,8 +60,9 @@ def _left_out_by_the_plan(state: GridState, strategy: Strategy, loads: Mask) -> 
     if order.plan.past_limit is None:
         loads = loads & ~reduce(GridState.after, (one.step for one in order.intents(state.at_s)), state).served
     for part in parts:
+        remedies = tuple(Remedy(**dict(remedy)) for remedy in part.remedies)
         is_there = np.array([section.name in part.sections for section in network.sections])[network.load_section]
-        yield loads & is_there, Reason(part.cause, part.why or part.text, limit=part.limit, element=part.element)
+        yield loads & is_there, Reason(part.cause, part.why or part.text, remedies, part.limit, part.element)
         loads = loads & ~is_there
 
 

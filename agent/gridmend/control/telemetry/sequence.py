@@ -97,20 +97,17 @@ class SequenceOfEvents:
     def resume(self) -> None:
         """The memory is now another agent's. What this one has heard since that was written is read again."""
         self._start_from_memory()
-        since_s = self._since_s
         for telemetry, arrival in self._heard_on_standby:
-            if arrival.time_of(telemetry.time_s) > since_s:
-                self._take(telemetry, Arrival(arrival.now_s, max(arrival.since_s, since_s), arrival.offset_s))
+            if arrival.time_of(telemetry.time_s) > self._resumed_s:
+                self._take(telemetry, arrival)
         self._heard_on_standby.clear()
         self._new.clear()  # the journal has them already
 
-    @property
-    def _since_s(self) -> float:
-        return -math.inf if self._memory.log.heard_s is None else self._memory.log.heard_s
-
     def _start_from_memory(self) -> None:
+        heard_s = self._memory.log.heard_s
+        self._resumed_s = -math.inf if heard_s is None else heard_s  # the memory has all that happened before
         points = ("position", "fault_flag", *_OFF_UNLESS_TOLD)
-        self._unheard_s = {(device, point): self._since_s for device in self._network.kinds for point in points}
+        self._unheard_s = {(device, point): self._resumed_s for device in self._network.kinds for point in points}
         for device, is_up in self._memory.log.values.get("fault_flag", {}).items():
             if device in self._points.status and self._points.status[device].flag is None:
                 self._points.status[device].flag = bool(is_up)
@@ -218,7 +215,8 @@ class SequenceOfEvents:
     ) -> None:
         if value != self._value(device, point, unless_told):
             self._memory.log.values.setdefault(point, {})[device] = value
-            self._event(device, point, value, arrival)
+            if point == "lockout" or max(self._resumed_s, arrival.since_s) > -math.inf:  # or it was found so
+                self._event(device, point, value, arrival)
 
     def _is_restamped(self, device: str, point: EventPoint, field_s: float | None) -> bool:
         """Takes note of the field's time for a point's last change."""
@@ -237,7 +235,7 @@ class SequenceOfEvents:
         field_s: float | None = None,
         stamp_s: float | None = None,
     ) -> None:
-        since_s = min(arrival.since_s, self._unheard_s.get((device, point), math.inf))
+        since_s = max(self._resumed_s, min(arrival.since_s, self._unheard_s.get((device, point), math.inf)))
         at_s = since_s if field_s is None else arrival.time_of(field_s)
         in_a_gap = field_s is None and at_s < arrival.now_s
         times = {"at_s": at_s, "heard_s": arrival.now_s, "in_a_gap": in_a_gap, "field_s": field_s, "stamp_s": stamp_s}
