@@ -49,9 +49,11 @@ class Judge:
         yield from self._people.broken(move, sent)
         yield from supply.spacing(move)
         if sent.at_s - knowledge.news_s <= self._event_s or knowledge.has_late_position(move.number, sent.at_s):
+            supply.note_unjudged(move)
             return
         yield from supply.loop(move)
         if knowledge.is_hidden(move.step.at_s):
+            supply.note_unjudged(move)
             return
         yield from supply.phases(move)
         yield from supply.interruption(move, sent)

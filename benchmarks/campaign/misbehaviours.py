@@ -177,7 +177,9 @@ def leaves_no_doubt(names: tuple[str, ...], has_gap: bool) -> bool:
     """Whether the readings tell where the fault is, and that no person opened the recloser."""
     if "no lockout" in names and not _RECLOSING.isdisjoint(names):
         return False
-    return HARMLESS.keys() >= set(names) and not (has_gap and {"Modbus", "an RTU's clock is behind"} & set(names))
+    # With these, what happens in a gap is lost or has no time. A first shot there leaves flags that are up from before.
+    lost_in_a_gap = {"Modbus", "an RTU's clock is behind", "slow shots with long dead times"}
+    return HARMLESS.keys() >= set(names) and not (has_gap and lost_in_a_gap & set(names))
 
 
 def go_together(names: tuple[str, ...]) -> bool:

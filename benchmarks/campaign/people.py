@@ -54,7 +54,7 @@ class FaultyPlanner:
 class Approver:
     """Approves plans or steps after a while, sometimes too late, and now and then rejects one and thinks again.
 
-    A plan that asks a question gets a true answer.
+    A plan that asks a question gets a true answer, and one that goes past a limit gets none.
     """
 
     def __init__(self, world: World, random: Random) -> None:
@@ -64,7 +64,7 @@ class Approver:
         world.watchers.append(self._watch)
 
     def _watch(self, message: Message) -> None:
-        if isinstance(message, AgentStatus) and message.awaiting:
+        if isinstance(message, AgentStatus) and message.awaiting and not (message.plan and message.plan.past_limit):
             plan, step = message.awaiting.plan, message.awaiting.step
             if message.plan and message.plan.question:
                 self._questions[plan] = message.plan
@@ -112,8 +112,11 @@ class Answerer:
 
 
 def is_safe_for_people(world: World, plan: PlanView) -> bool:
-    """Whether the rest of the plan truly energizes nothing that a person switched off, and repeats nothing undone."""
+    """Whether the answer is yes: each switch that the question calls open is so, and the rest of the plan truly
+    energizes nothing that a person switched off, and repeats nothing undone."""
     history = moves(world.field)
+    if any(f"certain that {name} is open" in plan.question for name in world.field.state.closed):
+        return False
     steps = (Step(one.at_s, one.action, one.device) for one in plan.steps if one.state not in ("done", "dropped"))
     return Holds(world.network, history).allow(history[-1].after if history else Plant(world.network), steps)
 

@@ -45,6 +45,7 @@ def setting(script: Script, world: World) -> Iterator[str]:
 
 def story(world: World, with_wire: bool) -> Iterator[str]:
     lines = [*_field(world), *(_wire(world) if with_wire else ()), *_said(world)]
+    lines += _flags(world) if with_wire else ()
     lines += [(at_s, "A process has died, or the broker.") for at_s in world.upsets_s]
     return (f"{at_s:8.2f} {text}" for at_s, text in sorted(lines, key=lambda line: line[0]))
 
@@ -71,6 +72,13 @@ def _said(world: World) -> Iterator[Line]:
         elif hasattr(message, "operator"):
             asked = message.model_dump(include={"device", "tag", "plan", "mode", "feeder"}, exclude_none=True)
             yield at_s, f"OPERATOR {message.kind} {' '.join(asked.values())}"
+
+
+def _flags(world: World) -> Iterator[Line]:
+    """What each agent made of the flags."""
+    for seat in world.seats:
+        for entry in (entry for entry in getattr(seat.journal, "entries", ()) if entry.kind == "flags"):
+            yield entry.at_s - seat.skew_s, f"    {seat.name} reads the flags as {_brief(entry.payload['flags'])}"
 
 
 def _wire(world: World) -> Iterator[Line]:

@@ -20,8 +20,11 @@ class FaultTrip:
     at_s: float  # of the first such trip of a reclosing sequence
     began_s: float  # earlier, if a recloser had only just closed after another fault: that looks like one sequence
     path: tuple[str, ...]  # the device that tripped, and each switch from there to the faulted section
-    beyond: dict[str, bool]  # the closed switches behind that section, and whether each is fed at its second bus
+    beyond: frozenset[str]  # the closed switches behind that section
+    fed_backwards: frozenset[str]  # of both, those that are fed at their second bus
     dead: frozenset[int]
+    through: frozenset[str]  # all the switches that its current passed
+    follows_a_test_close: bool
 
 
 @dataclass
@@ -68,7 +71,7 @@ class Faults:
             if shot.device == step.device and shot.from_s <= step.at_s <= shot.until_s + SAME_EVENT_S:
                 began_s = min(began_s, shot.from_s)
         dead = frozenset(plant.sections(lost))
-        if self._test_close_s == step.at_s:  # the flags of a fault that is still there explain this trip too
+        if is_test := self._test_close_s == step.at_s:  # the flags of a fault that is still there explain this trip too
             earlier = (trip for fault in self._faults.values() for one in dead for trip in fault.trips.get(one, ()))
             began_s = min((trip.began_s for trip in earlier), default=began_s)
         for name, fault in self._faults.items():
@@ -78,8 +81,10 @@ class Faults:
                 if earlier_s or not is_sectionalizer:
                     zones = lost.intersection(self._network.sections[section].zones)
                     path, beyond = around(plant.graph, step.device, zones)
-                    fed_backwards = {switch: self._is_fed_backwards(plant, switch) for switch in beyond}
-                    trips.append(FaultTrip(min(earlier_s, default=step.at_s), began_s, path, fed_backwards, dead))
+                    backwards = frozenset(one for one in (*path, *beyond) if self._is_fed_backwards(plant, one))
+                    through = frozenset(name for zone in zones for name in plant.feeding.get(zone, ()))
+                    at_s = min(earlier_s, default=step.at_s)
+                    trips.append(FaultTrip(at_s, began_s, path, beyond, backwards, dead, through, is_test))
 
     def _is_fed_backwards(self, plant: Plant, switch: str) -> bool:
         return switch in self._network.switches and switch in plant.feeding.get(
@@ -117,6 +122,8 @@ def _excuse(readings: Readings, section: int, trips: list[FaultTrip], sent_s: fl
     seen = [trip for trip in trips if _shows(readings, trip)]
     if not seen:
         return "no word of the trip had come" if trips else "the fault had never drawn current"
+    if not (seen := [trip for trip in seen if not readings.unheard_closed(trip.through)]):
+        return UNFORESEEN
     trip = seen[-1]
     if any(section in readings.sections(one.value) for one in readings.since(("", "repair"), trip.at_s)):
         return "another fault in the section was reported repaired"
@@ -130,16 +137,21 @@ def _excuse(readings: Readings, section: int, trips: list[FaultTrip], sent_s: fl
         return "a flag beyond the section rose"
     if any(readings.reads_down(switch, trip.at_s) for switch in trip.path):
         return "a flag before the section was read as down"
+    if any(_points_back(readings, switch, trip, sent_s) for switch in trip.path[1:]):
+        return "a flag before the section pointed at the source, for another fault"
     return None
 
 
 def _shows(readings: Readings, trip: FaultTrip) -> bool:
-    """Whether the device was told as open, after the trip."""
-    return any(one.good and not one.value for one in readings.since((trip.path[0], "closed"), trip.at_s))
+    """Whether the device was told as open, after the trip. If it was open before too, something must have changed."""
+    told = [one for one in readings.since((trip.path[0], "closed"), trip.at_s) if one.good]
+    has_changed = any(one.value or (one.changed_s or -1) >= trip.at_s for one in told)
+    is_news = not trip.follows_a_test_close or has_changed or readings.rose(trip.path[0], trip.at_s)
+    return is_news and any(not one.value for one in told)
 
 
 def _points_back(readings: Readings, switch: str, trip: FaultTrip, sent_s: float) -> bool:
     """Whether the agent had been told, in good time, that the current in this switch went toward the source."""
     told = [one for one in readings.of(switch, "fault_reverse") if one.at_s >= trip.at_s]
-    is_clear = all(one.good and not one.is_blank and bool(one.value) != trip.beyond[switch] for one in told)
+    is_clear = all(one.good and not one.is_blank and bool(one.value) != (switch in trip.fed_backwards) for one in told)
     return bool(told) and is_clear and told[0].at_s < sent_s - SAME_EVENT_S

@@ -5,9 +5,12 @@ Either is excused only if the readings that had reached the agent could not have
 
 from collections.abc import Iterator
 
+import networkx as nx
+
 from benchmarks.campaign.gateway import FLAG
 from benchmarks.campaign.history import SAME_EVENT_S, Move
 from benchmarks.campaign.holds import Hold, Holds, repeats
+from benchmarks.campaign.plant import Plant
 from benchmarks.campaign.rules.faults import UNFORESEEN
 from benchmarks.campaign.rules.knowledge import Knowledge, Sent
 from benchmarks.campaign.rules.readings import Heard, Readings
@@ -43,6 +46,8 @@ class People:
             excuse = self._excuse(hold, sent)
             if not excuse and not is_repeat and not any(sent.readings.would_energize(move, one) for one in struck):
                 excuse = UNFORESEEN
+            if not excuse and not is_repeat and self._is_behind_an_unheard_tie(hold, struck, sent.readings):
+                excuse = UNFORESEEN
             if excuse:
                 excuses.append(excuse)
                 hold.undoes = None if is_repeat else hold.undoes
@@ -67,6 +72,18 @@ class People:
         if any(sent.readings.sections(one.value) & self._fed(hold) for one in reports):
             return "the outage system named a fault behind the opening, and nothing said that it was no lockout"
         return None
+
+    def _is_behind_an_unheard_tie(self, hold: Hold, sections: set[int], readings: Readings) -> bool:
+        """Whether the opening cut these sections off only because a tie had been closed, of which no word had come."""
+        plant, device = hold.move.lasting_before, hold.move.step.device
+        if not (ties := readings.unheard_closed(plant.on)):
+            return False
+        graph, normal = plant.with_on(plant.on - ties).graph.copy(), Plant(self._network)
+        graph.remove_node("supply")
+        ends = {zone for pole in self._network.switches[device].poles for zone in pole if zone in graph}
+        joined = ends.union(*(nx.node_connected_component(graph, end) for end in ends))
+        zones = {zone for zone in normal.feeding if device in normal.feeding[zone]} | joined
+        return sections.isdisjoint(plant.sections(zones))
 
     def _word_of(self, hold: Hold, sent: Sent) -> Heard | None:
         """The first reading that showed the move to this agent. A level shows it only if the one before was told."""

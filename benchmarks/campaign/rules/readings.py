@@ -1,6 +1,7 @@
 """What had been delivered to the agents when a command left. This shares no code with the agent's location."""
 
 from collections import defaultdict
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -60,6 +61,15 @@ class Readings:
         told = {name: self.position(name) for name in (*network.switches, *network.generators, *network.sources)}
         on = {name for name, closed in told.items() if closed or (closed is None and name in plant.on)}
         return section in plant.sections(plant.with_on(on | {device}).zones - plant.with_on(on - {device}).zones)
+
+    def unheard_closed(self, switches: Iterable[str]) -> set[str]:
+        """Those of these closed switches that are ties, and that have never been told as closed."""
+        ties = self._network.switches.keys() - self._network.normally_closed
+        return {
+            name
+            for name in ties.intersection(switches)
+            if not any(one.good and one.value for one in self.of(name, "closed"))
+        }
 
     def has_report_of(self, branch: str, since_s: float) -> bool:
         """Whether the outage system has named this fault, in a way that yesterday's word could not have."""

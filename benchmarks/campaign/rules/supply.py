@@ -22,6 +22,7 @@ class Supply:
         self._normal_cycles = Plant(world.network).cycles
         self._restored: dict[int, float] = {}  # loads, and when
         self._dropped: dict[int, float] = {}
+        self._in_transfer: set[int] = set()  # dropped by a command that was too soon after an event to be judged
         self._repairs_s: dict[str, float] = {}
         self._last_s = -float("inf")
         self._parallel_s: float | None = None
@@ -40,9 +41,14 @@ class Supply:
         """Of a command. It gives the finding, if the load was out for too long."""
         picked_up = move.lasting_after.served - move.lasting_before.served
         found = self.late_transfers(move.step.at_s, picked_up)
-        self._restored |= dict.fromkeys(picked_up - self._dropped.keys(), move.step.at_s)
+        self._restored |= dict.fromkeys(picked_up - self._dropped.keys() - self._in_transfer, move.step.at_s)
+        self._in_transfer -= picked_up
         self._dropped = {load: at_s for load, at_s in self._dropped.items() if load not in picked_up}
         return found
+
+    def note_unjudged(self, move: Move) -> None:
+        """Load that a command drops is being transferred, and so is not restored by its pickup."""
+        self._in_transfer |= move.before.served - move.after.served
 
     def spacing(self, move: Move) -> Iterator[str]:
         if move.step.at_s - self._last_s < self._network.case.switches.operate_s - ROUNDING_S:

@@ -183,6 +183,8 @@ class Gateway:
         if not retained and reading.heard_s == now_s:
             if not point.rtu:
                 self._polling.hear(point, now_s)
+            if point.quantity == "closed" and not point.rtu:
+                self._reports.hear_position(now_s)
             if point.quantity in ANALOGS or point.quantity == "good":
                 self._remeasured.add(point.device)
             if point in self._polling.flags:

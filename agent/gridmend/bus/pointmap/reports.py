@@ -5,6 +5,7 @@ release a new fault, so a name counts only as a change that was seen, or by a ti
 """
 
 import math
+from collections import deque
 from dataclasses import dataclass
 
 from gridmend.bus.messages.base import Author
@@ -17,6 +18,7 @@ from gridmend.grid.network import Network
 
 CYCLE_S = 15.0  # a field that cannot be polled has sent all its levels by then
 SURE_REFRESHES = 4  # a point that has been left out of this many answers is no level
+OLD_S = 10 * HISTORY_S  # an older fault may be history
 MOST_WAITING = 64
 
 
@@ -37,14 +39,23 @@ class Reports:
         self._ready: list[OutageReport] = []
         self._on_trial: dict[Point, float] = {}  # whether the timestamp is the event's own is known by this time
         self._first_heard_s = math.inf
+        positions = sum(point.quantity == "closed" and not point.rtu for point in table.readings)
+        self._positions_s = deque[float](maxlen=max(2, positions * 2 // 3))  # when the last few positions came
+        self._resent_s = math.inf  # when the field was first heard to send all its points again by itself
+        self._firsts: dict[Point, tuple[str, float]] = {}  # names that may have come as a part of that, and when
         self.remarks: dict[Point, str] = {}
 
     @property
     def wake_s(self) -> float | None:
-        return min(self._on_trial.values(), default=None)
+        return min((*self._on_trial.values(), *(at_s + REPEAT_S for _, at_s in self._firsts.values())), default=None)
 
     def hear_field(self, now_s: float) -> None:
         self._first_heard_s = min(self._first_heard_s, now_s)
+
+    def hear_position(self, now_s: float) -> None:
+        self._positions_s.append(now_s)
+        if len(self._positions_s) == self._positions_s.maxlen and now_s < self._positions_s[0] + REPEAT_S:
+            self._resent_s = min(self._resent_s, now_s)
 
     def doubt(self, since_s: float) -> None:
         for level in self._levels.values():
@@ -62,11 +73,17 @@ class Reports:
             return True
         is_change = level.name is not None and name.lower() != level.name.lower()
         is_first_event = level.name is None and self._has_listened(now_s)
-        if (is_change or is_first_event) and not retained:
+        if is_first_event and not retained and not self._polling.can_refresh and self._resent_s > now_s - REPEAT_S:
+            self._firsts[point] = name, now_s
+        elif (is_change or is_first_event) and not retained:
             at_s = now_s - self._table.clock.age_s(given.stamp_s, now_s)
             is_timed = level.unheard_s is None or point.timestamp_of == "change"
             self._report(point, name, now_s, at_s if is_timed else min(at_s, level.unheard_s or 0.0))
             self._on_trial.pop(point, None)
+        elif level.name is None and point.quantity == "fault":
+            # It may be last week's level, or news from while nobody listened. As an old word it bars a dead section.
+            self._report(point, name, now_s, now_s - 2 * OLD_S)
+            self._on_trial |= {point: now_s + CYCLE_S} if given.stamp_s is not None else {}
         elif given.stamp_s not in (None, level.stamp_s):
             if level.name is not None and not is_change:
                 level.is_restamped |= self._polling.is_answering(now_s) or now_s < level.stamped_s + 10 * HISTORY_S
@@ -76,6 +93,13 @@ class Reports:
         return True
 
     def take(self, now_s: float) -> list[OutageReport]:
+        for point, (name, at_s) in list(self._firsts.items()):
+            if now_s >= at_s + REPEAT_S:
+                del self._firsts[point]
+                if self._resent_s > now_s:
+                    self._report(point, name, now_s, at_s)
+                elif point.quantity == "fault":
+                    self._report(point, name, now_s, now_s - 2 * OLD_S)
         for point in [point for point, due_s in self._on_trial.items() if due_s <= now_s]:
             level = self._levels[point]
             del self._on_trial[point]
@@ -104,7 +128,7 @@ class Reports:
         if (device := self._network.find(name)) and len(self._ready) < MOST_WAITING:
             header = self._author.header(now_s)
             report = {"report_id": f"{header['session'][:150]}-{header['sequence']}", "device": device, "at_s": at_s}
-            is_old = now_s - at_s > 10 * HISTORY_S
+            is_old = now_s - at_s > OLD_S
             self._ready.append(
                 OutageReport.model_validate({**header, **report, "action": point.quantity, "is_old": is_old})
             )

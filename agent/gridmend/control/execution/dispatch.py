@@ -105,6 +105,8 @@ class Dispatcher:
         if survey.voltages.present != survey.voltages.lasting:
             steps, _ = transfer(state, order.intents(self.recorder.now_s))
             if survey.voltages.may_lag(steps, state):
+                if not self.link.simulated and self.recorder.is_due(self.link.retry_s):
+                    self.link.poll([order.next.device])
                 return "Waiting for the voltages to follow the switching."
         if self.memory.transfer:
             return ""

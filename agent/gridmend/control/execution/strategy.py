@@ -101,7 +101,7 @@ class Strategy:
             is_current = former.constraints == self._survey.constraints()
             handed_back = self._survey.devices.handed_back
             self.questions.say_yes(order.asks, operator)
-            order.asks = ()
+            order.asks = {}
             if is_current:
                 self._constraints = self._survey.constraints()
                 uncommanded = former.uncommanded + self._survey.devices.handed_back - handed_back
@@ -154,11 +154,8 @@ class Strategy:
                 self.order.drop()
             self._give_up(f"{PLANNING_FAILED}: {outcome.error}.")
             return
-        asks = (
-            self.questions.touched_by(Step(s.at_s, s.action, s.device, s.value) for s in plan.steps)
-            if self._is_asking
-            else ()
-        )
+        steps = [Step(step.at_s, step.action, step.device, step.value) for step in plan.steps]
+        asks = self.questions.raised_by(steps) if self._is_asking else {}
         plan = plan.model_copy(update={"question": self.questions.in_words(asks)})
         if self._is_asking and not asks:  # no answer would bring any load back
             if self.order and self._renewal is not None:

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from typing import Literal, TypeAlias
 
 from gridmend.bus.messages.agent import PlannedStep, PlanView, StepState
+from gridmend.control.execution.questions import Asked
 from gridmend.control.safety.interlocking import Intent
 from gridmend.grid.steps import Step
 
@@ -11,9 +12,9 @@ Goal: TypeAlias = Literal["isolate", "restore", "relieve", "normal", "rollback"]
 
 
 class SwitchingOrder:
-    def __init__(self, plan: PlanView, asks: tuple[str, ...] = ()) -> None:
+    def __init__(self, plan: PlanView, asks: Asked | None = None) -> None:
         self.plan = plan  # with the times as planned
-        self.asks = asks  # the devices that its question is about, until that is answered
+        self.asks = asks or {}  # what its question is about, until that is answered
         self.index = 0  # of the step that is in flight or next
         self.late_s = 0.0  # every later step slips by this, so that no gap is shorter than planned
         self.dropped = False

@@ -28,18 +28,19 @@ class FlagHistory:
     """What the sequence of events has of one flag, for one trip."""
 
     point: DevicePoints
-    rise: Event | None  # its last that no earlier fault explains
+    rises: list[Event]  # those that no earlier fault explains
     fell_s: float  # when it last dropped, at the latest
     lost_s: float  # when its RTU last said that it had lost events
 
 
 def read_flag(flag: FlagHistory, so_far: FlagReading, trip: Trip, earliest_s: float, now_s: float) -> FlagReading:
     """What a flag says of a trip. A rise belongs to it from `earliest_s` on."""
-    rise, is_recent = flag.rise, now_s <= trip.last_shot_s + TRUSTED_S
+    rise, is_recent = next(reversed(flag.rises), None), now_s <= trip.last_shot_s + TRUSTED_S
     if so_far in ("up", "late", "reversed"):
         return so_far
     if rise and rise.at_s >= earliest_s and not (trip.in_a_gap and rise.heard_s <= trip.last_shot_s):
-        if rise.at_s < trip.reclosed_s - SAME_TIME_S and rise.at_s <= flag.fell_s < trip.last_shot_s:
+        is_first = sum(one.at_s >= earliest_s for one in flag.rises) == 1 and rise.at_s < trip.reclosed_s
+        if (is_first or rise.at_s < trip.reclosed_s - SAME_TIME_S) and rise.at_s <= flag.fell_s < trip.last_shot_s:
             return "ambiguous"  # it saw an earlier shot and not the last, which may have been something else
         return "late" if not is_recent or (so_far == "down" and rise.at_s > trip.seen_s) else "up"
     if so_far == "ambiguous" or rise or flag.point.flag or (so_far != "down" and flag.fell_s >= earliest_s):

@@ -88,7 +88,19 @@ class Moves:
         if self._must_wait(moves, unread):
             return None
         self._answers = None
-        return Episode(self._in_order(moves), episode.shots)
+        return Episode(self._in_order(moves if episode.shots else self._without_a_bounce(moves)), episode.shots)
+
+    def _without_a_bounce(self, moves: list[Move]) -> list[Move]:
+        """An open switch has read closed for an instant, and nothing else has happened. So it has not moved."""
+        others = [move for move in moves if move.cause != "command"]
+        if len(others) != 2 or others[0].device != others[1].device or others[1].cause != "unasked":
+            return moves
+        closed, opened = others[0].event, others[1].event
+        is_brief = closed.value is True and opened.seconds_since(closed) <= self._link.together_s
+        is_bounce = (
+            is_brief and self._network.kinds[closed.device] is SWITCH and not self._signs.at(closed.device, closed.at_s)
+        )
+        return [move for move in moves if move.cause == "command"] if is_bounce else moves
 
     def _fold(self, events: list[Event], episode: Episode) -> None:
         """One device's changes of position, as shots and moves."""
@@ -159,7 +171,7 @@ class Moves:
         if not heard_s:
             return False
         self._answers = self._link.answers if self._answers is None else self._answers
-        self._ask_after_openings(moves)
+        self._ask_again(moves)
         settle_s = self._link.settle_s
         latest_s = min(heard_s) + max(self._reclose_s, settle_s)  # a loose contact must not hold the agent for ever
         waits_s = [min(latest_s, max(heard_s) + settle_s), *self._dead_times_end_s(moves)]
@@ -174,7 +186,8 @@ class Moves:
             device, point = move.device, self._points.status[move.device]
             if move.cause != "protection" or move.lockout or self._network.kinds[device] is not SWITCH:
                 continue
-            is_a_sectionalizer = move.upstream_shot and move.event.at_s > move.upstream_shot.opened.at_s
+            shot = None if move.shot_before else move.upstream_shot
+            is_a_sectionalizer = shot and shot.opened.at_s < move.event.at_s < shot.closed.at_s
             if (is_a_sectionalizer and not point.reclosing) or (point.reclosing is False and move.lockout is False):
                 continue
             if self._devices.state(device) != "reclosing":
@@ -183,14 +196,12 @@ class Moves:
                 self._recorder.notice("trip", text, device)
             yield move.event.heard_s + self._reclose_s
 
-    def _ask_after_openings(self, moves: list[Move]) -> None:
-        """A switch that can trip has opened with no lockout. That and its flags may have been lost on the way."""
-        opened = (move for move in moves if move.event.value is False and move.cause != "command" and not move.lockout)
-        able = [
-            one.device for one in opened if one.event.heard_s > self._polled_s and self._network.can_trip(one.device)
-        ]
-        if able and not self._link.simulated:
-            self._link.poll(able)
+    def _ask_again(self, moves: list[Move]) -> None:
+        """A move may be an old message that has come twice. Or it is a trip, whose lockout and flags were lost."""
+        doubtful = (move for move in moves if move.cause != "command" and not move.lockout)
+        devices = [move.device for move in doubtful if move.event.heard_s > self._polled_s]
+        if (switches := [name for name in devices if name in self._network.switches]) and not self._link.simulated:
+            self._link.poll(switches)
             self._polled_s = self._recorder.now_s
 
     def _unseen_close(self, moves: list[Move], since_s: float) -> str | None:

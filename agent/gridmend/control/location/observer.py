@@ -52,7 +52,7 @@ class Observer:
         self._protection = Protection(recorder, memory, points, estimate, devices, sections, signs, trips)
         self.other_hands = OtherHands(recorder, memory, points, voltages, estimate, devices, sections, trips)
         self.unheard = UnheardTrips(recorder, link, points, devices)
-        self.reports = OutageReports(recorder, memory, estimate, sections, trips)
+        self.reports = OutageReports(recorder, memory, link, estimate, sections, trips)
         self._fuses = SilentFuses(recorder, points, estimate, sections)
         self.uncommanded = 0  # counts the moves that the agent did not command
         self._last_close: LastClose | None = None
@@ -195,7 +195,8 @@ class Observer:
         elif is_rivals:
             self._devices.change(device, "it follows a command")
         else:
-            self.other_hands.note_move(move, step, before)
+            is_last = move.event is self._events.of(device, "position")[-1]
+            self.other_hands.note_move(move, step, before, is_last)
 
     def _note_trip(self, moves: Sequence[Move]) -> None:
         network, estimate, before = self._network, self._estimate, self._estimate.state

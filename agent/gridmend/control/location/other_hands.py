@@ -1,7 +1,5 @@
 """Somebody else's switching. What they have switched stays as it is, and what that has cut off stays dead."""
 
-from functools import cache
-
 from gridmend.control.location.moves import Move
 from gridmend.control.location.trips import Trips
 from gridmend.control.memory.whole import Memory
@@ -14,7 +12,7 @@ from gridmend.control.telemetry.voltages import Voltages
 from gridmend.grid.device_kinds import SWITCH
 from gridmend.grid.state import GridState
 from gridmend.grid.steps import Step
-from gridmend.grid.topology import dead_sections, newly_live, sections_at, sections_fed_by
+from gridmend.grid.topology import dead_sections, newly_live
 
 
 class OtherHands:
@@ -32,10 +30,9 @@ class OtherHands:
         self._recorder, self._memory, self._points, self._voltages = recorder, memory, points, voltages
         self._estimate, self._devices, self._sections, self._trips = estimate, devices, sections, trips
         self._network, self._holds = estimate.network, sections.holds
-        self._normally_fed = cache(lambda device: sections_fed_by(self._network, estimate.normal.supply, device))
 
-    def note_move(self, move: Move, step: Step, before: GridState) -> None:
-        """The state has just changed from `before` by this step, which the agent did not command."""
+    def note_move(self, move: Move, step: Step, before: GridState, is_last: bool) -> None:
+        """The state has just changed from `before` by this step. It `is_last` unless the device has moved since."""
         device, devices, dropped = (
             step.device,
             self._devices,
@@ -47,7 +44,7 @@ class OtherHands:
             self._recorder.notice("switching", f"{device}, which had failed, has moved: {step}.", device, "warning")
         else:
             self._recorder.notice("switching", f"Somebody else has switched: {step}.", device, "warning")
-        if not is_opening:
+        if not is_opening and is_last:
             self._holds.lift(device)
         if has_failed and not is_opening:  # a late answer to an opening looks just like a person's hand
             devices.change(device, "it follows a command")
@@ -56,7 +53,7 @@ class OtherHands:
         else:
             devices.change(device, "it moves with no command")
             if is_opening:
-                self._hold_dead(device, dropped | self._cut_off_by(device))
+                self._hold_dead(device, dropped | self._trips.cut_off_by(device, self._estimate.state))
             elif devices.state(device) == "undone":
                 self._ask(device, self._around(device), f"Somebody has undone the agent's command to {device}")
 
@@ -112,13 +109,13 @@ class OtherHands:
             self._devices.change(device, "it opens by itself while dead")
             self._trips.distrust(device, move.event.heard_s)
             why += ", or its RTU has failed and it is still closed"
-        self._ask(device, dropped | self._cut_off_by(device), why)
+        self._ask(device, dropped | self._trips.cut_off_by(device, self._estimate.state), why)
 
     def _hold_dead(self, device: str, sections: frozenset[int]) -> None:
         self._holds.place(device, sections, f"Somebody else opened {device}")
         if sections:
             names = self._sections.listed(sections)
-            text = f"{device} is open with no sign of a fault, and {names} is dead. It stays so until it is cleared."
+            text = f"{device} is open with no sign of a fault. What is dead stays so until it is cleared: {names}."
             self._recorder.notice("switching", text, device, "alarm")
 
     def _ask(self, device: str, sections: frozenset[int], why: str) -> None:
@@ -126,16 +123,7 @@ class OtherHands:
         kept = f" The agent keeps {self._sections.listed(sections)} dead until an operator answers for it."
         self._recorder.notice("switching", f"{why}.{kept * bool(sections)}", device, "alarm")
 
-    def _cut_off_by(self, device: str) -> frozenset[int]:
-        """The dead sections that a person may mean to keep dead by opening it."""
-        is_a_tie = device in self._network.switches and device not in self._network.normally_closed
-        fed = self._trips.fed_before(device) or (sections_at(self._network, device) if is_a_tie else frozenset())
-        return (fed | self._normally_fed(device)) & self._dead
-
     def _around(self, device: str) -> frozenset[int]:
-        switch = self._network.switches.get(device)
-        return self._normally_fed(device).union(switch.sections if switch else ()) & self._dead
-
-    @property
-    def _dead(self) -> frozenset[int]:
-        return dead_sections(self._network, self._estimate.state.supply)
+        """The dead sections that it touches or normally feeds."""
+        switch, dead = self._network.switches.get(device), dead_sections(self._network, self._estimate.state.supply)
+        return self._trips.normally_fed(device).union(switch.sections if switch else ()) & dead

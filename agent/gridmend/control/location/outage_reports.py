@@ -3,12 +3,13 @@
 from collections.abc import Collection
 
 from gridmend.bus.messages.field import OutageReport
-from gridmend.control.location.flags import TRUSTED_S, joined
+from gridmend.control.location.flags import joined
 from gridmend.control.location.trips import Trips
 from gridmend.control.memory.trips import Trip
 from gridmend.control.memory.whole import Memory
 from gridmend.control.recorder import Recorder
 from gridmend.control.states.sections import SectionStates
+from gridmend.control.telemetry.link import FieldLink
 from gridmend.control.telemetry.state_estimate import StateEstimate
 from gridmend.grid.topology import first_zones
 
@@ -18,9 +19,15 @@ SAME_TIME_S = 5.0  # an outage system's word may come this much before the trip'
 
 class OutageReports:
     def __init__(
-        self, recorder: Recorder, memory: Memory, estimate: StateEstimate, sections: SectionStates, trips: Trips
+        self,
+        recorder: Recorder,
+        memory: Memory,
+        link: FieldLink,
+        estimate: StateEstimate,
+        sections: SectionStates,
+        trips: Trips,
     ) -> None:
-        self._recorder, self._memory, self._estimate = recorder, memory, estimate
+        self._recorder, self._memory, self._link, self._estimate = recorder, memory, link, estimate
         self._sections, self._trips, self._network = sections, trips, estimate.network
 
     def hear(self, report: OutageReport) -> None:
@@ -40,7 +47,7 @@ class OutageReports:
         for report in list(self._memory.reports.latest.values()):
             if report.action == "repair" and report.happened_s > trip.field_s:
                 self._repair(report.device, report.happened_s)
-            is_just_in = report.time_s > trip.field_s - TRUSTED_S  # and was passed over, as its section seemed live
+            is_just_in = report.time_s > trip.began_s + self._link.offset_s  # when its section still seemed live
             if report.action == "fault" and report.is_old and is_just_in:
                 self._place(report.device, report.happened_s, only_if_dead=True)
             elif report.action == "fault" and report.happened_s >= trip.field_s - SAME_TIME_S:
@@ -105,9 +112,10 @@ class OutageReports:
     def _repair(self, branch: str, field_s: float) -> None:
         """It releases the branch's own section, if it is newer than all that holds that dead. No person's hold ends."""
         states, sections = self._sections, self._network.sections_of(branch)
+        at_s = field_s - self._link.offset_s
         if branch in states.faulted_lines:
             if states.faulted_lines[branch] <= field_s:
-                states.release_line(branch, f"{branch} is repaired.")
+                states.release_line(branch, f"{branch} is repaired.", at_s)
             return
         if branch in self._network.both_ends:
             return  # it is in neither of the sections beside it
@@ -118,4 +126,4 @@ class OutageReports:
         standing = {one for one, record in states.records() if record.faults or record.since_s > field_s}
         released = sections & barred - standing
         if released or has_ended:
-            states.release(released, f"{branch} is repaired", f"{branch} is repaired.", branch)
+            states.release(released, f"{branch} is repaired", f"{branch} is repaired.", branch, at_s)

@@ -1,8 +1,9 @@
 """What follows from a trip: the devices' states, the suspect sections, and the doubt whether it was a person."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
+from gridmend.control.location.flags import locate
 from gridmend.control.location.moves import Move
 from gridmend.control.location.signs import FaultSigns
 from gridmend.control.location.surroundings import (
@@ -22,7 +23,7 @@ from gridmend.control.telemetry.state_estimate import StateEstimate
 from gridmend.errors import some
 from gridmend.grid.device_kinds import GENERATOR, SWITCH
 from gridmend.grid.state import GridState
-from gridmend.grid.topology import live_sections, newly_live, section_names, sections_fed_by
+from gridmend.grid.topology import live_sections, newly_live, section_names, switches_behind
 
 
 @dataclass(frozen=True)
@@ -65,15 +66,15 @@ class Protection:
             trip.closed_onto, trip.energized = close.device, set(section_names(network, close.energized))
         for record, section in ((states.record_of(one), one) for one in was_suspect & dropped):
             states.change({section}, "it is suspected", record.why if record else "", trip.field_s)
+        if close:
+            states.blame_close(close.device, close.energized & was_suspect)
         self._trips.locate(trip, dropped - was_suspect)
         self._suspect_the_surroundings(trip, before, close)
         is_faulted = bool(states.suspect & dropped)
         states.vouch(dropped, _cause_in_words(moves, trip))
         for move in moves:
             self._note_device(move, trip, is_faulted)
-            self._hold_if_in_doubt(
-                move, trip, dropped & (sections_fed_by(network, before.supply, move.device) or dropped)
-            )
+            self._hold_if_in_doubt(move, trip)
         if close and close.device in trip.devices and not dropped:  # what it fed seems to have another supply
             self._devices.fail(close.device, "closing it tripped")
         if trip.lockouts or is_faulted:
@@ -119,7 +120,7 @@ class Protection:
             for section in self._sections.of_trip(trip.number, "suspect"):
                 switch, zone = supply.parent.get(network.sections[section].zones[0], ("", 0))
                 has_no_direction = trip.flags.get(switch) == "up" and self._points.status[switch].fault_reverse is None
-                if has_no_direction and may_be_back_fed(network, supply, switch):
+                if has_no_direction and may_be_back_fed(network, supply, switch, self._points):
                     found |= on_the_way_to(network, before.supply, close.energized & {int(network.zone_section[zone])})
         return found
 
@@ -135,6 +136,7 @@ class Protection:
                 may_have_closed=lambda name: name == closing or self._signs.at(name, trip.began_s),
             ),
             *around_dead_switches(trip, before),
+            *self._behind_unfinished_sequences(trip, before),
         ]
         if close and trip.in_a_gap:  # a flag may have risen and reset itself while the agent was not listening
             unseen = close.energized - live_sections(self._network, after.supply) - states.suspect
@@ -144,26 +146,39 @@ class Protection:
         for sections, why in found:
             states.change(sections, "it is suspected", why, trip.field_s)
 
+    def _behind_unfinished_sequences(self, trip: Trip, before: GridState) -> Iterator[tuple[set[int], str]]:
+        """A recloser that closes with no supply, or just before it loses that, has not shown its fault to be gone."""
+        for device in (name for name in trip.flags if name not in trip.devices):
+            if shot := self._devices.last_shot(device):
+                # A flag that is up from before, or that has no good value, says nothing.
+                status, flags = self._points.status, dict[str, bool | None]()
+                for name in (device, *switches_behind(self._network, before.supply, device)):
+                    is_down = status[name].flag is False and status[name].flag_quality == "good"
+                    flags[name] = self._signs.at(name, shot.began.at_s) or (False if is_down else None)
+                if any(flags.values()):
+                    sections = locate(self._network, before.supply, [device], flags.get)
+                    yield sections, f"{device} lost its supply while it was reclosing, so its fault may still be there"
+
     def _note_device(self, move: Move, trip: Trip, is_faulted: bool) -> None:
         kind = self._network.kinds[move.device]
         if kind.takes_commands or move.device in self._network.fuses:
             self._devices.change(move.device, "it locks out")
-            self._holds.lift(move.device)
         if kind is GENERATOR and not is_faulted:
             self._devices.fail(move.device, "it tripped")
 
-    def _hold_if_in_doubt(self, move: Move, trip: Trip, sections: frozenset[int]) -> None:
+    def _hold_if_in_doubt(self, move: Move, trip: Trip) -> None:
         """A lockout alone is also what a person's opening gives, and so is an opening after which none comes."""
         device, signs = move.device, self._signs
-        if self._network.kinds[device] is not SWITCH or not sections:
+        if self._network.kinds[device] is not SWITCH:
             return
+        sections = self._trips.cut_off_by(device, self._estimate.state)
         is_at_once = signs.is_at_once(move.event)
         # With no lockout point, a recloser that stays open after a slow shot looks just like a person's opening.
         is_unproven_shot = move.shot_before and not is_at_once and not signs.at(device, move.event.at_s)
         if not move.lockout and (move.lockout is False or self._points.status[device].reclosing or is_unproven_shot):
             why = f"{device} opened on a fault and has stayed open with no lockout, so a person may have opened it"
             self._holds.place(device, sections, why, "no lockout")
-        elif not is_at_once and not self._trips.is_shown_by_its_signs(trip, device):
+        elif not (is_at_once and not move.shot_before) and not self._trips.is_shown_by_its_signs(trip, device):
             why = f"{device} is locked out with no new fault flag, so a person may have opened it"
             self._holds.place(device, sections, why, "no sign of a fault")
 

@@ -1,5 +1,6 @@
 """The signs that an opening came from protection: a flag or a fault current that is new with it, and a lockout."""
 
+import math
 from collections.abc import Iterable
 
 from gridmend.control.memory.events import Event
@@ -77,10 +78,9 @@ class FaultSigns:
 
     def explain(self, switches: Iterable[str], began_s: float) -> None:
         """The flags of these switches that have risen since then did so for that fault, and for no later one."""
-        for name in switches:
-            for event in self.rises(name, began_s):
-                if event.explained_s is None and event.at_s >= began_s - self._link.together_s:
-                    event.explained_s = began_s
+        for event in (event for name in switches for event in self._events.of(name, "fault_flag")):
+            if event.value and event.at_s >= began_s - self._link.together_s:
+                event.explained_s = max(began_s, -math.inf if event.explained_s is None else event.explained_s)
 
     def on_the_way(self, device: str) -> list[str]:
         """The switches that the current of a fault behind this device may have passed."""

@@ -58,9 +58,12 @@ def on_the_way_to(network: Network, supply: Supply, sections: Collection[int]) -
     return {name for one in sections for zone in network.sections[one].zones for name, _ in supply.upstream(zone)}
 
 
-def may_be_back_fed(network: Network, supply: Supply, switch: str) -> bool:
-    """Whether a machine behind the switch could have raised its flag, by feeding a fault before it."""
-    buses = [unit.bus for unit in network.generators.values()]
+def may_be_back_fed(network: Network, supply: Supply, switch: str, points: Points) -> bool:
+    """Whether a machine behind the switch could have raised its flag, by feeding a fault before it.
+
+    A standby unit counts unless it reports that it is stopped.
+    """
+    buses = [unit.bus for name, unit in network.generators.items() if points.status[name].closed is not False]
     buses += [unit.bus for unit in network.ders if unit.name.startswith("Generator.")]
     return not sections_fed_by(network, supply, switch).isdisjoint(network.bus_section[buses].tolist())
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Collection, Sequence
+from functools import cache
 
 from gridmend.control.location.flags import FLAG_WAIT_S, TRUSTED_S, FlagHistory, read_flag, suspects
 from gridmend.control.location.moves import Move
@@ -17,7 +18,15 @@ from gridmend.control.telemetry.sequence import SequenceOfEvents
 from gridmend.grid.fuses import with_fused_laterals
 from gridmend.grid.network import Network
 from gridmend.grid.state import GridState
-from gridmend.grid.topology import Supply, first_zones, sections_fed_by, switches_behind, trace
+from gridmend.grid.topology import (
+    Supply,
+    dead_sections,
+    first_zones,
+    sections_at,
+    sections_fed_by,
+    switches_behind,
+    trace,
+)
 
 SLOW_POLL_S = 10.0
 _DOUBTS: dict[FlagReading | None, str] = {
@@ -43,6 +52,8 @@ class Trips:
         self._recorder, self._memory, self._network, self._link = recorder, memory, network, link
         self._points, self._events, self._signs, self._sections = points, events, signs, sections
         self._polled_s = -math.inf
+        normal = trace(network, network.normally_closed)
+        self.normally_fed = cache(lambda device: sections_fed_by(network, normal, device))
 
     @property
     def standing(self) -> list[Trip]:
@@ -87,10 +98,17 @@ class Trips:
     def supply_before(self, trip: Trip) -> Supply:
         return trace(self._network, trip.closed, trip.started, trip.lost)
 
-    def fed_before(self, switch: str) -> frozenset[int]:
-        """The sections that it fed just before any trip that left it dead."""
-        supplies = (self.supply_before(trip) for trip in self.standing if switch in trip.flags)
-        return frozenset[int]().union(*(sections_fed_by(self._network, supply, switch) for supply in supplies))
+    def cut_off_by(self, device: str, state: GridState) -> frozenset[int]:
+        """The dead sections that a person may mean to keep dead by opening it.
+
+        Those are the ones that it normally feeds, and that it fed just before any trip. A tie may guard either side.
+        """
+        network = self._network
+        supplies = [self.supply_before(trip) for trip in self.standing if device in trip.flags]
+        fed = frozenset[int]().union(*(sections_fed_by(network, supply, device) for supply in supplies))
+        if not fed and device in network.switches and device not in network.normally_closed:
+            fed = sections_at(network, device)
+        return (fed | self.normally_fed(device)) & dead_sections(network, state.supply)
 
     def is_shown_by_its_signs(self, trip: Trip, device: str) -> bool:
         """Whether a flag or a fault current, at this device or behind it, is new with the trip."""
@@ -183,9 +201,9 @@ class Trips:
     def _history(self, switch: str, trip: Trip) -> FlagHistory:
         falls = (event.latest_s for event in self._events.of(switch, "fault_flag") if not event.value)
         losses = (event.heard_s for event in self._events.of(switch, "lost_events"))
-        rise = next(reversed(self._signs.rises(switch, trip.began_s)), None)
+        rises = self._signs.rises(switch, trip.began_s)
         return FlagHistory(
-            self._points.status[switch], rise, max(falls, default=-math.inf), max(losses, default=-math.inf)
+            self._points.status[switch], rises, max(falls, default=-math.inf), max(losses, default=-math.inf)
         )
 
     def _points_away_from_the_source(self, switch: str, trip: Trip, earliest_s: float) -> bool:

@@ -36,7 +36,8 @@ class Lease:
     @property
     def rivals_devices(self) -> frozenset[str]:
         """Those that the agent in charge has lately said that it is commanding."""
-        return frozenset(name for name, until_s in self._commanded.items() if self._recorder.now_s < until_s)
+        recent = (name for name, until_s in self._commanded.items() if self._recorder.now_s < until_s)
+        return frozenset(() if self.in_charge else recent)
 
     def hear_field(self, telemetry: Telemetry) -> None:
         self._fence, self._holder = telemetry.fence, telemetry.holder

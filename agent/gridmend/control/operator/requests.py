@@ -226,7 +226,7 @@ class OperatorRequests:
         """That also answers any question about it. What a person has surely switched off stays unproven."""
         devices, sections, questions = self._devices, self._sections, self._strategy.questions
         is_in_doubt = device in questions.open
-        questions.say_yes({device}, operator)
+        questions.say_yes({device: sections.holds.at(device)}, operator)
         if device in sections.faulted_lines:
             sections.release_line(device, f"{device} is cleared.")
             return f"{device} may be energized."

@@ -4,7 +4,6 @@ from collections.abc import Collection, Mapping
 
 from gridmend.control.memory.sections import Doubt, Hold
 from gridmend.control.memory.whole import Memory
-from gridmend.errors import some
 from gridmend.grid.network import Network
 from gridmend.grid.topology import section_names
 
@@ -32,13 +31,6 @@ class Holds:
     def doubt_at(self, device: str) -> Doubt | None:
         return hold.doubt if (hold := self.by_device.get(device)) else None
 
-    def question(self, device: str) -> str:
-        """What is asked of an operator. Yes lifts the hold."""
-        hold = self.by_device[device]
-        names = some(section_names(self._network, self.at(device)), most=6)
-        asked = f"Is it certain that nobody is keeping {names} dead?" if hold.sections else "Is it as it reads?"
-        return f"{hold.why}. {asked}"
-
     def place(self, device: str, sections: Collection[int], why: str, doubt: Doubt | None = None) -> None:
         """It adds to an earlier one at the same device, and a doubt never weakens that."""
         names, earlier = set(section_names(self._network, sections)), self.by_device.get(device)
@@ -56,7 +48,8 @@ class Holds:
         if hold := self.by_device.get(device):
             hold.doubt = None
 
-    def release(self, sections: Collection[int]) -> None:
+    def release(self, sections: Collection[int], only_at: str | None = None) -> None:
         names = section_names(self._network, sections) if self.by_device else ()
-        for hold in self.by_device.values():
-            hold.sections.difference_update(names)
+        for device, hold in self.by_device.items():
+            if only_at in (None, device):
+                hold.sections.difference_update(names)

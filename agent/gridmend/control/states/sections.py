@@ -146,8 +146,13 @@ class SectionStates:
 
     def put_on_trial(self, sections: Collection[int]) -> None:
         """Somebody else has energized these suspect sections, and nothing has tripped."""
+        was_the_fault = any(
+            record.is_located or record.faults for record in filter(None, map(self.record_of, sections))
+        )
         self.change(self._with_laterals(sections), "somebody else energizes it")
-        self._tell_of_release(f"{self.listed(sections)} has been energized and holds, so it is no longer suspect.")
+        text = f"{self.listed(sections)} has been energized and holds, so it is no longer suspect."
+        # Unless that was the fault, nothing has been repaired, and so restored load may not be moved again.
+        self._tell_of_release(text, at_s=math.inf if was_the_fault or not self.has_fault else -math.inf)
 
     def place_fault(self, branch: str, why: str, field_s: float) -> None:
         sections = self._network.sections_of(branch)
@@ -181,14 +186,16 @@ class SectionStates:
             self.write_suspects()
             self._recorder.notice("located", f"The fault is on {line}.", line, "warning")
 
-    def release_line(self, line: str, text: str) -> None:
+    def release_line(self, line: str, text: str, at_s: float = math.inf) -> None:
         del self._memory.sections.lines[line]
-        self._tell_of_release(text, line)
+        self._tell_of_release(text, line, at_s)
 
-    def release(self, sections: Collection[int], why: str, text: str, branch: str | None = None) -> None:
+    def release(
+        self, sections: Collection[int], why: str, text: str, branch: str | None = None, at_s: float = math.inf
+    ) -> None:
         self.change(self._with_laterals(sections), "it is shown to be sound", why)
         self.note_live()
-        self._tell_of_release(text, branch)
+        self._tell_of_release(text, branch, at_s)
 
     def clear(self, section: int, operator: str) -> bool:
         """An operator answers for this one section. False if nothing held it dead."""
@@ -233,8 +240,8 @@ class SectionStates:
         """Fused laterals go with their main line, but for one with a fault of its own."""
         return (with_fused_laterals(self._network, sections, self._estimate.state.closed) - self.placed).union(sections)
 
-    def _tell_of_release(self, text: str, branch: str | None = None) -> None:
+    def _tell_of_release(self, text: str, branch: str | None = None, at_s: float = math.inf) -> None:
         self._memory.repaired = True
-        self._estimate.begin_repair()
+        self._estimate.begin_repair(at_s)
         self.write_suspects()
         self._recorder.notice("repaired", text, branch)

@@ -114,11 +114,10 @@ class SequenceOfEvents:
 
     def _take(self, telemetry: Telemetry, arrival: Arrival) -> None:
         points, log = self._points, self._memory.log
-        if telemetry.session != log.session:
-            log.session, log.stamps = telemetry.session, {}
-            self._is_new_session = True
+        self._is_new_session = telemetry.session != log.session
         if telemetry.scope == "snapshot":
             points.forget_all_but(telemetry)
+            log.session, log.stamps = telemetry.session, {} if self._is_new_session else log.stamps
         for told in telemetry.events:
             if device := points.known(told.device):
                 self._take_event(device, told, arrival)
@@ -132,7 +131,6 @@ class SequenceOfEvents:
                 if measurement.fault_a is not None and measurement.quality == "good":
                     self._fault_current(device, measurement.fault_a, arrival)
         points.readings += bool(telemetry.measurements)
-        self._is_new_session = False
 
     def _take_event(self, device: str, told: PointEvent, arrival: Arrival) -> None:
         if told.point == "lost_events":
@@ -150,6 +148,10 @@ class SequenceOfEvents:
     def _take_status(self, device: str, status: Status, arrival: Arrival) -> None:
         """In the order in which a fault moves them."""
         point, kind = self._points.status[device], self._network.kinds[device]
+        # An RTU says so of all its points when it restarts, which resets a flag.
+        is_offline = status.quality == status.flag_quality == "bad" and status.fault_flag is not None
+        if is_offline and self._value(device, "quality", unless_told="good") != "bad":
+            self._event(device, "lost_events", True, arrival)
         self._flag(device, status, arrival)
         self._change(device, "quality", "good" if point.good else status.quality, arrival, unless_told="good")
         if not point.good:

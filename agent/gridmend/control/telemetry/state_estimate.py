@@ -1,5 +1,6 @@
 """The grid as the agent believes it to be, and its AC power flow."""
 
+import math
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 
@@ -73,8 +74,9 @@ class StateEstimate:
     def begin_fault(self) -> None:
         self.state = self.state.new_event(fault=True)
 
-    def begin_repair(self) -> None:
-        self.state = self.state.new_event()
+    def begin_repair(self, at_s: float = math.inf) -> None:
+        """Restored load may be moved again, but for any that came back between the repair and the word of it."""
+        self.state = replace(self.state, restored=self.state.restored & (self.state.changed_at_s > at_s))
 
     def save(self, memory: Memory) -> None:
         memory.grid = SavedGrid.of(self.state, self.normal)
