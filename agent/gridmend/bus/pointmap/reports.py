@@ -54,7 +54,8 @@ class Reports:
 
     def hear_position(self, now_s: float) -> None:
         self._positions_s.append(now_s)
-        if len(self._positions_s) == self._positions_s.maxlen and now_s < self._positions_s[0] + REPEAT_S:
+        is_all = len(self._positions_s) == self._positions_s.maxlen and now_s < self._positions_s[0] + REPEAT_S
+        if is_all and now_s > self._first_heard_s + REPEAT_S:  # the first values may be its devices' alone
             self._resent_s = min(self._resent_s, now_s)
 
     def doubt(self, since_s: float) -> None:
