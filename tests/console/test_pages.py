@@ -37,7 +37,7 @@ def test_each_way_to_a_report_works_and_every_column_is_listed(lab, gridmend, tm
     assert [gridmend(*command).code for command in others] == [0, 0]
     for folder in (tmp_path / "out" / name for name in ("village", "field", "predicted")):
         assert '<dd class="restored">1,300 kW' in (folder / "report.html").read_text()
-        for name in ("switching.csv", "series.csv"):
+        for name in ("switching.csv", "series.csv", *["events.csv"] * (folder.name != "predicted")):
             assert unlisted_columns("report.md", folder / name) == set()
 
 

@@ -1,4 +1,4 @@
-"""The report of an event: `report.html`, with `switching.csv` and `series.csv` beside it."""
+"""The report of an event: `report.html`, with `switching.csv`, `series.csv` and `events.csv` beside it."""
 
 from pathlib import Path
 
@@ -11,7 +11,7 @@ from gridmend.report.order import switching_order
 from gridmend.report.page import write_report_page
 from gridmend.report.record import Restoration
 from gridmend.report.reliability import Assumptions
-from gridmend.report.tables import write_series, write_switching
+from gridmend.report.tables import write_events, write_series, write_switching
 from gridmend.report.timeline import timeline
 
 
@@ -19,6 +19,7 @@ def write_report(record: Restoration, folder: Path, assumed: Assumptions | None 
     lines, moments = switching_order(record), timeline(record)
     write_switching(folder / "switching.csv", record, lines)
     write_series(folder / "series.csv", record, moments)
+    write_events(folder / "events.csv", record)
     return write_report_page(folder / "report.html", record, lines, moments, assumed or Assumptions())
 
 

@@ -21,19 +21,21 @@ class Clock:
 
     day: TimeOfDay | None = None
 
-    def time(self, at_s: float) -> str:
-        """The `at_s` of the CSV files, to the second."""
+    def time(self, at_s: float, exact: bool = False) -> str:
+        """The `at_s` of the CSV files, to the second, or if `exact` to the millisecond."""
         if self.day and at_s > UNIX_TIMES_S[0]:
-            return self.time_of_day(at_s)
-        minutes, seconds = divmod(int(abs(at_s) + _EARLY_S), 60)
-        return f"{'−' * (at_s < 0)}{minutes // 60}:{minutes % 60:02}:{seconds:02}"
+            return self.time_of_day(at_s, exact)
+        whole_s, fraction = _split(abs(at_s), exact)
+        minutes, seconds = divmod(whole_s, 60)
+        return f"{'−' * (at_s < 0)}{minutes // 60}:{minutes % 60:02}:{seconds:02}{fraction}"
 
-    def time_of_day(self, at_s: float) -> str:
+    def time_of_day(self, at_s: float, exact: bool = False) -> str:
         """With the date, if that is known. Empty if the record has no time of day."""
         if not self.day:
             return ""
-        moment = on_the_wall(int(self.day.wall_s(at_s) + _EARLY_S))
-        return f"{moment:%Y-%m-%d %H:%M:%S}" if self.day.has_date else f"{moment:%H:%M:%S}"
+        whole_s, fraction = _split(self.day.wall_s(at_s), exact)
+        moment = on_the_wall(whole_s)
+        return (f"{moment:%Y-%m-%d %H:%M:%S}" if self.day.has_date else f"{moment:%H:%M:%S}") + fraction
 
     def both(self, at_s: float) -> str:
         time, of_day = self.time(at_s), self.time_of_day(at_s)
@@ -47,6 +49,14 @@ class Clock:
     def chart_offset_s(self, begin_s: float) -> float:
         """What to add to a time for a chart's axis: seconds after the first midnight, or else the time as it is."""
         return self.day.wall_s(begin_s) % DAY_S - begin_s if self.day else 0.0
+
+
+def _split(time_s: float, exact: bool) -> tuple[int, str]:
+    """Whole seconds, and what to write after them."""
+    if not exact:
+        return int(time_s + _EARLY_S), ""
+    whole_s, milliseconds = divmod(round(time_s * 1000), 1000)
+    return whole_s, f".{milliseconds:03}"
 
 
 class FieldTime:

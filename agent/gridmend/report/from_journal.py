@@ -22,6 +22,7 @@ from gridmend.report.record import (
     TimedFigures,
     faults_in,
 )
+from gridmend.report.sequence import SequenceReader
 
 SAMPLE_S = 10.0
 
@@ -36,8 +37,9 @@ def case_of(journal: Path) -> Path:
 
 def journal_record(network: Network, journal: Path) -> Restoration:
     decisions, watch, field_time = Decisions(), _Watch(network, journal), FieldTime(network)
+    sequence = SequenceReader()
     for entry in read_journal(journal):
-        for reader in (decisions, watch, field_time):
+        for reader in (decisions, watch, field_time, sequence):
             reader.read(entry.at_s, entry.kind, entry.payload)
     watch.sample(last=True)
     entries, failed = decisions.explain(watch.steps)
@@ -55,6 +57,7 @@ def journal_record(network: Network, journal: Path) -> Restoration:
         tuple(decisions.answers),
         Clock(day),
         tuple(watch.repairs),
+        sequence.changes,
     )
 
 

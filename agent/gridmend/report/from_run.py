@@ -13,6 +13,7 @@ from gridmend.grid.steps import Action, Step
 from gridmend.report.clock import Clock, FieldTime, normal_state
 from gridmend.report.decisions import Decisions
 from gridmend.report.record import BY_OTHERS, GridFigures, MomentaryOutage, Restoration, TimedFigures, faults_in
+from gridmend.report.sequence import SequenceReader
 
 EXECUTED, MEASURED, JOURNAL = "executed.json", "measured.json", "journal.sqlite"
 
@@ -60,10 +61,10 @@ def run_record(network: Network, folder: Path) -> Restoration:
     measured = read_json(folder / MEASURED, _Measured).samples if (folder / MEASURED).exists() else []
     if any(not 0 <= sample.steps <= len(steps) for sample in measured):
         raise InputError(f"{folder / MEASURED}: it is of another run than {EXECUTED}.")
-    decisions, field_time = Decisions(), FieldTime(network)
+    decisions, field_time, sequence = Decisions(), FieldTime(network), SequenceReader()
     for entry in read_journal(folder / JOURNAL) if (folder / JOURNAL).exists() else ():
-        decisions.read(entry.at_s, entry.kind, entry.payload)
-        field_time.read(entry.at_s, entry.kind, entry.payload)
+        for reader in (decisions, field_time, sequence):
+            reader.read(entry.at_s, entry.kind, entry.payload)
     explained, failed = decisions.explain(steps)
     entries = tuple(
         replace(entry, purpose="command") if entry.purpose == BY_OTHERS and step.by == "agent" else entry
@@ -81,4 +82,5 @@ def run_record(network: Network, folder: Path) -> Restoration:
         reclosings,
         tuple(decisions.answers),
         Clock(field_time.day),
+        sequence=sequence.changes,
     )

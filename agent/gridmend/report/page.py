@@ -13,6 +13,7 @@ from gridmend.report.reliability import Assumptions, compare
 from gridmend.report.timeline import TimelinePoint
 
 MOST_MOMENTS = 1500  # on the page; the CSV has them all
+MOST_CHANGES = 500  # of the latest in the sequence of events; the CSV has them all
 MOST_DRAWN = 6  # of the latest events
 
 
@@ -54,6 +55,7 @@ def write_report_page(
         most_out=max(shown, key=lambda moment: moment.out).out,
         lines=lines,
         commands=commands,
+        sequence=record.sequence[-MOST_CHANGES:],
         excesses=excesses(lines),
         durations_s=durations_s(record),
         flows=_flows(commands),

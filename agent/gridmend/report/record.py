@@ -16,6 +16,7 @@ from gridmend.grid.state import GridState
 from gridmend.grid.steps import Step
 from gridmend.planning.plan import Plan, Unserved
 from gridmend.report.clock import Clock
+from gridmend.report.sequence import PointChange
 
 BY_OTHERS = "field"  # the purpose of a switch movement that the agent did not ask for
 SETTLING_S = 2.0  # measurements may follow a position by this much
@@ -140,6 +141,7 @@ class Restoration:
     answers: tuple[WhyOut, ...] = ()  # none in a plan's record, or in the journal of an earlier release
     clock: Clock = field(default_factory=Clock)
     repairs: tuple[Step, ...] = ()  # that the agent was told of. They are no entries, as a journal has no fault to end
+    sequence: tuple[PointChange, ...] = ()
 
     @property
     def network(self) -> Network:
@@ -211,6 +213,7 @@ class Restoration:
             tuple(answer for answer in self.answers if from_s <= answer.at_s < to_s),
             self.clock,
             tuple(step for step in self.repairs if from_s < step.at_s <= to_s),
+            tuple(change for change in self.sequence if from_s <= change.heard_s + SETTLING_S < to_s),
         )
 
     def _begins_event(self, index: int, step: Step) -> bool:

@@ -1,5 +1,6 @@
-"""The switching order and the time series, as CSV."""
+"""The switching order, the time series and the sequence of events, as CSV."""
 
+from dataclasses import asdict
 from pathlib import Path
 
 from gridmend.display.drawing.diagram import feeders
@@ -71,6 +72,21 @@ def write_series(path: Path, record: Restoration, moments: list[TimelinePoint]) 
         return cells
 
     write_csv(path, columns, map(row, moments))
+
+
+def write_events(path: Path, record: Restoration) -> None:
+    columns = ["at_s", "in_a_gap", "heard_s", "stamp_s", "device", "point", "value", "text", "time_of_day"]
+    rows = (
+        {
+            **asdict(change),
+            "in_a_gap": int(change.in_a_gap),
+            "value": int(change.value) if isinstance(change.value, bool) else change.value,
+            "text": change.text,
+            "time_of_day": "" if change.at_s is None else record.clock.time_of_day(change.at_s, exact=True),
+        }
+        for change in record.sequence
+    )
+    write_csv(path, columns, rows)
 
 
 def _figures(reading: GridFigures | None, prefix: str = "") -> dict[str, object]:

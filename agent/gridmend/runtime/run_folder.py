@@ -16,7 +16,7 @@ POINT_LIST, POINT_MAP = "point_list.csv", "point_map.csv"
 MANIFEST = ".gridmend-run.json"
 LOCK = ".gridmend-run.lock"
 RUN_FILES = (
-    *("executed.json", "summary.json", "measured.json", "report.html", "switching.csv", "series.csv"),
+    *("executed.json", "summary.json", "measured.json", "report.html", "switching.csv", "series.csv", "events.csv"),
     *("agent.log", "simulator.log", POINT_LIST, POINT_MAP, JOURNAL, f"{JOURNAL}-wal", f"{JOURNAL}-shm"),
 )
 

@@ -46,4 +46,4 @@ def report(
     record = run_record(network, source) if (source / EXECUTED).exists() else journal_record(network, journal)
     record = record if event is None else record.event(event)
     page = write_report(record, out or journal.parent, Assumptions(repair_s, crew_s))
-    print(printable(f"Wrote {page}, with switching.csv and series.csv beside it."))
+    print(printable(f"Wrote {page}, with switching.csv, series.csv and events.csv beside it."))
