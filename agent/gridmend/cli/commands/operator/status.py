@@ -62,6 +62,8 @@ def describe(latest: "AgentStatus") -> Iterator[str]:
         yield f"Unavailable: {device}: {why}"
     if latest.plan:
         yield from _describe_plan(latest.plan)
+    if latest.plan and latest.plan.question not in latest.text:
+        yield f"Question: {latest.plan.question}"
     if waiting := latest.awaiting:
         past = latest.plan and latest.plan.past_limit
         command = f"gridmend approve {waiting.plan}" + (f" --past-limit {past.element}" if past else "")
