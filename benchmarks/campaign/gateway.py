@@ -300,7 +300,8 @@ class RealGateway:
 
     def _publish(self, raw: Raw) -> None:
         habits, random = self.habits, self._random
-        if habits.retains and raw.key:
+        is_vouched_for = habits.reporting == "by exception"  # its map says that a retained value is the present one
+        if habits.retains and raw.key and not (raw.key[0] and raw.is_old and is_vouched_for):
             self._retained[raw.address] = Raw(**vars(raw) | {"retained": True})
         if random.random() >= habits.loss:
             self._world.deliver(raw, random.choice([0.1, 0.4, 0.8, 1.5]) if random.random() < habits.reorder else 0.0)

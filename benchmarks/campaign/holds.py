@@ -46,6 +46,8 @@ class Holds:
                 and not move.lost.isdisjoint(self._network.switches[name].sections)
             ):
                 hold.undoes = None  # a later fault may need that switch open
+            if is_later_trip and move.lasting_before.on == self._normal.on:
+                hold.undoes = None  # that outage is over, and this is another
         if move.by == "operator" and has_moved and device in self._network.switches:
             self.by_switch[device] = self._hold(move)
         if has_moved:

@@ -186,7 +186,11 @@ class Executor:
             return "again"  # it has tripped, which has ended the plan
         is_same_field = command.field_session == self._link.session
         has_own_answers = is_same_field and not sent.relayed  # so the field would have told of a move
-        if not (has_own_answers or self._attempts[device] or self._events.was_watched(device, command.time_s)):
+        # An agent that has died since, or another, may have taken the events out of the device's buffer.
+        was_watched = command.session == self._recorder.author.session and self._events.was_watched(
+            device, command.time_s
+        )
+        if not (has_own_answers or self._attempts[device] or was_watched):
             self._attempts[device] += 1
             self._other_hands.note_unseen_outcome(sent.step(self._recorder.now_s))
             return "failed"

@@ -48,6 +48,10 @@ class Move:
         shot = self.shot_before or self.upstream_shot
         return shot.began if shot else self.event
 
+    def is_within(self, shot: Shot | None) -> bool:
+        """Whether it surely came in that shot's dead time, as a sectionalizer's opening does."""
+        return shot is not None and shot.opened.at_s <= self.event.at_s <= shot.closed.at_s
+
 
 @dataclass(frozen=True)
 class Episode:
@@ -138,19 +142,20 @@ class Moves:
         if kind is not SWITCH:
             return replace(move, cause="protection") if move.lockout or kind is SOURCE else move
         upstream = devices_before(self._network, self._estimate.state.supply, device)
-        shots = (shot for shot in episode.shots if shot.opened.device in upstream and self._is_in(shot, move.event))
-        move = replace(move, upstream_shot=next(shots, None))
+        shots = (shot for shot in episode.shots if shot.opened.device in upstream and self._is_near(shot, move.event))
+        move = replace(move, upstream_shot=max(shots, key=move.is_within, default=None))
         openings = [other for other in episode.moves if other.device in upstream and other.event.value is False]
-        if any(self._goes_with_the_bus(move, other) for other in openings):
-            return replace(move, cause="bus lockout")
+        if source := next((other for other in openings if self._goes_with_the_bus(move, other)), None):
+            return move if self._points.status[source.device].lockout is False else replace(move, cause="bus lockout")
         # An RTU that loses its supply may read open too, but then its own flag reads down.
         is_flagged = self._signs.at if openings or move.upstream_shot else self._signs.at_or_behind
         is_on_a_fault = self._points.status[device].reclosing or is_flagged(device, self._signs.began_s(move.began))
-        is_protection = move.lockout or (is_last and self._network.can_trip(device) and is_on_a_fault)
+        may_trip = self._network.can_trip(device) or move.upstream_shot  # it may be a sectionalizer
+        is_protection = move.lockout or (is_last and may_trip and is_on_a_fault)
         is_cut_off = any(move.event.at_s > other.event.at_s + SAME_TIME_S for other in openings)
         return replace(move, cause="protection") if is_protection and not is_cut_off else move
 
-    def _is_in(self, shot: Shot, opening: Event) -> bool:
+    def _is_near(self, shot: Shot, opening: Event) -> bool:
         """Two RTUs are not polled at the same instant, so it may seem to come a little outside the dead time."""
         return shot.opened.at_s - self._link.together_s <= opening.at_s <= shot.closed.latest_s + self._link.together_s
 
@@ -187,7 +192,7 @@ class Moves:
             if move.cause != "protection" or move.lockout or self._network.kinds[device] is not SWITCH:
                 continue
             shot = None if move.shot_before else move.upstream_shot
-            is_a_sectionalizer = shot and shot.opened.at_s < move.event.at_s < shot.closed.at_s
+            is_a_sectionalizer = shot and move.is_within(shot) and shot.opened.at_s < move.event.at_s
             if (is_a_sectionalizer and not point.reclosing) or (point.reclosing is False and move.lockout is False):
                 continue
             if self._devices.state(device) != "reclosing":

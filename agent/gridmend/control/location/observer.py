@@ -207,6 +207,7 @@ class Observer:
         times_s = {move.device: self._time_s(move.began, drops_load=True) for move in moves}
         if not self._sections.has_fault and not before.lost:
             estimate.begin_event()
+            self.other_hands.begin_event()
             self.trips.begin_event(min(times_s.values()))
         on_the_way, lost = [name for move in moves for name in self._signs.on_the_way(move.device)], {}
         for move in moves:

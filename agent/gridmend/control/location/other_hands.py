@@ -73,7 +73,6 @@ class OtherHands:
         self._ask(device, fed or self._around(device), why)
 
     def review(self) -> None:
-        """Hand back each device that is as in the model again, and holds nothing dead."""
         devices, holds, state = self._devices, self._holds, self._estimate.state
         for device in devices.those("reads open"):
             if self._voltages.show_open(device):
@@ -82,14 +81,23 @@ class OtherHands:
             if not holds.at(device) and devices.state(device) not in ("reads open", "perhaps undone"):
                 holds.lift(device)
         is_over = not (self._sections.has_fault or state.lost or self._estimate.dark_sections)
-        ours = devices.those("moved by the agent", "undone", "perhaps undone") if is_over else frozenset()
-        for device in sorted(devices.those("moved by somebody else") | ours):
+        self._hand_back(devices.those("moved by somebody else", *["moved by the agent"] * is_over))
+
+    def begin_event(self) -> None:
+        """What somebody undid in an earlier outage says nothing of this one."""
+        if not self._estimate.dark_sections:
+            self._hand_back(self._devices.those("undone", "perhaps undone"))
+
+    def _hand_back(self, devices: frozenset[str]) -> None:
+        """Each of them that is as in the model again, and holds nothing dead."""
+        for device in sorted(devices):
             kind = self._network.kinds[device]
-            is_normal = kind.position_in(state, device) == kind.position_in(self._estimate.normal, device)
-            is_locked_out = self._points.status[device].lockout and not kind.position_in(state, device)
-            if is_normal and not holds.at(device) and not is_locked_out and devices.state(device) != "reclosing":
-                devices.change(device, "it is handed back")
-                holds.lift(device)
+            position = kind.position_in(self._estimate.state, device)
+            is_locked_out = self._points.status[device].lockout and not position
+            is_busy = is_locked_out or self._holds.at(device) or self._devices.state(device) == "reclosing"
+            if position == kind.position_in(self._estimate.normal, device) and not is_busy:
+                self._devices.change(device, "it is handed back")
+                self._holds.lift(device)
 
     def _was_dead(self, move: Move, before: GridState) -> bool:
         if self._network.kinds[move.device] is not SWITCH:

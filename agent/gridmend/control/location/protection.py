@@ -174,8 +174,10 @@ class Protection:
         sections = self._trips.cut_off_by(device, self._estimate.state)
         is_at_once = signs.is_at_once(move.event)
         # With no lockout point, a recloser that stays open after a slow shot looks just like a person's opening.
-        is_unproven_shot = move.shot_before and not is_at_once and not signs.at(device, move.event.at_s)
-        if not move.lockout and (move.lockout is False or self._points.status[device].reclosing or is_unproven_shot):
+        is_after_a_shot = move.shot_before or (move.upstream_shot and not move.is_within(move.upstream_shot))
+        is_unproven_shot = is_after_a_shot and not is_at_once and not signs.at(device, move.event.at_s)
+        needs_a_lockout = move.lockout is False or self._points.status[device].reclosing or is_unproven_shot
+        if not move.lockout and (needs_a_lockout or not self._network.can_trip(device)):
             why = f"{device} opened on a fault and has stayed open with no lockout, so a person may have opened it"
             self._holds.place(device, sections, why, "no lockout")
         elif not (is_at_once and not move.shot_before) and not self._trips.is_shown_by_its_signs(trip, device):
