@@ -5,7 +5,7 @@ import re
 import pytest
 
 from gridmend.bus.messages.agent import Notice
-from gridmend.bus.messages.operator import Approve
+from gridmend.bus.messages.operator import Approve, Reject
 from tests.control.rig import answer_to, done, event, fault, make, notices, time_of
 from tests.planning.networks import section, write_case
 from tests.support import referee
@@ -81,6 +81,14 @@ class TestPastALimit:
         assert [(part.kw, part.cause, part.element) for part in world.status.out] == [(800, "cold load", "Line.a")]
         world.run(until_s=5000)
         assert (done(world), len(alarms(world))) == ([], 1)
+
+    def test_the_plan_does_not_claim_to_be_within_the_limits(self, world):
+        assert "verified in AC but for the limit that it exceeds" in notices(world, "plan")[-1]
+
+    def test_a_rejection_keeps_the_limit_as_the_reason(self, world):
+        assert answer_to(world, world.ask(Reject, plan=world.status.plan.id)).accepted
+        assert world.run()
+        assert [(part.kw, part.cause, part.element) for part in world.status.out] == [(800, "cold load", "Line.a")]
 
     @pytest.mark.parametrize("named", [None, "Line.sw_a"])
     def test_an_approval_that_does_not_name_it_is_refused(self, world, named):

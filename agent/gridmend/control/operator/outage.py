@@ -80,6 +80,9 @@ def _waiting_for(memory: Memory, strategy: Strategy, activity: Activity) -> Reas
     if activity.phase == "approval" and order:
         approve = Remedy("approve", f'"gridmend approve {order.plan.id}"', order.plan.id)
         return Reason("waiting", "the plan waits for approval", (approve,))
+    if strategy.trouble == REJECTED and order and (past := order.plan.past_limit):
+        why = f"with cold load, that would put {past.text}, and the plan for that was rejected"
+        return Reason("cold load", why, (set_a_mode,), past.limit, past.element)
     if strategy.trouble:
         return Reason("waiting", strategy.trouble[:1].lower() + strategy.trouble[1:], (set_a_mode,))
     if activity.phase == "waiting":
