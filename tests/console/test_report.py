@@ -55,6 +55,20 @@ def test_the_switching_order_is_the_simulators_log_with_the_command_that_failed(
         assert float(row["planned_v_min_pu"]) == pytest.approx(float(row["measured_v_min_pu"]), abs=0.01)
 
 
+def test_the_sequence_of_events_has_each_move_of_the_field_and_each_command(run, page):
+    rows = rows_of(run / "events.csv")
+    executed = json.loads((run / "executed.json").read_text())["steps"]
+    moves = {(float(row["at_s"]), row["device"], row["value"]) for row in rows if row["point"] == "position"}
+    switched = [step for step in executed if step["action"] in ("open", "close", "trip")]
+    assert moves >= {(one["at_s"], one["device"], one["action"].replace("trip", "open")) for one in switched}
+    assert {(900, "Line.south_breaker", "open"), (902, "Line.south_breaker", "close")} <= moves
+    assert [row["text"] for row in rows if row["device"] == "Line.tie"][:1] == ["Command sent: close"]
+    page.goto((run / "report.html").as_uri())
+    lines = [line.split("\t") for line in page.locator("#sequence tbody tr").all_inner_texts()]
+    assert [line[1:3] for line in lines] == [[row["device"], row["text"]] for row in rows]
+    assert lines[0][0] == "0:00:10.000"
+
+
 def test_an_isolation_that_left_before_its_plan_was_made_counts_as_sent(run):
     first, *_ = run_record(PowerFlow.load(CASE).network, run).plans
     assert [step for step in first.unsent if step.action == "open"] == []
