@@ -37,6 +37,12 @@ class Clock:
         moment = on_the_wall(whole_s)
         return (f"{moment:%Y-%m-%d %H:%M:%S}" if self.day.has_date else f"{moment:%H:%M:%S}") + fraction
 
+    def stamp(self, stamp_s: float) -> str:
+        """A device's own, whose clock may be wrong by any amount."""
+        if not UNIX_TIMES_S[0] < stamp_s < UNIX_TIMES_S[1]:
+            return f"{stamp_s:.3f} s"
+        return Clock(TimeOfDay(0.0, True, self.day.zone if self.day else None)).time_of_day(stamp_s, exact=True)
+
     def both(self, at_s: float) -> str:
         time, of_day = self.time(at_s), self.time_of_day(at_s)
         return f"{time} ({of_day})" if of_day not in ("", time) else time

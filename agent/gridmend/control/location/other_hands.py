@@ -80,8 +80,9 @@ class OtherHands:
         for device in list(holds.by_device):
             if not holds.at(device) and devices.state(device) not in ("reads open", "perhaps undone"):
                 holds.lift(device)
-        is_over = not (self._sections.has_fault or state.lost or self._estimate.dark_sections)
-        self._hand_back(devices.those("moved by somebody else", *["moved by the agent"] * is_over))
+        self._hand_back(devices.those("moved by somebody else"))
+        if not (self._sections.has_fault or state.lost or self._estimate.dark_sections):
+            self._hand_back(devices.those("moved by the agent"))
 
     def begin_event(self) -> None:
         """What somebody undid in an earlier outage says nothing of this one."""

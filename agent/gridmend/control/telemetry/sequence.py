@@ -267,5 +267,4 @@ class SequenceOfEvents:
                 step = self._network.kinds[event.device].step_to(value, 0.0, event.device)
                 value = step.action if step.value is None else f"set {step.value}"
             times = {"at_s": event.at_s if event.at_s > -math.inf else None, "in_a_gap": event.in_a_gap}
-            stamp_s = event.field_s if event.stamp_s is None else event.stamp_s
-            yield {"device": event.device, "point": event.point, "value": value, **times, "stamp_s": stamp_s}
+            yield {"device": event.device, "point": event.point, "value": value, **times, "stamp_s": event.stamp_s}
