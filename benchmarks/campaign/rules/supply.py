@@ -49,6 +49,8 @@ class Supply:
     def note_unjudged(self, move: Move) -> None:
         """Load that a command drops is being transferred, and so is not restored by its pickup."""
         self._in_transfer |= move.before.served - move.after.served
+        if move.lasting_after.cycles < move.lasting_before.cycles:  # it ends a closed transfer all the same
+            self._parallel_s = None
 
     def spacing(self, move: Move) -> Iterator[str]:
         if move.step.at_s - self._last_s < self._network.case.switches.operate_s - ROUNDING_S:

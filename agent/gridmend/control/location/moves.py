@@ -50,7 +50,7 @@ class Move:
 
     def is_within(self, shot: Shot | None) -> bool:
         """Whether it surely came in that shot's dead time, as a sectionalizer's opening does."""
-        return shot is not None and shot.opened.at_s <= self.event.at_s <= shot.closed.at_s
+        return shot is not None and shot.opened.at_s <= self.event.at_s <= self.event.latest_s <= shot.closed.at_s
 
 
 @dataclass(frozen=True)

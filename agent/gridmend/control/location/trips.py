@@ -84,7 +84,7 @@ class Trips:
             seen_s=seen_s,
             located_s=self._recorder.now_s,
             field_s=max(seen_s + self._link.offset_s if one.field_s is None else one.field_s for one in events),
-            in_a_gap=any(event.in_a_gap for event in events),
+            in_a_gap=any(move.event.in_a_gap and not move.is_within(move.upstream_shot) for move in moves),
             flags={name: "up" if name in still_up else "unread" for name in behind},
             watched=set(behind),
         )
