@@ -119,7 +119,7 @@ class _Server:
 
     def _poll(self, unit: Unit, asked_s: float | None) -> None:
         began = time.monotonic()
-        unit.poll(asked_s)
+        unit.poll(asked_s, self.may_write)
         lost = sum(bool(other.why_lost) for other in self.units.values())
         rest_s = REST * (time.monotonic() - began) * lost if unit.why_lost and lost < len(self.units) else 0.0
         self._poll_at[unit] = began + max(unit.poll_s, rest_s)

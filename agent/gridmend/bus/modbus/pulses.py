@@ -2,6 +2,8 @@
 
 import math
 import time
+from collections.abc import Iterable
+from contextlib import suppress
 
 from gridmend.bus.modbus.batches import Batch
 from gridmend.bus.modbus.link import ExceptionAnswer, Link, NoAnswerError
@@ -24,6 +26,13 @@ class Pulses:
     def expect_on(self, coil: Address) -> None:
         """Before the write, whose answer may be lost."""
         self._reset_at[coil] = time.monotonic() + coil.options.pulse_ms / 1e3
+
+    def look_for_leftovers(self, coils: Iterable[Address]) -> None:
+        """An agent that died in the middle of a pulse has left its coil on."""
+        for coil in coils:
+            with suppress(ExceptionAnswer):
+                if self._link.read(Batch((coil,)))[0]:
+                    self.expect_on(coil)
 
     def forget(self, coil: Address) -> None:
         """It is known to be off."""

@@ -16,6 +16,7 @@ from gridmend.bus.modbus.link import (
     UnreachedError,
 )
 from gridmend.bus.modbus.pulses import Pulses
+from gridmend.bus.rtu.address import Address
 from gridmend.bus.rtu.exchange import Changes, Control, ControlResult, Loss, PolledRtu, Report, Sample, Tell
 
 _OUTCOMES: dict[int, tuple[Outcome, Refusal | None]] = {  # by exception code
@@ -32,10 +33,14 @@ class Unit:
         self._rtu, self.poll_s, self._link, self._tell = unit.rtu, unit.options.poll_s, link, tell
         self._batches, self._changes = batches_of(unit.inputs), Changes()
         self.pulses = Pulses(link, tell, again_s=self.poll_s)
+        self._pulsed_coils, self._has_looked = list(filter(_is_pulsed, unit.outputs)), False
         self.why_lost = ""
 
-    def poll(self, asked_s: float | None) -> None:
+    def poll(self, asked_s: float | None, may_write: bool) -> None:
         try:
+            if may_write and not self._has_looked:
+                self.pulses.look_for_leftovers(self._pulsed_coils)
+                self._has_looked = True
             self.pulses.reset_those_due(time.monotonic())
             samples = self._read_all()
         except NoAnswerError as error:
@@ -46,6 +51,7 @@ class Unit:
 
     def cut_pulses_short(self) -> None:
         """Before the agent lets go of the server."""
+        self._has_looked = False
         with suppress(NoAnswerError):  # it has raised its alarm
             self.pulses.reset_those_due(math.inf)
 
@@ -57,7 +63,7 @@ class Unit:
     def operate(self, control: Control, why_not: Callable[[], str]) -> ControlResult:
         """A write cannot be called back, so a read first shows that the link is not stalled."""
         address, is_written = control.address, False
-        is_pulse = address.table == "coil" and address.options.control == "pulse"
+        is_pulse = _is_pulsed(address)
         try:
             if is_pulse:
                 self.pulses.reset(address)
@@ -109,3 +115,7 @@ class Unit:
             return batch.failures(trouble), [batch]
         (first, first_parts), (second, second_parts) = map(self._read, halves)
         return first + second, first_parts + second_parts if is_lasting else [batch]
+
+
+def _is_pulsed(output: Address) -> bool:
+    return output.table == "coil" and output.options.control == "pulse"

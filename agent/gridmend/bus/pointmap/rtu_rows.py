@@ -32,11 +32,12 @@ def in_an_rtu(point: Point, options: str, where: str) -> Point:
 
 def polled_rtus(points: Iterable[Point]) -> dict[Rtu, PolledRtu]:
     options, inputs = defaultdict[Rtu, dict[str, Any]](dict), defaultdict[Rtu, dict[Address, None]](dict)
+    outputs = defaultdict[Rtu, dict[Address, None]](dict)
     for point in points:
         if address := point.rtu_address:
             options[address.rtu].update(point.rtu_options)
-            inputs[address.rtu].update({} if point.is_output else {address: None})
-    return {rtu: PolledRtu(rtu, RtuOptions(**options[rtu]), tuple(inputs[rtu])) for rtu in options}
+            (outputs if point.is_output else inputs)[address.rtu][address] = None
+    return {rtu: PolledRtu(rtu, RtuOptions(**options[rtu]), tuple(inputs[rtu]), tuple(outputs[rtu])) for rtu in options}
 
 
 def clashing_options(points: Iterable[Point]) -> Iterator[tuple[Point, str]]:

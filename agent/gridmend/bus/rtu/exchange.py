@@ -18,6 +18,7 @@ class PolledRtu(NamedTuple):
     rtu: Rtu
     options: RtuOptions
     inputs: tuple[Address, ...]
+    outputs: tuple[Address, ...] = ()
 
     def in_flight_s(self, output: Address) -> float:
         """How long after its last word from the RTU the agent must take a control as able to act."""
@@ -38,6 +39,7 @@ class Sample(NamedTuple):
     age_s: float = 0.0
     is_past: bool = False  # an event from a time when the RTU went unheard. The present value follows it
     stamp_s: float | None = None  # by the RTU's own clock
+    is_dated: bool = False  # that timestamp can be true, and has given `age_s`
 
 
 class Report(NamedTuple):
