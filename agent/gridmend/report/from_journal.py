@@ -7,6 +7,7 @@ from typing import Any
 from gridmend.bus.messages.field import Telemetry
 from gridmend.bus.pole_banks import PoleBanks
 from gridmend.control.journal.store import read_journal
+from gridmend.control.location.moves import SLOWEST_SHOT_S
 from gridmend.display.meters import MeterValues
 from gridmend.errors import InputError
 from gridmend.grid.network import Network
@@ -85,11 +86,20 @@ class _Watch:
         elif kind == "step":
             device = self.network.device(payload["device"], f"{self.journal} does not fit {self.network.case.path}")
             if payload["action"] == "trip" and device in self.open:  # the outage began before the lockout
-                at_s = self.opened_s[device]
+                at_s = self.first_shot_s(device)
             at_s = max(at_s, self.steps[-1].at_s) if self.steps else at_s
             self.steps.append(Step(at_s, payload["action"], device, payload.get("value")))
         elif kind == "located":
             self.locate(at_s, frozenset(self.sections[name] for name in payload["sections"] if name in self.sections))
+
+    def first_shot_s(self, device: str) -> float:
+        """Of a recloser that has locked out. The recloses since then did not hold, so they are no longer listed."""
+        at_s = self.opened_s[device]
+        for reclosing in reversed([one for one in self.reclosings if one.device == device]):
+            if at_s <= reclosing.to_s + SLOWEST_SHOT_S:
+                self.reclosings.remove(reclosing)
+                at_s = reclosing.from_s
+        return at_s
 
     def hear(self, at_s: float, telemetry: Telemetry) -> None:
         if self.latest and telemetry.session == self.latest.session and telemetry.sequence <= self.latest.sequence:

@@ -61,4 +61,10 @@ class SequenceReader:
 
     @property
     def changes(self) -> tuple[PointChange, ...]:
-        return tuple(sorted(self._changes, key=lambda change: change.order_s))
+        """By time, but one device's as they came."""
+        latest_s: dict[str, float] = {}
+        times_s = []
+        for change in self._changes:
+            latest_s[change.device] = max(change.order_s, latest_s.get(change.device, change.order_s))
+            times_s.append(latest_s[change.device])
+        return tuple(self._changes[number] for number in sorted(range(len(times_s)), key=times_s.__getitem__))
