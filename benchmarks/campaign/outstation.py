@@ -116,16 +116,17 @@ class Session:
         points = (Raw(str(station.rtu), "", one.key, one.value, one.good, is_blank=one.is_blank) for one, _, _ in told)
         return [*news, RtuNews(report, tuple(points))]
 
-    def _age_s(self, now_s: float, event: Reading) -> float:
+    def _age_s(self, now_s: float, event: Reading) -> float | None:
         """As a master can tell it: by the clock's last known offset, and no older than the last poll."""
         age_s, longest_s = now_s + self._offset_s - event.stamp_s, now_s - self._polled_s + TO_REPORT_S
         if not self.is_live:
-            return min(max(age_s, 0.0), longest_s)
+            return max(age_s, 0.0) if -TO_REPORT_S <= age_s <= longest_s else None
         if 0 <= age_s <= longest_s:
             return age_s
         self._offset_s = event.stamp_s - now_s
         return 0.0
 
-    def _sample(self, reading: Reading, age_s: float, is_past: bool) -> Sample:
+    def _sample(self, reading: Reading, age_s: float | None, is_past: bool) -> Sample:
         value, trouble = (float(reading.value), "") if reading.good else (None, "the RTU flags it as not good")
-        return Sample(self.outstation.addresses[reading.key], value, trouble, age_s, is_past)
+        address, stamp_s = self.outstation.addresses[reading.key], reading.stamp_s or None
+        return Sample(address, value, trouble, age_s or 0.0, is_past, stamp_s, is_dated=age_s is not None)

@@ -28,8 +28,8 @@ def test_an_overflow_loses_the_oldest_event_and_says_so():
     assert closed_and_opened_unheard(buffer=1) == ([True], [(0, 10, True), (0, 0, False)])
 
 
-def test_a_wrong_clock_gives_wrong_ages_but_none_from_before_the_last_poll():
-    assert [age_s for _, age_s, _ in closed_and_opened_unheard(clock_s=-3600)[1]] == [26, 26, 0]
+def test_a_wrong_clock_gives_wrong_ages_but_none_from_outside_the_gap():
+    assert [age_s for _, age_s, _ in closed_and_opened_unheard(clock_s=-3600)[1]] == [0, 0, 0]
     assert [age_s for _, age_s, _ in closed_and_opened_unheard(clock_s=15)[1]] == [5, 0, 0]
 
 

@@ -110,6 +110,47 @@ def test_a_switch_whose_command_was_undone_is_free_again_in_the_next_outage(fiel
     field.ends_with(3000)
 
 
+def test_a_no_outlives_the_close_of_the_breaker_by_hand(tmp_path):
+    field = Played(tmp_path, {(NORTH, "fault_flag"): True}).start()
+    field.move(NORTH, False, lockout=True)
+    assert field.wait(20).question
+    field.ask(Reject, plan=field.status.awaiting.plan)
+    field.keep_dead = {"B", "C"}
+    field.move(NORTH, True)
+    field.ends_with(2300)
+
+
+def test_a_switch_that_somebody_locks_out_after_the_agent_opened_it_is_left_alone(tmp_path):
+    field = Played(tmp_path, {(SW2, "lockout"): False}).start()
+    field.fault("C")
+    field.wait(30).set(SW2, "lockout", True)
+    field.keep_dead = {"C"}
+    field.wait(10).faults.clear()
+    field.send("repair", LINE["C"])
+    field.ends_with(3100)
+    assert "Line.north_sw2 has been locked out while it was open" in field.alarms[-1] + field.question
+
+
+def test_an_earlier_shots_fault_current_does_not_vouch_for_a_later_opening(tmp_path):
+    field = Played(tmp_path, {(NORTH, "fault_a"): 0}).start()
+    field.set(NORTH, "fault_a", 2400)
+    field.later(1, lambda: field.flags(NORTH, SW1, up=False))
+    field.shots("B", [2], closed_s=8)
+    field.keep_dead = {"A", "B", "C"}
+    field.move(NORTH, False, lockout=True)
+    field.ends_with(1700)
+
+
+def test_load_goes_back_to_a_suspect_section_only_once_that_has_held(field):
+    field.fault("A")
+    field.wait(60).faults.clear()
+    field.move(NORTH, True)
+    commands = list(field.commands)
+    assert field.wait(55).commands == commands
+    field.ends_with(3800)
+    assert not field.points[TIE, "closed"]
+
+
 def test_a_test_close_that_holds_does_not_end_the_restoration(field):
     field.after[f"open {SW1}"] = lambda: field.later(2, field.move, NORTH, True)
     field.fault("B")

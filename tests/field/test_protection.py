@@ -49,6 +49,15 @@ def test_a_sectionalizer_opens_in_a_dead_time(tmp_path, has_a_lockout):
     assert ("so a person may have opened it" in field.question) != has_a_lockout
 
 
+def test_a_lockout_whose_position_was_lost_is_polled_for(tmp_path):
+    field = Played(tmp_path).start()
+    field.points[NORTH, "closed"] = False
+    field.faults.add("B")
+    field.flags(NORTH, SW1)
+    field.move(NORTH, False, lockout=True)
+    field.ends_with(3000, after_s=22)
+
+
 def test_one_pole_locked_out_raises_an_alarm_and_takes_no_more_load(tmp_path):
     field = Played(tmp_path).start()
     field.flags(NORTH, SW1)
@@ -60,20 +69,37 @@ def test_one_pole_locked_out_raises_an_alarm_and_takes_no_more_load(tmp_path):
     assert f"close {TIE}" not in field.commands
 
 
-def test_after_a_bus_lockout_the_feeder_is_sound_and_goes_to_another_source(tmp_path):
+@pytest.fixture
+def two_substations(tmp_path):
     south = "New Vsource.south bus1=sub2 basekv=12.47 pu=1.02 angle=-30 mvasc3=150 mvasc1=120\n"
     model = (ROOT / "configs/village.dss").read_text().replace("BusCoords", "! BusCoords")
     model = model.replace("New Line.south_breaker bus1=sub ", south + "New Line.south_breaker bus1=sub2 ")
     (tmp_path / "two.dss").write_text(model)
-    case = variant(tmp_path, '[protection]\ndevices = ["*breaker"]\n', tmp_path / "two.dss")
-    field = Played(tmp_path, {(SOURCE, "closed"): True, (SOURCE, "lockout"): False}, case=case).start()
+    case = variant(tmp_path, '[protection]\ndevices = ["*breaker", "*north_sw1"]\n', tmp_path / "two.dss")
+    points = {(SOURCE, "closed"): True, (SOURCE, "lockout"): False, (SW1, "lockout"): False}
+    field = Played(tmp_path, points, case=case).start()
     field.dark.add(NORTH)
+    return field
+
+
+def test_after_a_bus_lockout_the_feeder_is_sound_and_goes_to_another_source(two_substations):
+    field = two_substations
     field.move(SOURCE, False, lockout=True)
     field.move(NORTH, False, lockout=True)
     field.wait(60)
     assert (field.wrong, field.status.suspect, field.question) == ([], ("Transformer.sub",), "")
     assert field.served_kw >= 3200
     assert f"close {NORTH}" not in field.commands
+
+
+@pytest.mark.parametrize("after_s", [0, 1])
+@pytest.mark.parametrize(("switch", "is_a_bus_fault"), [(NORTH, False), (SW1, False), (SW1, True)])
+def test_no_other_lockout_as_the_supply_fails_is_the_buss(two_substations, switch, is_a_bus_fault, after_s):
+    field = two_substations
+    field.move(SOURCE, False, lockout=is_a_bus_fault)
+    field.wait(after_s).move(switch, False, lockout=True)
+    field.keep_dead = {"B", "C"}
+    field.ends_with(1700)
 
 
 def test_a_flag_that_points_at_the_source_is_a_back_feed(tmp_path):

@@ -302,7 +302,7 @@ class Controller:
         strategy, lease = self._strategy, self._lease
         if sent := self._memory.sent:
             may_repeat = lease.in_charge and not self._journal.error and strategy.stands_on(self._preconditions())
-            result = self._executor.check(self._observer.uncommanded, may_repeat)
+            result = self._executor.check(self._uncommanded, may_repeat)
             if result is None:
                 return self._dispatcher.confirming()
             strategy.conclude(sent, result)
@@ -326,7 +326,12 @@ class Controller:
     def _preconditions(self) -> Preconditions:
         memory, self._constraints = self._memory, self._survey.constraints()
         authority = memory.mode, memory.stopped, self._requests.mode_changes
-        return Preconditions(self._constraints, self._observer.uncommanded + self._devices.handed_back, authority)
+        return Preconditions(self._constraints, self._uncommanded, authority)
+
+    @property
+    def _uncommanded(self) -> int:
+        """Grows with each change to the devices that was not the agent's."""
+        return self._observer.uncommanded + self._devices.handed_back
 
     def _status(self, now_s: float) -> AgentStatus:
         order, phase = self._strategy.order, self._activity.phase

@@ -17,7 +17,7 @@ import numpy as np
 from gridmend.grid.network import Mask
 from gridmend.grid.state import GridState
 from gridmend.grid.topology import sections_at
-from gridmend.planning.plan import Bars, Reason, Unserved
+from gridmend.planning.plan import Bars, Reason, Remedy, Unserved
 
 # The causes that no operator can lift. A way that meets one is taken only if there is no other.
 _LASTING = ("faulted", "no supply")
@@ -219,7 +219,7 @@ def _placed(reason: Reason, preposition: str, section: str) -> Reason:
 def _together(obstacles: Iterable[_Obstacle]) -> Reason:
     """The first gives the cause. All must be lifted. A place is named once, and so is a bar that covers several."""
     each = list(dict.fromkeys(obstacles))
-    remedies = tuple(dict.fromkeys(remedy for one in each for remedy in one.placed.remedies))
+    remedies = Remedy.once_each(remedy for one in each for remedy in one.placed.remedies)
     named = [each[0]]
     for one in each[1:]:
         if not (one.section and one.bar.remedies and any(one.bar.why == other.bar.why for other in named)):

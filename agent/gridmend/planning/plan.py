@@ -1,6 +1,6 @@
 """What the planner is asked, and what it answers."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
@@ -27,6 +27,14 @@ class Remedy:
     text: str  # for the command line
     device: str | None = None
     holder: str | None = None
+
+    @staticmethod
+    def once_each(remedies: Iterable["Remedy"]) -> tuple["Remedy", ...]:
+        """Of those that one request carries out, the first."""
+        firsts: dict[object, Remedy] = {}
+        for one in remedies:
+            firsts.setdefault(one if one.action == "field" else (one.action, one.device or one.text, one.holder), one)
+        return tuple(firsts.values())
 
 
 @dataclass(frozen=True)

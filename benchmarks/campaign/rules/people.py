@@ -17,7 +17,6 @@ from benchmarks.campaign.rules.readings import Heard, Readings
 from benchmarks.campaign.rules.requests import Requests
 from benchmarks.campaign.world import World
 
-TO_WRITE_DOWN_S = 0.3  # what an agent hears this shortly before it is killed is lost with it
 _SLACK_S = 1e-3
 
 
@@ -87,9 +86,8 @@ class People:
 
     def _word_of(self, hold: Hold, sent: Sent) -> Heard | None:
         """The first reading that showed the move to this agent. A level shows it only if the one before was told."""
-        step, kills_s = hold.move.step, self._world.upsets_s
+        step = hold.move.step
         heard = [one for one in sent.readings.of(step.device, "closed") if one.good and not one.is_blank]
-        heard = [one for one in heard if not any(0 <= kill_s - one.at_s <= TO_WRITE_DOWN_S for kill_s in kills_s)]
         is_closed, was_told, from_s = step.action == "close", not hold.since_s, hold.told_from_s - _SLACK_S
         word = None
         for one in heard if step.at_s <= sent.at_s else ():

@@ -11,6 +11,8 @@ from benchmarks.campaign.world import World
 from gridmend.bus.messages.field import Command, OutageReport, Telemetry
 from gridmend.bus.messages.operator import Clear
 
+TO_WRITE_DOWN_S = 0.3  # a move that an agent hears of this shortly before it is killed is lost with it
+
 
 @dataclass(frozen=True)
 class Heard:
@@ -32,7 +34,9 @@ class Readings:
         self._heard: dict[Key, list[Heard]] = defaultdict(list)
         self._until_s, self._kills_s, self._world = until_s, world.upsets_s, world
         for at_s, seat, item in world.delivered[: world.known_at[command_id]]:
-            self._hear(at_s, seat.name, item)
+            is_lost = any(0 <= kill_s - at_s <= TO_WRITE_DOWN_S for kill_s in self._kills_s)
+            if not (is_lost and isinstance(item, Raw) and item.key and item.key[1] == "closed"):
+                self._hear(at_s, seat.name, item)
 
     @property
     def holds_values(self) -> bool:

@@ -10,13 +10,14 @@ _DRIFT = 2e-4  # of a poor crystal
 class OutstationClock:
     """An event cannot be older than the last poll that emptied the buffer, whatever its timestamp says.
 
-    The least delayed timestamp measures the offset. A timestamp that cannot be true measures it anew: either clock may
-    have been set, or a concentrator may pass on the timestamps of several devices.
+    The clock is taken to be right until a timestamp shows otherwise. The least delayed one measures the offset. One
+    that cannot be true measures it anew: either clock may have been set, or a concentrator may pass on the timestamps
+    of several devices.
     """
 
     def __init__(self) -> None:
         self._offset_s = 0.0  # how far the outstation's clock is ahead of this computer's
-        self._measured_at: float | None = None
+        self._measured_at = time.monotonic()
         self._emptied_at = -math.inf
 
     def reset(self) -> None:
@@ -30,7 +31,7 @@ class OutstationClock:
         """None if the timestamp is older than the event can be."""
         now, ahead_s = time.monotonic(), stamp_s - time.time()
         is_too_old = self._offset_s - ahead_s > self._longest_wait_s
-        if self._measured_at is None or is_too_old:
+        if is_too_old:
             self._offset_s = ahead_s
         else:
             self._offset_s = max(ahead_s, self._offset_s - _DRIFT * (now - self._measured_at))
@@ -42,9 +43,10 @@ class OutstationClock:
         """Its events then look the same as a replay of old ones."""
         return -self._offset_s > self._longest_wait_s
 
-    def age_of_past_event(self, stamp_s: float) -> float:
-        """Of an event that waited while the outstation went unheard."""
-        return min(max(0.0, time.time() - (stamp_s - self._offset_s)), self._longest_wait_s)
+    def age_of_past_event(self, stamp_s: float) -> float | None:
+        """Of an event that waited while the outstation went unheard. None if the timestamp is not of that time."""
+        age_s = time.time() - (stamp_s - self._offset_s)
+        return max(0.0, age_s) if -TO_REPORT_S <= age_s <= self._longest_wait_s else None
 
     @property
     def _longest_wait_s(self) -> float:

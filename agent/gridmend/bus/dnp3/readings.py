@@ -72,10 +72,11 @@ class Readings:
         """Every event and change in its order, and each point's present value. `is_live` if no event was missed."""
         objects, self._objects = self._objects, []
         news, present = list[Sample](), dict[Address, Sample]()
-        for one in objects:
-            trouble, age_s = _trouble(one), self._age_s(one, is_live)
-            value, is_past = None if trouble else one.value, one.is_event and not is_live
-            sample = Sample(one.address, value, trouble, age_s, is_past, one.stamp_s)
+        ages_s = [self._age_s(one, is_live) for one in reversed(objects)]  # the newest event measures the clock best
+        for one, age_s in zip(objects, reversed(ages_s), strict=True):
+            trouble, is_past = _trouble(one), one.is_event and not is_live
+            value, is_dated = None if trouble else one.value, age_s is not None
+            sample = Sample(one.address, value, trouble, age_s or 0.0, is_past, one.stamp_s, is_dated)
             present[one.address] = sample
             if is_live and not one.is_event:
                 self.has_unannounced |= self._is_unannounced(sample)
@@ -89,15 +90,15 @@ class Readings:
         whole = [sample._replace(is_past=False) if sample.is_past else sample for sample in whole]
         return news + self._changes.among(whole), whole
 
-    def _age_s(self, one: _Object, is_live: bool) -> float:
+    def _age_s(self, one: _Object, is_live: bool) -> float | None:
         if one.stamp_s is None:
-            return 0.0
+            return None
         if not is_live:
             return self.clock.age_of_past_event(one.stamp_s)
         age_s = self.clock.age_of_live_event(one.stamp_s)
         if age_s is None or (self.clock.is_behind and one.address.table in BIT_TABLES):
             self._doubted.add(one.address)
-        return age_s or 0.0
+        return age_s
 
     def _is_unannounced(self, sample: Sample) -> bool:
         if sample.address.table not in BIT_TABLES or sample.address in self._doubted or sample.value is None:

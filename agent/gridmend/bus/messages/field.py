@@ -47,6 +47,8 @@ class Status(Record):
     group: Tap | None = Field(default=None, description="A relay's active setting group, from 1.")
     hot_line: bool | None = Field(default=None, description="A switch's own hot-line tag is on.")
     inhibit: bool | None = Field(default=None, description="Restoration is inhibited behind this switch or source.")
+    stamp_s: Seconds | None = Field(default=None, description="The device's own timestamp of `closed`, as it gave it.")
+    flag_stamp_s: Seconds | None = Field(default=None, description="The same for `fault_flag`.")
     keeps_events: bool | None = Field(
         default=None, description="Changes of `closed` wait in a buffer while nobody listens, and come as `events`."
     )
@@ -83,6 +85,7 @@ class PointEvent(Record):
     value: bool = True
     at_s: Seconds | None = Field(default=None, description="When it happened, on the clock of `time_s`, if known.")
     stamp_s: Seconds | None = Field(default=None, description="The device's own timestamp, however wrong its clock.")
+    was_buffered: bool = Field(default=False, description="It waited unheard, so `at_s` rests on that clock alone.")
 
 
 class LoadReadings(Record):
@@ -179,7 +182,7 @@ class CommandResult(Message):
     refusal: Refusal | None = None
     text: Text = ""
     relayed: Literal["plainly", "with its expiry"] | None = Field(
-        default=None, description="It was accepted by passing it on to a device that gives no answer of its own."
+        default=None, description="It was accepted by passing it on to a device that will not say whether it moved."
     )
     repeat: bool = Field(default=False, description="The command had been received before, and nothing moved now.")
 

@@ -86,7 +86,9 @@ class ControlOutputs:
     def take_results(self, now_s: float) -> list[CommandResult]:
         answers, arrived, self._rtu_answers, self._arrived = self._rtu_answers, self._arrived, [], []
         results = [
-            self._result(now_s, command, answer.outcome, answer.refusal, answer.text)
+            self._result(now_s, command, answer.outcome, answer.refusal, answer.text).model_copy(
+                update={"relayed": "plainly" if answer.outcome == "accepted" else None}
+            )
             for command, answer in answers
             if answer.outcome
         ]

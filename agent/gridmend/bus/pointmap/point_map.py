@@ -175,6 +175,9 @@ def _usual(network: Network) -> Iterator[tuple[str, str, str]]:
             if switch.protective:
                 yield pole.name, "lockout", ""
             yield pole.name, "fault_flag", ""
+            if not switch.normally_closed:
+                yield pole.name, "v_pu", f"Optional: at {first}. A close is checked against it"
+                yield pole.name, "far_v_pu", f"Optional: at {second}"
             if name in heads:
                 yield pole.name, "kw", f"Feeder head. Positive from {first} to {second}"
                 yield pole.name, "kvar", "Optional"

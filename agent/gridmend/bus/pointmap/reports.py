@@ -7,6 +7,7 @@ release a new fault, so a name counts only as a change that was seen, or by a ti
 import math
 from collections import deque
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from gridmend.bus.messages.base import Author
 from gridmend.bus.messages.field import OutageReport
@@ -31,6 +32,12 @@ class _Level:
     is_restamped: bool = False  # its timestamp is that of the sending, and says nothing of the event
 
 
+class _First(NamedTuple):
+    name: str
+    at_s: float  # by its timestamp
+    due_s: float  # when it is known whether all the points were sent with it
+
+
 class Reports:
     def __init__(self, network: Network, table: PointTable, polling: Polling, session: str) -> None:
         self._network, self._table, self._polling = network, table, polling
@@ -42,12 +49,12 @@ class Reports:
         positions = sum(point.quantity == "closed" and not point.rtu for point in table.readings)
         self._positions_s = deque[float](maxlen=max(2, positions * 2 // 3))  # when the last few positions came
         self._resent_s = math.inf  # when the field was first heard to send all its points again by itself
-        self._firsts: dict[Point, tuple[str, float]] = {}  # names that may have come as a part of that, and when
+        self._firsts: dict[Point, _First] = {}  # names that may have come as a part of that
         self.remarks: dict[Point, str] = {}
 
     @property
     def wake_s(self) -> float | None:
-        return min((*self._on_trial.values(), *(at_s + REPEAT_S for _, at_s in self._firsts.values())), default=None)
+        return min((*self._on_trial.values(), *(first.due_s for first in self._firsts.values())), default=None)
 
     def hear_field(self, now_s: float) -> None:
         self._first_heard_s = min(self._first_heard_s, now_s)
@@ -74,12 +81,14 @@ class Reports:
             return True
         is_change = level.name is not None and name.lower() != level.name.lower()
         is_first_event = level.name is None and self._has_listened(now_s)
-        if is_first_event and not retained and not self._polling.can_refresh and self._resent_s > now_s - REPEAT_S:
-            self._firsts[point] = name, now_s
-        elif (is_change or is_first_event) and not retained:
+        if (is_change or is_first_event) and not retained:
             at_s = now_s - self._table.clock.age_s(given.stamp_s, now_s)
             is_timed = level.unheard_s is None or point.timestamp_of == "change"
-            self._report(point, name, now_s, at_s if is_timed else min(at_s, level.unheard_s or 0.0))
+            at_s = at_s if is_timed else min(at_s, level.unheard_s or 0.0)
+            if is_first_event and not self._polling.can_refresh and self._resent_s > now_s - REPEAT_S:
+                self._firsts[point] = _First(name, at_s, now_s + REPEAT_S)
+            else:
+                self._report(point, name, now_s, at_s)
             self._on_trial.pop(point, None)
         elif level.name is None and point.quantity == "fault":
             # It may be last week's level, or news from while nobody listened. As an old word it bars a dead section.
@@ -94,8 +103,8 @@ class Reports:
         return True
 
     def take(self, now_s: float) -> list[OutageReport]:
-        for point, (name, at_s) in list(self._firsts.items()):
-            if now_s >= at_s + REPEAT_S:
+        for point, (name, at_s, due_s) in list(self._firsts.items()):
+            if now_s >= due_s:
                 del self._firsts[point]
                 if self._resent_s > now_s:
                     self._report(point, name, now_s, at_s)

@@ -111,9 +111,10 @@ class PointTable:
                 protocol = point.rtu.protocol if point.rtu else ""
                 # A Modbus point is only polled, so a switch may have been there and back since its last change.
                 points["changed_at_s"] = None if protocol == "modbus" else reading.changed_at_s
-                points["keeps_events"] = protocol == "dnp3" or None
+                points |= {"keeps_events": protocol == "dnp3" or None, "stamp_s": _as_a_time(reading.stamp_s)}
             elif quantity == "fault_flag":
                 points |= {"flag_rose_s": reading.rose_s, "flag_read_s": self._read_s(point)}
+                points["flag_stamp_s"] = _as_a_time(reading.stamp_s)
         flag_quality = worst_of([link, qualities.pop("fault_flag")]) if "fault_flag" in qualities else "good"
         if self._map.network.is_operable(device) and "closed" not in points:
             qualities["closed"] = "bad"
@@ -125,16 +126,16 @@ class PointTable:
         return Status(**points, quality=worst_of([link, *qualities.values()]), flag_quality=flag_quality)
 
     def event(self, point: Point, given: PointValue) -> PointEvent:
-        """The change that a point has just taken. It has no time if it happened while the point went unheard."""
+        """The change that a point has just taken. If that went unheard, only an RTU's timestamp can give it a time."""
         reading, sample = self.readings[point], given.sample
         at_s = reading.rose_s if point.quantity == "fault_flag" and reading.value else reading.changed_at_s
-        stamp_s = sample.stamp_s if sample else given.stamp_s
-        fields = {"device": point.device, "point": point.quantity, "value": reading.value}
-        is_timed = reading.changed_at_s is not None and not (sample and sample.is_past)
-        is_a_time = stamp_s is not None and abs(stamp_s) <= 1e12
-        return PointEvent.model_validate(
-            fields | {"at_s": at_s if is_timed else None, "stamp_s": stamp_s if is_a_time else None}
-        )
+        if sample and sample.is_past:
+            at_s = given.stamp_s if sample.is_dated else None
+        elif reading.changed_at_s is None:
+            at_s = None
+        fields = {"device": point.device, "point": point.quantity, "value": reading.value, "at_s": _as_a_time(at_s)}
+        stamp_s = _as_a_time(sample.stamp_s if sample else given.stamp_s)
+        return PointEvent.model_validate(fields | {"stamp_s": stamp_s, "was_buffered": bool(sample and sample.is_past)})
 
     def measurement(self, device: str) -> Measurement | None:
         values: dict[str, Any] = {}
@@ -222,3 +223,7 @@ class PointTable:
         if point is None:
             return "good"
         return self.readings[point].quality if self.readings[point].value else "bad"
+
+
+def _as_a_time(stamp_s: float | None) -> float | None:
+    return stamp_s if stamp_s is not None and abs(stamp_s) <= 1e12 else None

@@ -121,7 +121,7 @@ class Executor:
         if has_moved or not point.good or point.closed or not point.lockout or point.moving:
             return
         is_stamped = point.changed_at_s is not None and command.field_session == self._link.session
-        if is_stamped or (point.keeps_events and self._events.was_watched(command.device, command.time_s)):
+        if is_stamped or (point.keeps_events and self._was_watched(command)):
             return
         sure_s = self._patience_s(sent) if sent.done_s is None else sent.done_s + 1
         rises = (event for event in self._events.of(command.device, "fault_flag") if event.value)
@@ -186,11 +186,7 @@ class Executor:
             return "again"  # it has tripped, which has ended the plan
         is_same_field = command.field_session == self._link.session
         has_own_answers = is_same_field and not sent.relayed  # so the field would have told of a move
-        # An agent that has died since, or another, may have taken the events out of the device's buffer.
-        was_watched = command.session == self._recorder.author.session and self._events.was_watched(
-            device, command.time_s
-        )
-        if not (has_own_answers or self._attempts[device] or was_watched):
+        if not (has_own_answers or self._attempts[device] or self._was_watched(command)):
             self._attempts[device] += 1
             self._other_hands.note_unseen_outcome(sent.step(self._recorder.now_s))
             return "failed"
@@ -199,6 +195,11 @@ class Executor:
         if sent.may_have_expired and not self._attempts[device] and not self._memory.transfer:
             return self._again(device, "the command may have expired on its way")
         return self._fail(device, "it is stuck")
+
+    def _was_watched(self, command: Command) -> bool:
+        """An agent that has died since, or another, may have taken the events out of the device's buffer."""
+        is_own = command.session == self._recorder.author.session
+        return is_own and self._events.was_watched(command.device, command.time_s)
 
     def _again(self, device: str, why: str) -> Result:
         self._attempts[device] += not (self._answer and self._answer.refusal in ("fenced", "restarted"))

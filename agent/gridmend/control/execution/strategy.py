@@ -260,7 +260,7 @@ class Strategy:
         state, memory, constraints = self._estimate.state, self._memory, self._constraints
         if self.overloaded:
             return "relieve"
-        if memory.repaired and self._settings.normal:
+        if memory.repaired and self._settings.normal and not constraints.on_trial:
             return "normal"
         held = self._survey.sections.holds.sections(but_for=self.questions.open) | constraints.without_supply
         out = state.outaged & ~state.served & ~np.isin(self._network.load_section, list(held))

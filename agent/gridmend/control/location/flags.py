@@ -38,11 +38,14 @@ def read_flag(flag: FlagHistory, so_far: FlagReading, trip: Trip, earliest_s: fl
     rise, is_recent = next(reversed(flag.rises), None), now_s <= trip.last_shot_s + TRUSTED_S
     if so_far in ("up", "late", "reversed"):
         return so_far
-    if rise and rise.at_s >= earliest_s and not (trip.in_a_gap and rise.heard_s <= trip.last_shot_s):
+    may_be_older = trip.shares_a_gap or (trip.in_a_gap and rise is not None and rise.heard_s <= trip.last_shot_s)
+    if rise and rise.at_s >= earliest_s and not may_be_older:
         is_first = sum(one.at_s >= earliest_s for one in flag.rises) == 1 and rise.at_s < trip.reclosed_s
         if (is_first or rise.at_s < trip.reclosed_s - SAME_TIME_S) and rise.at_s <= flag.fell_s < trip.last_shot_s:
             return "ambiguous"  # it saw an earlier shot and not the last, which may have been something else
-        return "late" if not is_recent or (so_far == "down" and rise.at_s > trip.seen_s) else "up"
+        was_read = so_far in ("down", "ambiguous", "lost") and rise.at_s > trip.seen_s
+        was_blanked = flag.lost_s >= earliest_s and earliest_s <= flag.fell_s <= rise.at_s  # it may be up from before
+        return "late" if was_read or was_blanked or not is_recent else "up"
     if so_far == "ambiguous" or rise or flag.point.flag or (so_far != "down" and flag.fell_s >= earliest_s):
         return "ambiguous"
     if so_far == "down":

@@ -6,7 +6,7 @@ left of its sequence is one opening, or nothing.
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
 from typing import Literal, TypeAlias
 
@@ -22,7 +22,7 @@ from gridmend.control.telemetry.points import Points
 from gridmend.control.telemetry.sequence import SAME_TIME_S, SequenceOfEvents
 from gridmend.control.telemetry.state_estimate import StateEstimate
 from gridmend.grid.device_kinds import SOURCE, SWITCH
-from gridmend.grid.topology import devices_before
+from gridmend.grid.topology import devices_before, feeder_heads
 
 SLOWEST_SHOT_S = 10.0  # a recloser that opens again so soon after it closed has met the same fault
 
@@ -37,6 +37,7 @@ class Move:
     shot_before: Shot | None = None  # its own last shot, if this is the next
     upstream_shot: Shot | None = None  # that of a recloser before it, in whose dead time it opened
     lockout: bool | None = None  # None if it has no lockout point that can be believed
+    shares_a_gap: bool = False  # with the shots for another fault, so that a flag may be of either
 
     @property
     def device(self) -> str:
@@ -77,6 +78,7 @@ class Moves:
         self._recorder, self._reclose_s, self._memory, self._link = recorder, settings.reclose_s, memory, link
         self._points, self._events, self._estimate, self._network = points, events, estimate, estimate.network
         self._devices, self._signs = devices, signs
+        self._heads = frozenset(feeder_heads(self._network))
         self._polled_s = -math.inf  # for the openings heard up to then
         self._answers: int | None = None  # how many polls had been answered when the episode began
 
@@ -89,7 +91,7 @@ class Moves:
         for events in by_device.values():
             self._fold(events, episode)
         moves = [self._with_cause(move, episode) for move in episode.moves]
-        if self._must_wait(moves, unread):
+        if self._must_wait(Episode(moves, episode.shots), unread):
             return None
         self._answers = None
         return Episode(self._in_order(moves if episode.shots else self._without_a_bounce(moves)), episode.shots)
@@ -144,9 +146,12 @@ class Moves:
         upstream = devices_before(self._network, self._estimate.state.supply, device)
         shots = (shot for shot in episode.shots if shot.opened.device in upstream and self._is_near(shot, move.event))
         move = replace(move, upstream_shot=max(shots, key=move.is_within, default=None))
+        others = (shot for shot in episode.shots if shot.began is not move.began and shot.began.in_a_gap)
+        path = self._signs.on_the_way(device)
+        move = replace(move, shares_a_gap=move.began.in_a_gap and any(shot.opened.device in path for shot in others))
         openings = [other for other in episode.moves if other.device in upstream and other.event.value is False]
-        if source := next((other for other in openings if self._goes_with_the_bus(move, other)), None):
-            return move if self._points.status[source.device].lockout is False else replace(move, cause="bus lockout")
+        if source := next((other for other in openings if self._opens_with_the_bus(move, other, upstream)), None):
+            return replace(move, cause="bus lockout") if self._is_a_bus_lockout(move, source) else move
         # An RTU that loses its supply may read open too, but then its own flag reads down.
         is_flagged = self._signs.at if openings or move.upstream_shot else self._signs.at_or_behind
         is_on_a_fault = self._points.status[device].reclosing or is_flagged(device, self._signs.began_s(move.began))
@@ -159,15 +164,24 @@ class Moves:
         """Two RTUs are not polled at the same instant, so it may seem to come a little outside the dead time."""
         return shot.opened.at_s - self._link.together_s <= opening.at_s <= shot.closed.latest_s + self._link.together_s
 
-    def _goes_with_the_bus(self, breaker: Move, source: Move) -> bool:
-        """A bus lockout trips the feeders' breakers too, with no fault current in them."""
-        if self._network.kinds[source.device] is not SOURCE or not self._network.can_trip(breaker.device):
+    def _opens_with_the_bus(self, breaker: Move, source: Move, upstream: Collection[str]) -> bool:
+        """A breaker of the substation has opened as its supply failed, with no fault current."""
+        network = self._network
+        if network.kinds[source.device] is not SOURCE or not network.can_trip(breaker.device):
             return False
         is_together = abs(breaker.event.at_s - source.event.at_s) <= self._link.together_s
-        has_lockout = breaker.lockout or self._points.status[source.device].lockout
-        return is_together and bool(has_lockout) and not self._signs.at_or_behind(breaker.device, breaker.event.at_s)
+        is_flagged = self._signs.at_or_behind(breaker.device, breaker.event.at_s)
+        return is_together and self._heads.isdisjoint(upstream) and not is_flagged
 
-    def _must_wait(self, moves: list[Move], unread: list[Event]) -> bool:
+    def _is_a_bus_lockout(self, breaker: Move, source: Move) -> bool:
+        """Where the substation has no lockout point, only the timing tells that from an operator."""
+        if (lockout := self._points.status[source.device].lockout) is not None:
+            return lockout
+        apart_s = abs(breaker.event.at_s - source.event.at_s)
+        return bool(breaker.lockout) and apart_s <= SAME_TIME_S and not breaker.event.in_a_gap
+
+    def _must_wait(self, episode: Episode, unread: list[Event]) -> bool:
+        moves = episode.moves
         commanded = [move.event for move in moves if move.cause == "command"]
         moved = [event for event in unread if event.point == "position" and not any(event is one for one in commanded)]
         heard_s = [
@@ -176,7 +190,7 @@ class Moves:
         if not heard_s:
             return False
         self._answers = self._link.answers if self._answers is None else self._answers
-        self._ask_again(moves)
+        self._ask_again(episode, unread)
         settle_s = self._link.settle_s
         latest_s = min(heard_s) + max(self._reclose_s, settle_s)  # a loose contact must not hold the agent for ever
         waits_s = [min(latest_s, max(heard_s) + settle_s), *self._dead_times_end_s(moves)]
@@ -201,10 +215,13 @@ class Moves:
                 self._recorder.notice("trip", text, device)
             yield move.event.heard_s + self._reclose_s
 
-    def _ask_again(self, moves: list[Move]) -> None:
-        """A move may be an old message that has come twice. Or it is a trip, whose lockout and flags were lost."""
-        doubtful = (move for move in moves if move.cause != "command" and not move.lockout)
-        devices = [move.device for move in doubtful if move.event.heard_s > self._polled_s]
+    def _ask_again(self, episode: Episode, unread: list[Event]) -> None:
+        """A move may be an old message that has come twice. Or a trip's position, lockout or flags were lost."""
+        doubtful = [move.event for move in episode.moves if move.cause != "command" and not move.lockout]
+        lockouts = (event for event in unread if event.point == "lockout" and event.value)
+        doubtful += (event for event in lockouts if self._points.status[event.device].closed)
+        doubtful += (shot.closed for shot in episode.shots if not self._network.can_trip(shot.closed.device))
+        devices = [event.device for event in doubtful if event.heard_s > self._polled_s]
         if (switches := [name for name in devices if name in self._network.switches]) and not self._link.simulated:
             self._link.poll(switches)
             self._polled_s = self._recorder.now_s

@@ -27,7 +27,7 @@ from gridmend.grid.device_kinds import SOURCE, SWITCH
 from gridmend.grid.fuses import blowing
 from gridmend.grid.state import GridState
 from gridmend.grid.steps import Step
-from gridmend.grid.topology import first_zones, live_sections, newly_live, sections_behind
+from gridmend.grid.topology import devices_before, first_zones, live_sections, newly_live, sections_behind
 
 
 class Observer:
@@ -78,6 +78,8 @@ class Observer:
         """Call this once the reports and the requests are taken."""
         self.uncommanded += self._fuses.review()
         self.other_hands.review()
+        if self._sections.those("on trial"):
+            self._sections.note_live()
 
     def resume(self) -> None:
         """The memory has been replaced by another agent's."""
@@ -120,12 +122,15 @@ class Observer:
         ended = {move.device for move in episode.moves}
         for shot in episode.shots:
             device, on_the_way = shot.opened.device, self._signs.on_the_way(shot.opened.device)
-            self._signs.explain(on_the_way, self._signs.began_s(shot.began))
+            self._signs.explain(on_the_way, self._signs.began_s(shot.began), shot.closed.latest_s)
             self.unheard.explain(on_the_way)
             if device not in ended:
                 self._devices.note_shot(shot)
-        for device in sorted({shot.opened.device for shot in episode.shots} - ended):
-            self._recorder.notice("reclosed", f"{device} has reclosed.", device)
+        reclosed = {shot.opened.device for shot in episode.shots}
+        for device in sorted(reclosed - ended):
+            before = devices_before(self._network, self._estimate.state.supply, device)
+            if self._network.can_trip(device) or reclosed.isdisjoint(before):  # or its RTU went blank in a dead time
+                self._recorder.notice("reclosed", f"{device} has reclosed.", device)
 
     def _groups(self, moves: Sequence[Move]) -> Iterator[list[Move]]:
         """Each move by itself, but for trips at the same time."""
@@ -255,9 +260,16 @@ class Observer:
         if not lockouts[-1].value:
             self._devices.change(device, "its lockout resets")
         elif device not in self._estimate.state.closed:
-            self.other_hands.note_lockout(device)
+            self._note_lockout_while_open(device, lockouts[-1])
         elif self._events.switching(device)[-1].point == "lockout":
             self._protection.note_lockout_while_closed(device)
+
+    def _note_lockout_while_open(self, device: str, lockout: Event) -> None:
+        """A recloser may lock out as it follows a command to open, but not long after that."""
+        moved_s = max((event.latest_s for event in self._events.of(device, "position")), default=-math.inf)
+        is_ours = self._devices.state(device) == "moved by the agent"
+        if not is_ours or lockout.at_s > moved_s + SLOWEST_SHOT_S:
+            self.other_hands.note_lockout(device)
 
     def _apply(self, step: Step, for_good: bool) -> frozenset[int]:
         """It gives the sections that go dead."""

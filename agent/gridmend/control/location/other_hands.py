@@ -45,7 +45,7 @@ class OtherHands:
         else:
             self._recorder.notice("switching", f"Somebody else has switched: {step}.", device, "warning")
         if not is_opening and is_last:
-            self._holds.lift(device)
+            self._holds.lift_unless_confirmed(device)
         if has_failed and not is_opening:  # a late answer to an opening looks just like a person's hand
             devices.change(device, "it follows a command")
         elif is_opening and self._was_dead(move, before):
@@ -59,10 +59,9 @@ class OtherHands:
 
     def note_lockout(self, device: str) -> None:
         """A switch that was open already has locked out, with no fault current."""
-        if self._devices.state(device) == "free":
-            self._devices.change(device, "it moves with no command")
+        if self._devices.state(device) in ("free", "moved by the agent"):
             self._ask(device, self._around(device), f"{device} has been locked out while it was open")
-        self._devices.change(device, "it is shown to be open")
+        self._devices.change(device, "it locks out while open")
 
     def note_unseen_outcome(self, step: Step) -> None:
         """The agent's command shows no effect. It was lost, or else it was carried out and somebody has undone it."""
@@ -118,6 +117,10 @@ class OtherHands:
             self._devices.change(device, "it opens by itself while dead")
             self._trips.distrust(device, move.event.heard_s)
             why += ", or its RTU has failed and it is still closed"
+            if closes := [
+                trip.closed_onto for trip in self._trips.standing if trip.closed_onto and device in trip.flags
+            ]:
+                why += f". Closing {closes[-1]} has already tripped once"
         self._ask(device, dropped | self._trips.cut_off_by(device, self._estimate.state), why)
 
     def _hold_dead(self, device: str, sections: frozenset[int]) -> None:

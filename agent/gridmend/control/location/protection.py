@@ -183,6 +183,9 @@ class Protection:
         elif not (is_at_once and not move.shot_before) and not self._trips.is_shown_by_its_signs(trip, device):
             why = f"{device} is locked out with no new fault flag, so a person may have opened it"
             self._holds.place(device, sections, why, "no sign of a fault")
+        elif signs.is_long_after_its_flag(move.began):
+            why = f"{device} opened unseen, well after its flag rose, so a person may have opened it"
+            self._holds.place(device, sections, why, "moved unasked")
 
 
 def _cause_in_words(moves: Sequence[Move], trip: Trip) -> str:

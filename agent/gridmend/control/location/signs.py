@@ -24,7 +24,7 @@ class FaultSigns:
         return [
             event
             for event in self._events.of(device, "fault_flag")
-            if event.value and event.at_s >= began_s - STRAY_S
+            if event.value and (event.at_s >= began_s - STRAY_S or (event.was_buffered and event.heard_s >= began_s))
             if event.explained_s is None or event.explained_s >= began_s - SAME_TIME_S
         ]
 
@@ -43,14 +43,9 @@ class FaultSigns:
     def began_s(self, opening: Event) -> float:
         """When the fault began for which a device first opened. A slow curve, or a late position, puts it earlier."""
         device, at_s = opening.device, opening.at_s
-        history = self._events.switching(opening.device, before=opening)
-        if (
-            history
-            and history[-1].point == "lockout"
-            and history[-1].value
-            and at_s <= history[-1].at_s + LATE_POSITION_S
-        ):
-            at_s = min(at_s, history[-1].at_s)
+        for last in self._events.switching(device, before=opening)[-1:]:
+            if last.point == "lockout" and at_s <= last.at_s + LATE_POSITION_S:
+                at_s = min(at_s, last.latest_s)
         if self.at_or_behind(device, at_s) or not (own := self.rises(device, at_s)):
             return at_s
         return own[-1].at_s if own[-1].at_s > at_s - SLOWEST_TRIP_S and not opening.in_a_gap else at_s
@@ -76,10 +71,17 @@ class FaultSigns:
         ]
         return bool(closes) and opening.seconds_since(closes[-1]) <= SAME_TIME_S
 
-    def explain(self, switches: Iterable[str], began_s: float) -> None:
-        """The flags of these switches that have risen since then did so for that fault, and for no later one."""
+    def is_long_after_its_flag(self, opening: Event) -> bool:
+        """Of an opening that was not seen as it happened. The device's own timestamps may still tell."""
+        rises_s = [event.stamp_s for event in self._events.of(opening.device, "fault_flag") if event.value]
+        if not (opening.in_a_gap and rises_s) or rises_s[-1] is None or opening.stamp_s is None:
+            return False
+        return opening.stamp_s - rises_s[-1] > SLOWEST_TRIP_S
+
+    def explain(self, switches: Iterable[str], began_s: float, until_s: float = math.inf) -> None:
+        """The flags of these switches that rose in that time did so for that fault, and for no later one."""
         for event in (event for name in switches for event in self._events.of(name, "fault_flag")):
-            if event.value and event.at_s >= began_s - self._link.together_s:
+            if event.value and began_s - self._link.together_s <= event.at_s <= until_s + self._link.together_s:
                 event.explained_s = max(began_s, -math.inf if event.explained_s is None else event.explained_s)
 
     def on_the_way(self, device: str) -> list[str]:

@@ -14,7 +14,7 @@ from gridmend.control.recorder import Recorder
 from gridmend.control.states.sections import SectionStates
 from gridmend.control.telemetry.link import RETRY_S, FieldLink
 from gridmend.control.telemetry.points import Points
-from gridmend.control.telemetry.sequence import SequenceOfEvents
+from gridmend.control.telemetry.sequence import SAME_TIME_S, SequenceOfEvents
 from gridmend.grid.fuses import with_fused_laterals
 from gridmend.grid.network import Network
 from gridmend.grid.state import GridState
@@ -85,6 +85,7 @@ class Trips:
             located_s=self._recorder.now_s,
             field_s=max(seen_s + self._link.offset_s if one.field_s is None else one.field_s for one in events),
             in_a_gap=any(move.event.in_a_gap and not move.is_within(move.upstream_shot) for move in moves),
+            shares_a_gap=any(move.shares_a_gap for move in moves),
             flags={name: "up" if name in still_up else "unread" for name in behind},
             watched=set(behind),
         )
@@ -113,8 +114,12 @@ class Trips:
     def is_shown_by_its_signs(self, trip: Trip, device: str) -> bool:
         """Whether a flag or a fault current, at this device or behind it, is new with the trip."""
         names = (device, *switches_behind(self._network, self.supply_before(trip), device))
+        was_slow = (
+            trip.last_shot_s > trip.reclosed_s + SAME_TIME_S
+        )  # so an earlier shot's current does not vouch for it
+        since_s = max(trip.began_s, trip.reclosed_s + self._link.together_s) if was_slow else trip.began_s
         return any(
-            trip.flags.get(name) in ("up", "late", "reversed") or self._signs.has_fault_current(name, trip.began_s)
+            trip.flags.get(name) in ("up", "late", "reversed") or self._signs.has_fault_current(name, since_s)
             for name in names
         )
 
@@ -147,11 +152,11 @@ class Trips:
         network, states, supply = self._network, self._sections, self.supply_before(trip)
         suspect, unproven, awaited = (part.intersection(sections) for part in self._by_the_flags(trip, supply))
         for section in suspect | unproven:
-            why = self._why_not_sound(trip, section, is_certain=suspect == {section})
+            why = self._why_not_sound(trip, section, is_certain=trip.is_flagged and suspect == {section})
             states.change(
                 {section}, "it is suspected" if section in suspect else "its evidence is lost", why, trip=trip.number
             )
-        states.note_located(suspect)
+        states.note_located(suspect, trip.is_flagged and len(suspect) == 1)
         rest = set(sections) - suspect - unproven
         states.change(rest & awaited, "its flags are awaited", trip=trip.number)
         states.change(rest - awaited, "it is shown to be sound", _why_sound(trip), trip=trip.number)
@@ -180,7 +185,8 @@ class Trips:
         return suspect, likely - suspect - stations, possible - likely
 
     def _why_not_sound(self, trip: Trip, section: int, is_certain: bool) -> str:
-        event = f"{', '.join(trip.devices[:3])} {'tripped' if trip.lockouts else 'went dark'}"
+        how = "went dark" if not trip.lockouts else "tripped" if trip.is_flagged else "locked out"
+        event = f"{', '.join(trip.devices[:3])} {how}"
         readings = ((name, trip.flags.get(name)) for name in self._network.sections[section].switches)
         doubts = [f"the flag of {name} {_DOUBTS[reading]}" for name, reading in readings if reading in _DOUBTS]
         finding = "put the fault here" if is_certain else "do not rule out a fault here"

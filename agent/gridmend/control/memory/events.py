@@ -37,6 +37,7 @@ class Event(BaseModel):
     in_a_gap: bool = False  # it happened at some time from `at_s` to `heard_s`
     field_s: float | None = None  # its time on the field's clock, if the field gave one
     stamp_s: float | None = None  # on the device's own clock
+    was_buffered: bool = False  # it waited in an RTU, whose clock alone vouches for its time
     is_read: bool = False  # the states of the devices and sections follow it
     explained_s: float | None = None  # for the rise of a flag: when the trip that raised it began
 

@@ -20,7 +20,7 @@ SectionState: TypeAlias = Literal[
 Doubt: TypeAlias = Literal[
     "no sign of a fault",  # a lockout came with no new flag
     "no lockout",  # a switch opened on a fault and has stayed open, though it reports no lockout
-    "moved unasked",  # a device moved by itself, or may have, beside sections that were dead already
+    "moved unasked",  # a device moved with no command, or may have, and no later reading can tell why
 ]
 
 
@@ -47,6 +47,7 @@ class Hold(BaseModel):
     sections: set[str]
     why: str
     doubt: Doubt | None = None  # None if it was surely a person, and so there is nothing to ask
+    is_confirmed: bool = False  # there was a doubt, and an operator has answered no
 
 
 class SectionRecords(BaseModel):

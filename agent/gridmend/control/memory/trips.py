@@ -39,6 +39,7 @@ class Trip(BaseModel):
     located_s: float
     field_s: float  # when it happened, on the field's clock
     in_a_gap: bool = False  # of the telemetry, so that it may be much later than `last_shot_s`
+    shares_a_gap: bool = False  # with the shots for another fault
 
     flags: dict[str, FlagReading] = {}  # of the switches that it left dead
     watched: set[str] = set()  # those that have carried no supply since, so that a new reading is about this trip

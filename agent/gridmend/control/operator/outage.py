@@ -113,7 +113,7 @@ def _dead_sections(survey: Survey, bars: Bars) -> tuple[DeadSection, ...]:
             answer = Remedy("field", "the field's answer to a poll")
             reasons += (Reason("", "its flags have not been read since the trip", (answer,)),)
         why = "; ".join(reason.why for reason in reasons) or f"it is sound, as {evidence.get(number, 'it is live')}"
-        remedies = tuple(dict.fromkeys(remedy for reason in reasons for remedy in reason.remedies))
+        remedies = Remedy.once_each(remedy for reason in reasons for remedy in reason.remedies)
         fields = {
             "section": section.name,
             "state": "held" if number in held and state != "suspect" else state,

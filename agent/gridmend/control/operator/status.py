@@ -9,6 +9,7 @@ import numpy as np
 from gridmend.control.execution.dispatch import AT_REST
 from gridmend.control.operator.outage import Outage
 from gridmend.control.safety.constraints import Constraints, Survey
+from gridmend.control.safety.reasons import WHY_LEFT_ALONE
 from gridmend.control.states.devices import LEFT_ALONE
 from gridmend.control.telemetry.state_estimate import StateEstimate
 from gridmend.errors import load_in_words, some
@@ -27,6 +28,8 @@ def describe(survey: Survey, constraints: Constraints) -> dict[str, Any]:
         "its position is not known": constraints.unknown,
     }
     unavailable = {name: why for why, names in reasons.items() for name in sorted(names)}
+    for name in constraints.left_alone & survey.devices.those("undone", "perhaps undone", "reads open"):
+        unavailable[name] = WHY_LEFT_ALONE[survey.devices.resting_state(name)]
     return {
         "mode": memory.mode,
         "stopped": memory.stopped,

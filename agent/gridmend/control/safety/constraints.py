@@ -22,6 +22,7 @@ class Constraints:
     # Sections:
     suspect: frozenset[int] = frozenset()
     unproven: frozenset[int] = frozenset()  # dead or perhaps dead, with no evidence that it is sound and no other bar
+    on_trial: frozenset[int] = frozenset()  # live, but too lately to move more load onto
     hot: frozenset[int] = frozenset()  # under a hot-line tag
     held: frozenset[int] = frozenset()  # by a person, or perhaps so
     without_supply: frozenset[int] = frozenset()  # the buses of substations that are dark
@@ -123,6 +124,7 @@ class Survey:
         return Constraints(
             suspect=sections.suspect,
             unproven=unproven - sections.suspect - without_supply - sections.holds.sections(sections.holds.in_doubt),
+            on_trial=sections.those("on trial"),
             hot=frozenset[int]().union(*(sections_at(network, tag.device) for tag in tags if tag.tag == "hot_line")),
             held=held,
             without_supply=without_supply,

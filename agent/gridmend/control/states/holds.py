@@ -46,7 +46,12 @@ class Holds:
     def confirm(self, device: str) -> None:
         """An operator has said no to the question."""
         if hold := self.by_device.get(device):
-            hold.doubt = None
+            hold.doubt, hold.is_confirmed = None, True
+
+    def lift_unless_confirmed(self, device: str) -> None:
+        """The device has been closed again. That does not take back an operator's no."""
+        if (hold := self.by_device.get(device)) and not hold.is_confirmed:
+            self.lift(device)
 
     def release(self, sections: Collection[int], only_at: str | None = None) -> None:
         names = section_names(self._network, sections) if self.by_device else ()

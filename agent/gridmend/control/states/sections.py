@@ -139,9 +139,9 @@ class SectionStates:
 
     def note_live(self) -> None:
         """Call this once all the moves of one event are in."""
-        dead, now_s = dead_sections(self._network, self._estimate.state.supply), self._recorder.now_s
+        dead = dead_sections(self._network, self._estimate.state.supply)
         self.change([section for section, _ in self.records() if section not in dead], "it is energized")
-        self.change([section for section, record in self.records() if now_s >= record.trial_ends_s], "it holds")
+        self.change([section for section, record in self.records() if self._has_held(record)], "it holds")
         self.holds.release(self.holds.sections() - dead)
 
     def put_on_trial(self, sections: Collection[int]) -> None:
@@ -150,7 +150,7 @@ class SectionStates:
             record.is_located or record.faults for record in filter(None, map(self.record_of, sections))
         )
         self.change(self._with_laterals(sections), "somebody else energizes it")
-        text = f"{self.listed(sections)} has been energized and holds, so it is no longer suspect."
+        text = f"{self.listed(sections)} has been energized. It is sound if it holds for {TRIAL_S:g} s."
         # Unless that was the fault, nothing has been repaired, and so restored load may not be moved again.
         self._tell_of_release(text, at_s=math.inf if was_the_fault or not self.has_fault else -math.inf)
 
@@ -169,10 +169,9 @@ class SectionStates:
             del record.faults[branch]
         return bool(ended)
 
-    def note_located(self, suspect: Collection[int]) -> None:
-        """These are all that one trip has made suspect."""
+    def note_located(self, suspect: Collection[int], is_located: bool) -> None:
         for record in filter(None, map(self.record_of, suspect)):
-            record.is_located = len(suspect) == 1
+            record.is_located = is_located
 
     def blame_close(self, device: str, sections: Collection[int]) -> None:
         for record in filter(None, map(self.record_of, self.suspect.intersection(sections))):
@@ -221,7 +220,8 @@ class SectionStates:
         self.write_suspects()
         if added := suspect - before:
             self.changed_at, self._memory.repaired = self._recorder.author.sequence, False
-            opening = "Also suspect:" if before else "Suspect:" if len(added) > 1 else "The fault is in"
+            is_located = any(record.is_located for section, record in self.records() if {section} == added)
+            opening = "Also suspect:" if before else "The fault is in" if is_located else "Suspect:"
             text = f"{opening} the {'sections' if len(added) > 1 else 'section'} of {self.listed(added)}."
             self._recorder.notice("located", text, level="warning")
         if ruled_out := before - suspect:
@@ -235,6 +235,9 @@ class SectionStates:
 
     def listed(self, sections: Collection[int]) -> str:
         return some(section_names(self._network, sections), most=6)
+
+    def _has_held(self, record: SectionRecord) -> bool:
+        return record.state == "on trial" and self._recorder.is_due(record.trial_ends_s)
 
     def _with_laterals(self, sections: Collection[int]) -> frozenset[int]:
         """Fused laterals go with their main line, but for one with a fault of its own."""

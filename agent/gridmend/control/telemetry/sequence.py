@@ -21,6 +21,7 @@ SAME_TIME_S = 0.5  # two devices, two agents, or two lives of one agent, may tim
 KEPT_S = 900.0  # in memory, once it has been read. The journal keeps every event
 MOST_KEPT = 200  # of one device's, so that a loose contact cannot fill the memory
 MOST_REREAD = 1000  # messages that a standby keeps for a takeover
+QUICKEST_RESTART_S = 15.0  # of an RTU. A shorter outage is one of its link
 WHOLE_FIELD = ""
 _OFF_UNLESS_TOLD: tuple[EventPoint, ...] = ("lockout", "reclosing", "fault_reverse", "local", "hot_line", "inhibit")
 
@@ -133,6 +134,9 @@ class SequenceOfEvents:
         points.readings += bool(telemetry.measurements)
 
     def _take_event(self, device: str, told: PointEvent, arrival: Arrival) -> None:
+        if told.was_buffered and told.at_s is not None and not self._fits_the_gap(device, arrival.time_of(told.at_s)):
+            told = told.model_copy(update={"at_s": None})
+        count = len(self._new)
         if told.point == "lost_events":
             self._event(device, "lost_events", True, arrival, told.at_s)
         elif told.point == "closed":
@@ -144,13 +148,18 @@ class SequenceOfEvents:
             self._memory.log.values.setdefault(told.point, {})[device] = told.value
             if told.point == "fault_flag" and told.value:
                 self._is_restamped(device, "fault_flag", told.at_s)
+        for event in self._new[count:]:
+            event.was_buffered = told.was_buffered
+
+    def _fits_the_gap(self, device: str, at_s: float) -> bool:
+        """Of a device that has never been heard, nothing shows that the clock is right."""
+        is_new = self._unheard_s.get((device, "position")) == -math.inf
+        return not is_new and at_s >= self._resumed_s - SAME_TIME_S
 
     def _take_status(self, device: str, status: Status, arrival: Arrival) -> None:
         """In the order in which a fault moves them."""
         point, kind = self._points.status[device], self._network.kinds[device]
-        # An RTU says so of all its points when it restarts, which resets a flag.
-        is_offline = status.quality == status.flag_quality == "bad" and status.fault_flag is not None
-        if is_offline and self._value(device, "quality", unless_told="good") != "bad":
+        if self._may_have_restarted(device, status, arrival):
             self._event(device, "lost_events", True, arrival)
         self._flag(device, status, arrival)
         self._change(device, "quality", "good" if point.good else status.quality, arrival, unless_told="good")
@@ -161,12 +170,19 @@ class SequenceOfEvents:
             is_restamped = self._is_restamped(device, "position", status.changed_at_s)
             if is_restamped and position == was and not self._is_new_session and kind.point == "closed":
                 self._position(device, not position, arrival, status.changed_at_s)  # it has been there and back
-            self._position(device, position, arrival, status.changed_at_s if is_restamped else None)
+            self._position(device, position, arrival, status.changed_at_s if is_restamped else None, status.stamp_s)
             self._unheard_s.pop((device, "position"), None)
         for name in _OFF_UNLESS_TOLD:
             if (value := getattr(point, name)) is not None:
                 self._change(device, name, value, arrival, unless_told=False)
                 self._unheard_s.pop((device, name), None)
+
+    def _may_have_restarted(self, device: str, status: Status, arrival: Arrival) -> bool:
+        """That would have reset its flag. An RTU with no events cannot say so, and is only bad on all its points."""
+        was_offline = self._value(device, "quality", "good") == self._value(device, "flag_quality", "good") == "bad"
+        if self._points.status[device].keeps_events or not was_offline or status.flag_quality != "good":
+            return False
+        return arrival.now_s > self._unheard_s.get((device, "fault_flag"), math.inf) + QUICKEST_RESTART_S
 
     def _flag(self, device: str, status: Status, arrival: Arrival) -> None:
         """A new timestamp shows a rise even if the flag was up already, or has dropped since."""
@@ -174,7 +190,7 @@ class SequenceOfEvents:
         last_s = max((event.at_s for event in self.of(device, "fault_flag") if event.value), default=-math.inf)
         fell_s = None
         if self._is_restamped(device, "fault_flag", rose_s) and arrival.time_of(rose_s or 0.0) > last_s + SAME_TIME_S:
-            self._event(device, "fault_flag", True, arrival, rose_s)
+            self._event(device, "fault_flag", True, arrival, rose_s, status.flag_stamp_s)
             values[device], fell_s = True, None if values.get(device) else rose_s
         if status.flag_quality != "good":
             self._change(device, "flag_quality", status.flag_quality, arrival, unless_told="good")
@@ -182,7 +198,7 @@ class SequenceOfEvents:
         elif status.fault_flag is not None:
             self._change(device, "flag_quality", "good", arrival, unless_told="good")
             if values.setdefault(device, status.fault_flag) != status.fault_flag:
-                self._event(device, "fault_flag", status.fault_flag, arrival, fell_s)
+                self._event(device, "fault_flag", status.fault_flag, arrival, fell_s, status.flag_stamp_s)
             values[device] = status.fault_flag
             self._unheard_s.pop((device, "fault_flag"), None)
 
@@ -262,9 +278,9 @@ class SequenceOfEvents:
     def _in_words(self) -> Iterator[dict[str, object]]:
         for event in self._new:
             value = event.value
-            if event.point == "position":
-                assert not isinstance(value, str | float)
-                step = self._network.kinds[event.device].step_to(value, 0.0, event.device)
-                value = step.action if step.value is None else f"set {step.value}"
+            if event.point == "position" and isinstance(value, bool):
+                value = "close" if value else "open"
+            elif event.point == "position":
+                value = "release" if value is None else f"set {value}"
             times = {"at_s": event.at_s if event.at_s > -math.inf else None, "in_a_gap": event.in_a_gap}
             yield {"device": event.device, "point": event.point, "value": value, **times, "stamp_s": event.stamp_s}

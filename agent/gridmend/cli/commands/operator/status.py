@@ -62,7 +62,7 @@ def describe(latest: "AgentStatus") -> Iterator[str]:
         yield f"Unavailable: {device}: {why}"
     if latest.plan:
         yield from _describe_plan(latest.plan)
-    if latest.plan and latest.plan.question not in latest.text:
+    if latest.plan and latest.mode == "shadow" and latest.plan.question:  # otherwise the phase has it, while it stands
         yield f"Question: {latest.plan.question}"
     if waiting := latest.awaiting:
         past = latest.plan and latest.plan.past_limit
