@@ -106,8 +106,7 @@ class Supply:
             is_modelled &= all(seat.skew_s == EPOCH_S for seat in self._world.seats)
         if not is_modelled or any(event.action == "load" for event in scenario.events):
             return
-        has_unknown_fuse = self._network.fuses - move.before.on - {*sent.status.blown_fuses}
-        if faulted & move.lost or has_unknown_fuse:
+        if faulted & move.lost or self._has_unknown_fuse(move, sent):
             return
         number, late_s = move.number, move.step.at_s - sent.at_s + self._knowledge.news_s
         growth = (cold.peak - 1) * late_s / cold.full_after_s if cold.full_after_s else 0.0
@@ -147,12 +146,16 @@ class Supply:
             one.goal == "relieve" and one.id != plan.id and one.steps and one.steps[-1].state == "done" for one in plans
         ):
             return False  # that overload has had its answer
-        stressed = self._world.stressed[alarms[-1]] | self._unmetered_units(alarms[-1])
+        stressed = self._world.stressed[alarms[-1]] | self._unmetered_units(alarms[-1], move, sent)
         zones = {int(zone) for bus in stressed for zone in self._network.sections[self._network.bus_section[bus]].zones}
         return share_a_source(move.before.graph, set(self._network.load_zones[list(dropped), 0].tolist()), zones)
 
-    def _unmetered_units(self, alarm: Notice) -> set[int]:
-        """The bus of a generator that an alarm names, if only noisy meters elsewhere could tell what it carries."""
+    def _unmetered_units(self, alarm: Notice, move: Move, sent: Sent) -> set[int]:
+        """The bus of a generator that an alarm names, if only meters elsewhere tell what it carries, and mislead."""
         is_unmetered = self._habits is not None or self._scenario.telemetry.points == "minimal"
-        units = self._network.generators.values() if is_unmetered and self._scenario.telemetry.noise else ()
+        is_misled = self._scenario.telemetry.noise or self._has_unknown_fuse(move, sent)
+        units = self._network.generators.values() if is_unmetered and is_misled else ()
         return {unit.bus for unit in units if f"{unit.name} " in alarm.text}
+
+    def _has_unknown_fuse(self, move: Move, sent: Sent) -> bool:
+        return bool(self._network.fuses - move.before.on - {*sent.status.blown_fuses})

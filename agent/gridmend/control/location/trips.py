@@ -198,7 +198,7 @@ class Trips:
         for name in trip.watched:
             reading = read_flag(self._history(name, trip), trip.flags[name], trip, earliest_s, self._recorder.now_s)
             if reading in ("up", "reversed") and self._points.status[name].fault_reverse is not None:
-                reading = "up" if self._points_away_from_the_source(name, trip, earliest_s) else "reversed"
+                reading = self._with_its_direction(name, trip, earliest_s)
             if reading in ("up", "late", "reversed"):
                 self._signs.explain([name], trip.began_s)
             trip.flags[name] = reading
@@ -212,14 +212,17 @@ class Trips:
             self._points.status[switch], rises, max(falls, default=-math.inf), max(losses, default=-math.inf)
         )
 
-    def _points_away_from_the_source(self, switch: str, trip: Trip, earliest_s: float) -> bool:
-        """The direction may have reset with the flag, so the events count too."""
+    def _with_its_direction(self, switch: str, trip: Trip, earliest_s: float) -> FlagReading:
+        """Of a flag that is up. The direction may have reset with the flag, so the events count too."""
         if switch not in self._network.switches:
-            return True
-        was_reverse = any(event.latest_s >= earliest_s for event in self._events.of(switch, "fault_reverse"))
+            return "up"
+        changes = [event for event in self._events.of(switch, "fault_reverse") if event.latest_s >= earliest_s]
+        has_turned = len(changes) > 1 and not changes[-1].value and changes[-1].at_s <= trip.seen_s
+        if has_turned and self._history(switch, trip).fell_s < earliest_s:  # between two shots, as for a second fault
+            return "ambiguous"
         parent = self.supply_before(trip).parent
         is_fed_forward = any(parent.get(far) == (switch, near) for near, far in self._network.switches[switch].poles)
-        return is_fed_forward != bool(was_reverse or self._points.status[switch].fault_reverse)
+        return "up" if is_fed_forward != bool(changes or self._points.status[switch].fault_reverse) else "reversed"
 
     def _look_for_back_feed(self, trip: Trip, state: GridState) -> bool:
         """The flags lead to a tie that may be closed, and its other side is dead too. True if that is news."""
