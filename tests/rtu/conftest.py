@@ -20,10 +20,13 @@ def address(text, quantity="closed"):
 class Agent:
     """The agent's clients, and all that they have told."""
 
-    def __init__(self, inputs, may_write=True, **options):
+    def __init__(self, inputs, may_write=True, pulsed=(), **options):
         self.inputs, self.news = [address(text) for text in inputs], []
+        outputs = tuple(address(text, "close_command") for text in pulsed)
         rtus = {
-            rtu: PolledRtu(rtu, RtuOptions(**QUICK | options), tuple(one for one in self.inputs if one.rtu == rtu))
+            rtu: PolledRtu(
+                rtu, RtuOptions(**QUICK | options), tuple(one for one in self.inputs if one.rtu == rtu), outputs
+            )
             for rtu in dict.fromkeys(one.rtu for one in self.inputs)
         }
         self.clients = Clients(rtus, self.news.append)

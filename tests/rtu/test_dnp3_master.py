@@ -134,6 +134,18 @@ def test_an_event_has_the_age_of_its_timestamp_by_the_outstations_clock(start, b
     assert 1 < age_of_an_event_that_waits(outstation, agent, behind_s) < 10
 
 
+@pytest.mark.parametrize("behind_s", [0, 18000])
+def test_the_first_events_of_one_poll_keep_the_time_between_them(start, behind_s):
+    outstation, agent = start(SELDOM)
+    time.sleep(1)
+    outstation.do(
+        lambda: [outstation.set(0, value, age_s=behind_s + age_s) for value, age_s in ((False, 1), (True, 0))]
+    )
+    agent.refresh()
+    first, second = (one.age_s for one in agent.samples() if one.stamp_s)
+    assert first - second == pytest.approx(1, abs=0.3)
+
+
 def test_setting_an_outstations_clock_resets_its_offset(start):
     outstation, agent = start(SELDOM | {"may_write": False}, need_time=True)
     outstation.set(3, 1.0, age_s=40)

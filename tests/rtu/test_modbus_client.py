@@ -158,6 +158,18 @@ def test_a_pulse_begins_and_ends_with_the_coil_off(server, own):
     assert [write for _, write in server.operated] == [(3, 0), (3, 1), (3, 0)]
 
 
+def test_a_pulse_that_an_earlier_agent_left_on_is_ended_once_this_one_may_write(server, own):
+    server.bits[3] = True
+    coils = [at(server, "coil/3 pulse_ms=50"), at(server, "coil/4 pulse_ms=50")]
+    agent = own(Agent([at(server, "discrete/0")], may_write=False, pulsed=coils))
+    agent.refresh()
+    agent.refresh()
+    assert server.operated == []
+    agent.clients.allow("", may_write=True)
+    until(lambda: server.operated)
+    assert [write for _, write in server.operated] == [(3, 0)]
+
+
 @pytest.mark.parametrize("ends", [True, False])
 def test_an_agent_that_lets_go_during_a_pulse_leaves_the_coil_off(server, own, ends):
     agent = own(Agent([at(server, "discrete/0")]))
