@@ -63,7 +63,7 @@ def test_the_gateways_clock_need_not_be_right(skew_s):
         ({"silent": {(SW2, FLAG): 20}}, "no good reading since"),
         ({"form": "json", "bad": {(SW2, FLAG): 20}}, "no good reading since"),
         ({"form": "json", "frozen": {(SW2, FLAG): 20}}, "no good reading since"),
-        ({"late_s": {(SW2, FLAG): 9}}, "rose after it had been read as down"),
+        ({"late_s": {(SW2, FLAG): 9}}, "has changed since it was read"),
         ({"latched": {SW2: 25}}, "was up before"),
     ],
     ids=["silent", "bad", "frozen", "late", "latched"],

@@ -110,6 +110,9 @@ class Faults:
         world, step = self._world, move.step
         if world.gateway or any(failure.kind in _LIES for failure in world.field.scenario.failures):
             return
+        has_a_machine = any(unit.name.startswith("Generator.") for unit in self._network.ders)
+        if has_a_machine and self.sections(move.after).isdisjoint(move.gained):
+            return  # the first close may have been misled by a back-feed, and this one stops short of the fault
         repairs = [e.step.at_s for e in world.field.log if e.step.action == "repair" and e.step.at_s <= sent.at_s]
         for fault in self._faults.values() if step.action in ("close", "start") else ():
             tripped_s = fault.closed_onto.get(step.device, sent.at_s)

@@ -104,6 +104,9 @@ class Supply:
         is_modelled = scenario.loads.scale == 1 and not scenario.telemetry.noise
         if self._habits and scenario.at:  # behind a gateway, an agent takes the time of day from its own clock
             is_modelled &= all(seat.skew_s == EPOCH_S for seat in self._world.seats)
+        if self._network.ders and self._world.field.recloser_moves:
+            # A shot with no flag passes for an outage that has tripped the PV, which the simulator keeps running.
+            is_modelled &= all(failure.kind != "missed_flag" for failure in scenario.failures)
         if not is_modelled or any(event.action == "load" for event in scenario.events):
             return
         if faulted & move.lost or self._has_unknown_fuse(move, sent):

@@ -265,10 +265,10 @@ class Observer:
             self._protection.note_lockout_while_closed(device)
 
     def _note_lockout_while_open(self, device: str, lockout: Event) -> None:
-        """A recloser may lock out as it follows a command to open, but not long after that."""
+        """A recloser may lock out as it follows a command to open, but not after that."""
         moved_s = max((event.latest_s for event in self._events.of(device, "position")), default=-math.inf)
         is_ours = self._devices.state(device) == "moved by the agent"
-        if not is_ours or lockout.at_s > moved_s + SLOWEST_SHOT_S:
+        if not is_ours or lockout.at_s > moved_s + self._link.together_s:
             self.other_hands.note_lockout(device)
 
     def _apply(self, step: Step, for_good: bool) -> frozenset[int]:

@@ -32,7 +32,7 @@ SLOW_POLL_S = 10.0
 _DOUBTS: dict[FlagReading | None, str] = {
     "unread": "has given no good reading since",
     "ambiguous": "was up before",
-    "late": "rose after it had been read as down",
+    "late": "has changed since it was read",
     "lost": "may have risen and dropped while its RTU kept no record",
 }
 
@@ -199,6 +199,8 @@ class Trips:
             reading = read_flag(self._history(name, trip), trip.flags[name], trip, earliest_s, self._recorder.now_s)
             if reading in ("up", "reversed") and self._points.status[name].fault_reverse is not None:
                 reading = self._with_its_direction(name, trip, earliest_s)
+                if {reading, trip.flags[name]} == {"up", "reversed"} and self._recorder.now_s > trip.located_s:
+                    reading = "late"  # it may have turned for another fault
             if reading in ("up", "late", "reversed"):
                 self._signs.explain([name], trip.began_s)
             trip.flags[name] = reading
