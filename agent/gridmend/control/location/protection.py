@@ -120,7 +120,7 @@ class Protection:
             for section in self._sections.of_trip(trip.number, "suspect"):
                 switch, zone = supply.parent.get(network.sections[section].zones[0], ("", 0))
                 has_no_direction = trip.flags.get(switch) == "up" and self._points.status[switch].fault_reverse is None
-                if has_no_direction and may_be_back_fed(network, supply, switch, self._points):
+                if has_no_direction and may_be_back_fed(network, supply, trip, switch, self._points):
                     found |= on_the_way_to(network, before.supply, close.energized & {int(network.zone_section[zone])})
         return found
 

@@ -58,12 +58,13 @@ def on_the_way_to(network: Network, supply: Supply, sections: Collection[int]) -
     return {name for one in sections for zone in network.sections[one].zones for name, _ in supply.upstream(zone)}
 
 
-def may_be_back_fed(network: Network, supply: Supply, switch: str, points: Points) -> bool:
+def may_be_back_fed(network: Network, supply: Supply, trip: Trip, switch: str, points: Points) -> bool:
     """Whether a machine behind the switch could have raised its flag, by feeding a fault before it.
 
-    A standby unit counts unless it reports that it is stopped.
+    A standby unit counts if it was running at the trip, or does not report whether it is.
     """
-    buses = [unit.bus for name, unit in network.generators.items() if points.status[name].closed is not False]
+    running = {*trip.started, *(name for name in network.generators if points.status[name].closed is None)}
+    buses = [unit.bus for name, unit in network.generators.items() if name in running]
     buses += [unit.bus for unit in network.ders if unit.name.startswith("Generator.")]
     return not sections_fed_by(network, supply, switch).isdisjoint(network.bus_section[buses].tolist())
 
