@@ -64,7 +64,8 @@ def assert_the_page_shows_the_files(page, folder):
     samples = json.loads((folder / "measured.json").read_text())["samples"]
     history = json.loads((folder / "executed.json").read_text())["history"]
     links = page.get_by_role("link").evaluate_all("(links) => links.map((link) => link.getAttribute('href'))")
-    switching, series = (rows_of(folder / link) for link in links)
+    switching, series, events = (rows_of(folder / link) for link in links)
+    assert page.locator("#sequence tbody tr").count() == min(500, len(events))
     assert page.locator("#legend span").count() > 7
     for chart in page.locator(".chart").all():
         assert any(len(curve) for curve in plotted(chart)), chart.get_attribute("aria-label")

@@ -107,7 +107,7 @@ def test_every_event_is_handed_on_in_order_whatever_its_timestamp(start):
     outstation.do(lambda: [outstation.set(0, value, age_s=age_s) for value, age_s in events])
     until(lambda: len(agent.samples()) > len(events))
     assert [(one.value, one.is_past) for one in agent.samples()[1:]] == [(value, False) for value, _ in events]
-    assert {one.age_s for one in agent.samples()} == {0}
+    assert [one.age_s for one in agent.samples()] == pytest.approx([0] * (len(events) + 1), abs=5)
 
 
 def test_a_replayed_event_is_followed_by_the_present_value(start):

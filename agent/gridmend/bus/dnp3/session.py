@@ -173,7 +173,7 @@ class Session:
     def _end_task(self, task: Any, result: Any) -> None:
         request = self._request if task == MasterTaskType.USER_TASK else None
         if task == MasterTaskType.STARTUP_INTEGRITY_POLL:
-            request = _Poll(has_statics=True)
+            request = _Poll(has_statics=True, sent_at=time.monotonic() - self._options.timeout_s)
         elif request is not None and not isinstance(request, _Order):  # which has a callback of its own
             self._request = None
         if result == TaskCompletion.FAILURE_RESPONSE_TIMEOUT:
