@@ -166,7 +166,13 @@ class Executor:
         if answer and answer.refusal == "local" and not point.local:
             return self._fail(device, "it is in local control")
         if answer and not sent.accepted:
-            return self._again(device, f"the field refused the command as {answer.refusal}")
+            has_expired = answer.refusal == "expired"
+            why = (
+                "the command expired before it could act"
+                if has_expired
+                else f"the field refused it as {answer.refusal}"
+            )
+            return self._again(device, why)
         is_at_rest = point.good and point.moving is False and sent.accepted
         if answered_s < (sent.verdict_s if is_at_rest else self._patience_s(sent)):
             return None

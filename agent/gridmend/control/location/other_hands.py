@@ -33,22 +33,22 @@ class OtherHands:
 
     def note_move(self, move: Move, step: Step, before: GridState, is_last: bool) -> None:
         """The state has just changed from `before` by this step. It `is_last` unless the device has moved since."""
-        device, devices, dropped = (
-            step.device,
-            self._devices,
-            newly_live(self._network, self._estimate.state.supply, before.supply),
-        )
+        device, devices = step.device, self._devices
+        dropped = newly_live(self._network, self._estimate.state.supply, before.supply)
         is_opening, has_failed = step.action in ("open", "stop"), device in devices.failed
+        is_dead_opening = is_opening and self._was_dead(move, before)
         devices.mend({device})
         if has_failed:
             self._recorder.notice("switching", f"{device}, which had failed, has moved: {step}.", device, "warning")
-        else:
+        elif devices.state(device) == "reads open":
+            self._recorder.notice("switching", f"{device} reads closed again.", device, "warning")
+        elif not is_dead_opening:
             self._recorder.notice("switching", f"Somebody else has switched: {step}.", device, "warning")
         if not is_opening and is_last:
             self._holds.lift_unless_confirmed(device)
         if has_failed and not is_opening:  # a late answer to an opening looks just like a person's hand
             devices.change(device, "it follows a command")
-        elif is_opening and self._was_dead(move, before):
+        elif is_dead_opening:
             self._note_dead_opening(move, dropped)
         else:
             devices.change(device, "it moves with no command")
