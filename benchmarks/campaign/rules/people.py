@@ -102,8 +102,17 @@ class People:
     def _was_commanded(self, hold: Hold, word: Heard) -> bool:
         """Whether the word could pass for the answer to a command of the agent's own."""
         step = hold.move.step
-        sent = (one for one in self._knowledge.sent if hold.since_s <= one.at_s <= word.at_s)
-        return any((one.command.action, one.command.device) == (step.action, step.device) for one in sent)
+        # One that was journalled just before a kill counts too: the agent cannot know that it never left.
+        commands = [(one.at_s, one.command.action, one.command.device) for one in self._knowledge.sent]
+        commands += [
+            (entry.at_s - seat.skew_s, entry.payload["command"]["action"], entry.payload["command"]["device"])
+            for seat in self._world.seats
+            for entry in getattr(seat.journal, "entries", ())
+            if entry.kind == "command"
+        ]
+        return any(
+            hold.since_s <= at_s <= word.at_s and order == [step.action, step.device] for at_s, *order in commands
+        )
 
     def _shows_no_lockout(self, hold: Hold, readings: Readings) -> bool:
         """Whether the switch has a lockout point that was good and off after the opening, and never on."""

@@ -155,7 +155,7 @@ class Protection:
                 for name in (device, *switches_behind(self._network, before.supply, device)):
                     is_down = status[name].flag is False and status[name].flag_quality == "good"
                     flags[name] = self._signs.at(name, shot.began.at_s) or (False if is_down else None)
-                if any(flags.values()):
+                if any(flags.values()) or (flags[device] is None and self._network.can_trip(device)):
                     sections = locate(self._network, before.supply, [device], flags.get)
                     yield sections, f"{device} lost its supply while it was reclosing, so its fault may still be there"
 
