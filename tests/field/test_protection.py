@@ -110,6 +110,13 @@ def test_a_flag_that_points_at_the_source_is_a_back_feed(tmp_path):
     field.ends_with(3000)
 
 
+def test_a_direction_that_an_earlier_fault_left_on_says_nothing_of_the_next(tmp_path):
+    field = Played(tmp_path, {(SW2, "fault_reverse"): True}).start()
+    field.set(SW2, "fault_reverse", False)
+    field.fault("C")
+    field.ends_with(3100)
+
+
 def test_a_back_feed_with_no_direction_costs_one_close_and_no_more(tmp_path):
     field = Played(tmp_path).start()
     field.flags(SW2)

@@ -219,8 +219,10 @@ class Trips:
         if switch not in self._network.switches:
             return "up"
         changes = [event for event in self._events.of(switch, "fault_reverse") if event.latest_s >= earliest_s]
-        has_turned = len(changes) > 1 and not changes[-1].value and changes[-1].at_s <= trip.seen_s
-        if has_turned and self._history(switch, trip).fell_s < earliest_s:  # between two shots, as for a second fault
+        if changes and not changes[0].value and changes[0].at_s <= trip.began_s + self._link.together_s:
+            del changes[0]  # an earlier fault had left it on, and this one has put it off
+        has_turned = changes and not changes[-1].value and (len(changes) == 1 or changes[-1].at_s <= trip.seen_s)
+        if has_turned and self._history(switch, trip).fell_s < earliest_s:  # under a flag that has stayed up
             return "ambiguous"
         parent = self.supply_before(trip).parent
         is_fed_forward = any(parent.get(far) == (switch, near) for near, far in self._network.switches[switch].poles)
