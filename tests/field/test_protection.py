@@ -30,6 +30,14 @@ def test_a_recloser_that_holds_leaves_nothing_to_do(tmp_path):
     assert (field.commands, field.alarms) == ([], [])
 
 
+def test_no_load_goes_onto_a_feeder_whose_recloser_has_not_yet_held(tmp_path):
+    field = Played(tmp_path).start()
+    field.fault("A")
+    field.wait(4).shots("S2", [0.5], closed_s=7)
+    assert f"close {TIE}" not in field.commands
+    field.ends_with(3200, after_s=10)
+
+
 def test_a_recloser_with_no_lockout_point_has_finished_after_its_longest_dead_time(tmp_path):
     field = Played(tmp_path, without=[(NORTH, "lockout")]).start(reclose_s=20)
     field.shots("B", [0.5, 2])

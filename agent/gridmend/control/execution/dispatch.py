@@ -9,6 +9,7 @@ from gridmend.control.execution.strategy import Strategy
 from gridmend.control.execution.switching_order import SwitchingOrder
 from gridmend.control.journal.writer import RETRY_S, JournalWriter
 from gridmend.control.location.flags import FLAG_WAIT_S
+from gridmend.control.location.moves import SLOWEST_SHOT_S
 from gridmend.control.memory.whole import Memory
 from gridmend.control.recorder import Recorder
 from gridmend.control.safety.constraints import Survey
@@ -99,6 +100,13 @@ class Dispatcher:
             return self._busy(f"Next: {step.action} {step.device}.")
         return None
 
+    def _feeding(self, device: str) -> list[str]:
+        """The switches on the way from a source to either side of this one."""
+        state = self.survey.estimate.state
+        poles = switch.poles if (switch := state.network.switches.get(device)) else ()
+        zones = (zone for pole in poles for zone in pole if state.supply.live[zone])
+        return [name for zone in zones for name, _ in state.supply.upstream(zone)]
+
     def _evidence_awaited(self, order: SwitchingOrder) -> str:
         """What may soon show whether the next close is safe, as a sentence. Each wait has an end."""
         survey, state = self.survey, self.survey.estimate.state
@@ -112,6 +120,11 @@ class Dispatcher:
             return ""
         if survey.sections.those("awaited"):
             return "Waiting for the flags that show the dead sections to be sound."
+        for device in self._feeding(order.next.device) if order.next.action == "close" else ():
+            if (shot := survey.devices.last_shot(device)) and not self.recorder.is_due(
+                shot.closed.heard_s + SLOWEST_SHOT_S
+            ):
+                return f"Waiting to see whether the reclose of {device} holds."
         is_over = self.recorder.is_due(survey.unheard.stray_s + FLAG_WAIT_S)
         return "" if is_over else "A flag has risen. Waiting to hear of a trip."
 
